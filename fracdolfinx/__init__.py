@@ -1,0 +1,1 @@
+"""Anomalous diffusion on FEniCSx."""

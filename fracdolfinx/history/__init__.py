@@ -1,0 +1,1 @@
+"""Engines that keep the past of every unknown, on plain arrays."""

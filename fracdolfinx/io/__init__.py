@@ -1,0 +1,1 @@
+"""Case files, data files, results, checkpoints and plots."""

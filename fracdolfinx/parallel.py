@@ -1,0 +1,66 @@
+"""Failing together: what one rank raises, every rank raises, so none waits for ever."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracdolfinx.errors import SolverError
+
+T = TypeVar("T")
+
+
+def any_rank(comm: MPI.Comm, flag: bool) -> bool:
+    """Whether `flag` holds on some rank."""
+    if comm.size == 1:
+        return bool(flag)
+    buffer = np.array([flag], dtype=np.int32)
+    comm.Allreduce(MPI.IN_PLACE, buffer, op=MPI.MAX)
+    return bool(buffer[0])
+
+
+def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
+    """Raise on every rank if any rank holds an error; the lowest such rank's is used."""
+    if not any_rank(comm, error is not None):
+        return
+    if comm.size == 1 and error is not None:
+        raise error
+    errors = comm.allgather(_portable(error))
+    first = next(rank for rank, found in enumerate(errors) if found is not None)
+    raise error if error is not None and first == comm.rank else errors[first]
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that may fail on some ranks only. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    raise_together(comm, error)
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 and give every rank its result or its error."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = action()
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SolverError(f"{type(error).__name__}: {error}")
+
+
+def machine_count(comm: MPI.Comm) -> int:
+    """How many machines the ranks are spread over."""
+    return len(set(comm.allgather(MPI.Get_processor_name())))

@@ -1,0 +1,1 @@
+"""Models and the time loop: where space meets time."""

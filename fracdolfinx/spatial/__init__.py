@@ -1,0 +1,1 @@
+"""Domains, coefficients, boundaries, matrices, probes and linear solves."""

@@ -1,0 +1,68 @@
+"""Built-in meshes: intervals, rectangles and boxes."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from fracdolfinx.errors import InputError, brief, require_choice, require_count, require_number
+from fracdolfinx.parallel import machine_count
+from fracdolfinx.resources import require_memory
+from fracdolfinx.spatial.domain import Domain
+
+DIMENSIONS = {"interval": 1, "square": 2, "cube": 3}
+BYTES_PER_CELL = 500
+_CELL_TYPES = {"simplex": ("triangle", "tetrahedron"), "tensor": ("quadrilateral", "hexahedron")}
+
+
+def make_mesh(
+    shape: str,
+    cells: int | Sequence[int],
+    *,
+    bounds: Sequence[Sequence[float]] | None = None,
+    cell: str = "simplex",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A uniform mesh whose sides are called xmin, xmax, ... zmax.
+
+    Args:
+        shape: "interval", "square" or "cube".
+        cells: Divisions along every axis, or one number per axis.
+        bounds: (low, high) per axis; (0, 1) by default.
+        cell: "simplex", or "tensor" for quadrilaterals and hexahedra.
+        comm: The ranks that share the mesh.
+    """
+    require_choice("mesh.shape", shape, DIMENSIONS)
+    require_choice("mesh.cell", cell, _CELL_TYPES)
+    dim = DIMENSIONS[shape]
+    counts = list(cells) if isinstance(cells, list | tuple | np.ndarray) else [cells] * dim
+    if len(counts) != dim:
+        raise InputError(f"mesh.cells has {len(counts)} numbers, but a {shape} has {dim} axes")
+    divisions = [require_count("mesh.cells", n) for n in counts]
+    corners = _corners(bounds, dim)
+    total = math.prod(divisions) * (math.factorial(dim) if cell == "simplex" else 1)
+    require_memory(
+        total * BYTES_PER_CELL,
+        f"a mesh of {total:.3g} cells",
+        "lower mesh.cells",
+        machine_count(comm),
+    )
+    ghosts = dmesh.GhostMode.none
+    if dim == 1:
+        return Domain(dmesh.create_interval(comm, divisions[0], corners[:, 0], ghost_mode=ghosts))
+    create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
+    cell_type = getattr(dmesh.CellType, _CELL_TYPES[cell][dim - 2])
+    return Domain(create(comm, list(corners), divisions, cell_type, ghost_mode=ghosts))
+
+
+def _corners(bounds: Sequence[Sequence[float]] | None, dim: int) -> np.ndarray:
+    pairs = np.array([(0, 1)] * dim if bounds is None else bounds, dtype=object)
+    if pairs.shape != (dim, 2) and (dim, pairs.shape) != (1, (2,)):
+        raise InputError(f"mesh.bounds must be {dim} pairs [low, high], not {brief(bounds)}")
+    corners = np.array([require_number("mesh.bounds", b) for b in pairs.flat]).reshape(dim, 2).T
+    if np.any(corners[0] >= corners[1]):
+        raise InputError(f"mesh.bounds are {brief(bounds)}; each low must be below its high")
+    return np.ascontiguousarray(corners)

@@ -1,0 +1,1 @@
+"""Time grids, fractional derivatives and the weights of the schemes."""
