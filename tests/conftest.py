@@ -1,0 +1,24 @@
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    yield Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+    MPI.COMM_WORLD.barrier()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        # The other ranks may be waiting in a collective call that this one will never reach.
+        capture = item.config.pluginmanager.getplugin("capturemanager")
+        with capture.global_and_fixture_disabled():
+            print(f"\nFAILED {item.nodeid}\n{report.longreprtext}", flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report
