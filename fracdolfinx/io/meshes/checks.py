@@ -1,0 +1,90 @@
+"""Checks of a whole mesh before DOLFINx sees it, and the search for its tagged facets."""
+
+from collections import defaultdict
+
+import basix
+import numpy as np
+
+from fracdolfinx.errors import InputError, brief
+from fracdolfinx.io.meshes.cells import Cells, label_rows, place
+from fracdolfinx.io.meshes.contents import Integers
+from fracdolfinx.spatial.measures import jacobians
+
+
+def check_cells(cells: Cells, degree: int) -> list[str]:
+    """Refuse cells without size, and describe what can be solved on but is seldom meant."""
+    block, points = cells.block, cells.points
+    folded, first = 0, None
+    for rows, matrices, weights in jacobians(block.shape, degree, points, block.nodes):
+        determinants = np.linalg.det(matrices)
+        # The product of the columns' lengths bounds the determinant, however stretched the cell.
+        bound = np.linalg.norm(matrices, axis=2).prod(axis=2) @ weights
+        flat = ~(np.abs(determinants @ weights) > 1e-14 * bound)
+        if flat.any():
+            at = place(points[block.vertices[rows][flat.argmax()]].mean(axis=0))
+            raise InputError(
+                f"the cell at {at} has no {('length', 'area', 'volume')[block.dim - 1]}"
+            )
+        turned = (determinants.min(axis=1) < 0) & (determinants.max(axis=1) > 0)
+        folded += int(turned.sum())
+        if first is None and turned.any():
+            first = place(points[block.vertices[rows][turned.argmax()]].mean(axis=0))
+    doubts = []
+    if folded:
+        doubts.append(f"{folded} cells fold over themselves, the first at {first}")
+    vertices = points[np.unique(block.vertices)]
+    if len(twins := _coincident(vertices)):
+        doubts.append(
+            f"{len(twins)} vertices lie on others, the first at {place(twins[0])}. Nothing flows "
+            "across such a seam; to join the parts in gmsh, use Coherence or BooleanFragments"
+        )
+    return doubts
+
+
+def _coincident(vertices: np.ndarray) -> np.ndarray:
+    low, spread = vertices.min(axis=0), np.ptp(vertices, axis=0)
+    # An irrational offset keeps round coordinates away from the edges of the bins.
+    bins = np.floor((vertices - low) / spread * 1e10 + 0.5**0.5)
+    order = np.lexsort(bins.T)
+    return vertices[order[1:][np.all(np.diff(bins[order], axis=0) == 0, axis=1)]]
+
+
+def locate_facets(cells: Cells) -> dict[int, Integers]:
+    """For each group of facets, rows (cell, local facet) for every cell on either side."""
+    block = cells.block
+    corners = np.array(basix.topology(getattr(basix.CellType, block.shape))[block.dim - 1])
+    own = block.nodes[:, corners].reshape(-1, corners.shape[1])
+    for facets in cells.facets:
+        if facets.nodes.shape[1] != corners.shape[1]:
+            raise _stray(cells, next(iter(facets.groups)), facets.nodes[0])
+    labels = label_rows(np.concatenate([own, *(facets.nodes for facets in cells.facets)]))
+    sides = np.bincount(labels[: len(own)], minlength=labels.max() + 1)
+    if sides.max() > 2:
+        at = place(cells.points[own[np.argmax(labels == sides.argmax())]].mean(axis=0))
+        raise InputError(f"{sides.max()} cells share the facet at {at}, so cells overlap there")
+
+    tagged, start = defaultdict(list), len(own)
+    for facets in cells.facets:
+        for number, rows in facets.groups.items():
+            found = labels[start + rows]
+            if not sides[found].all():
+                raise _stray(cells, number, facets.nodes[rows[sides[found].argmin()]])
+            tagged[number].append(found)
+        start += len(facets.nodes)
+    order, ends = np.argsort(labels[: len(own)]), np.cumsum(sides)
+    located = {}
+    for number, pieces in tagged.items():
+        found = np.concatenate(pieces)
+        both = np.unique(order[np.concatenate([ends[found] - sides[found], ends[found] - 1])])
+        located[number] = np.column_stack(np.divmod(both, len(corners)))
+    return located
+
+
+def _stray(cells: Cells, number: int, nodes: Integers) -> InputError:
+    label = brief(cells.names.get((cells.block.dim - 1, number), number))
+    known = nodes[nodes >= 0]
+    near = f", near {place(cells.points[known].mean(axis=0))}," if len(known) else ""
+    return InputError(
+        f"boundary {label} has an element{near} that is not a side of any cell. In gmsh, embed it "
+        "in its region, and put every region in a physical group"
+    )

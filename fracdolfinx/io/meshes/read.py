@@ -1,0 +1,154 @@
+"""Reading a mesh file on one rank and spreading it, with its groups, over all."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from fracdolfinx.errors import InputError, brief
+from fracdolfinx.io.meshes.cells import Cells, uniform_cells
+from fracdolfinx.io.meshes.checks import check_cells, locate_facets
+from fracdolfinx.io.meshes.contents import VERTICES, Integers, require_file
+from fracdolfinx.io.meshes.geo import read_geo
+from fracdolfinx.io.meshes.msh import read_msh
+from fracdolfinx.io.meshes.xdmf import read_xdmf
+from fracdolfinx.parallel import together
+from fracdolfinx.resources import require_memory
+from fracdolfinx.spatial.domain import Domain, Group
+
+# Peak memory of the reading rank, per node of each cell.
+BYTES_PER_CELL_NODE = 250
+_READERS = {
+    ".msh": read_msh,
+    ".msh2": read_msh,
+    ".msh4": read_msh,
+    ".geo": read_geo,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+}
+
+
+@dataclass
+class _Whole:
+    """The mesh on the reading rank. A group, by (dimension, number), has rows (cell, part)."""
+
+    cells: Cells
+    degree: int
+    groups: dict[tuple[int, int], Integers]
+
+
+def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """Read a mesh with its regions and boundaries. Collective.
+
+    Cells keep their order in the file as `mesh.topology.original_cell_index`, and the order of
+    their vertices, on any number of ranks. Where groups overlap, `cell_tags` and `facet_tags`
+    hold the number of the smallest, and `groups` holds them all.
+
+    Args:
+        path: A gmsh mesh (`.msh`, format 2.2 or 4.1), an XDMF file, or a gmsh script (`.geo`).
+            A script is run, and can do whatever a program can.
+        comm: The ranks that share the mesh. Only the first opens the file.
+
+    Raises:
+        InputError: On every rank, if the file is missing, damaged, too large or not supported.
+    """
+    whole = None
+    with together(comm):
+        if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+            raise InputError(f"a mesh file is given by its path, not by {brief(path)}")
+        if comm.rank == 0:
+            whole = _load(Path(path))
+
+    outline = whole and (
+        whole.cells.block.shape,
+        whole.degree,
+        whole.cells.block.dim,
+        whole.cells.names,
+    )
+    shape, degree, dim, names = comm.bcast(outline)
+    element = basix.ufl.element(
+        "Lagrange", shape, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
+    )
+    nodes = whole.cells.block.nodes if whole else np.empty((0, element.dim // dim), np.int64)
+    points = whole.cells.points if whole else np.empty((0, dim))
+    mesh = dmesh.create_mesh(comm, nodes, element, points)
+
+    mesh.topology.create_connectivity(dim, dim - 1)
+    facets = mesh.topology.connectivity(dim, dim - 1).array
+    facets_per_cell = len(basix.topology(getattr(basix.CellType, shape))[dim - 1])
+    originals = comm.gather(np.asarray(mesh.topology.original_cell_index))
+    shares = comm.scatter(_shares(whole, originals) if whole and originals else None)
+    groups, sizes = [], []
+    for (group_dim, number), (size, rows) in shares.items():
+        cells, parts = rows.T
+        entities = cells if group_dim == dim else facets[cells * facets_per_cell + parts]
+        name = names.get((group_dim, number)) or None
+        groups.append(Group(group_dim, number, name, np.unique(entities).astype(np.int32)))
+        sizes.append(size)
+    by_size = [groups[i] for i in np.argsort(sizes, kind="stable")]
+    return Domain(mesh, _tags(mesh, dim, by_size), _tags(mesh, dim - 1, by_size), tuple(groups))
+
+
+def _load(path: Path) -> _Whole:
+    try:
+        require_file(path)
+        if path.suffix.lower() not in _READERS:
+            raise InputError("its name must end in .msh, .xdmf or .geo")
+        contents = _READERS[path.suffix.lower()](path)
+        require_memory(
+            BYTES_PER_CELL_NODE * sum(block.nodes.size for block in contents.blocks),
+            f"a mesh of {sum(len(block.nodes) for block in contents.blocks):.3g} elements",
+            "use a coarser mesh",
+        )
+        cells = uniform_cells(contents)
+        del contents
+        block = cells.block
+        degree = 1 if block.nodes.shape[1] == VERTICES[block.shape] else 2
+        doubts = check_cells(cells, degree)
+        groups = {
+            (block.dim, number): np.column_stack([rows, np.zeros_like(rows)])
+            for number, rows in sorted(block.groups.items())
+        }
+        groups |= {(block.dim - 1, n): rows for n, rows in sorted(locate_facets(cells).items())}
+        for _, number in groups:
+            if abs(number) >= 2**31:
+                raise InputError(f"it has a group numbered {number}; the limit is {2**31 - 1}")
+    except (InputError, OSError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"cannot read the mesh '{path}': {reason}") from None
+    for doubt in doubts:
+        warnings.warn(f"in the mesh '{path}', {doubt}", stacklevel=3)
+    return _Whole(cells, degree, groups)
+
+
+def _shares(whole: _Whole, originals: list[Integers]) -> list[dict]:
+    """For each rank, each group's size and its rows (local cell, part) on that rank."""
+    owner, local = np.empty((2, len(whole.cells.block.nodes)), dtype=np.int32)
+    for rank, cells in enumerate(originals):
+        owner[cells], local[cells] = rank, np.arange(len(cells))
+    shares: list[dict] = [{} for _ in originals]
+    for key, rows in whole.groups.items():
+        rows = rows[np.argsort(owner[rows[:, 0]], kind="stable")]
+        ends = np.searchsorted(owner[rows[:, 0]], np.arange(1, len(originals)))
+        moved = np.column_stack([local[rows[:, 0]], rows[:, 1]]).astype(np.int32)
+        for share, piece in zip(shares, np.split(moved, ends), strict=True):
+            share[key] = (len(rows), piece)
+    return shares
+
+
+def _tags(mesh: dmesh.Mesh, dim: int, groups: list[Group]) -> dmesh.MeshTags | None:
+    """Each entity with the number of the first of `groups` that holds it."""
+    groups = [group for group in groups if group.dim == dim]
+    if not groups:
+        return None
+    entities, first = np.unique(np.concatenate([g.entities for g in groups]), return_index=True)
+    numbers = np.repeat([g.number for g in groups], [len(g.entities) for g in groups])
+    tags = dmesh.meshtags(mesh, dim, entities, numbers[first].astype(np.int32))
+    tags.name = "cell_tags" if dim == mesh.topology.dim else "facet_tags"
+    return tags
