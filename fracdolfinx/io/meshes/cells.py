@@ -24,7 +24,7 @@ class Cells:
     Attributes:
         points: Coordinates, a column per dimension.
         block: The cells and their regions.
-        facets: The elements one dimension lower that are in a group. A node that no cell uses is -1.
+        facets: Elements one dimension lower that are in a group. A node that no cell uses is -1.
         names: Names of groups by (dimension, number).
     """
 
@@ -144,7 +144,7 @@ def _split(points: np.ndarray, block: Block) -> Block:
     size = 3 if block.nodes.shape[1] == 4 else 6
     columns = _HALVES[diagonal, :, :size].reshape(-1, 2 * size)
     nodes = np.take_along_axis(block.nodes, columns, axis=1).reshape(-1, size)
-    groups = {n: (2 * rows[:, None] + [0, 1]).ravel() for n, rows in block.groups.items()}
+    groups = {n: np.concatenate([2 * rows, 2 * rows + 1]) for n, rows in block.groups.items()}
     return Block("triangle", nodes, groups)
 
 

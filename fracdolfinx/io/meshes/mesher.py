@@ -14,8 +14,8 @@ def mesh_script(script: str, target: str) -> None:
         import gmsh
     except (ImportError, OSError) as error:
         raise RuntimeError(
-            f"{error}. Install it with 'pip install gmsh'; on Debian it also needs 'apt-get install "
-            "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1'"
+            f"{error}. Install it with 'pip install gmsh'; on Debian it also needs 'apt-get "
+            "install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1'"
         ) from None
 
     gmsh.initialize(readConfigFiles=False)

@@ -121,7 +121,8 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
             names[int(match[1]), int(match[2])] = match[3]
         elif line.strip():
             raise InputError(
-                f'its $PhysicalNames has {decode(line[:80])!r} where: dimension number "name" belongs'
+                f"it is damaged: {decode(line[:80])!r} in $PhysicalNames is not a dimension, "
+                "a number and a quoted name"
             )
     return names
 
