@@ -123,6 +123,19 @@ def test_mixed_triangles_and_quadrilaterals_are_split(shared_path, order, incomp
     assert measures(domain)["disc"] == pytest.approx(polygon + (order - 1) * segments)
 
 
+def test_boundary_triangles_cut_against_the_tetrahedra(shared_path):
+    script = """SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3};
+        Transfinite Curve{:} = 4; Transfinite Surface{:}; Transfinite Volume{1};
+        Physical Volume(1) = {1};
+        For side In {1:6}
+            Physical Surface(side) = {side};
+        EndFor
+    """
+    domain = read_mesh(write(shared_path / "box.geo", script))
+    for number, side in enumerate(["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"], start=1):
+        assert np.array_equal(domain.facets(number), np.sort(domain.facets(side)))
+
+
 def test_a_dart_is_cut_inside_itself(shared_path):
     nodes = {1: (0, 0, 0), 2: (4, -1, 0), 3: (3, 0, 0), 4: (4, 1, 0), 5: (0, 1, 0)}
     for corners in (1, 2, 3, 4), (2, 3, 4, 1):

@@ -57,7 +57,8 @@ def locate_facets(cells: Cells) -> dict[int, Integers]:
     for facets in cells.facets:
         if facets.nodes.shape[1] != corners.shape[1]:
             raise _stray(cells, next(iter(facets.groups)), facets.nodes[0])
-    labels = label_rows(np.concatenate([own, *(facets.nodes for facets in cells.facets)]))
+    nodes = np.concatenate([own, *(facets.nodes for facets in cells.facets)])
+    own, labels = nodes[: len(own)], label_rows(nodes)
     sides = np.bincount(labels[: len(own)], minlength=labels.max() + 1)
     if sides.max() > 2:
         at = place(cells.points[own[np.argmax(labels == sides.argmax())]].mean(axis=0))
@@ -66,18 +67,42 @@ def locate_facets(cells: Cells) -> dict[int, Integers]:
     tagged, start = defaultdict(list), len(own)
     for facets in cells.facets:
         for number, rows in facets.groups.items():
-            found = labels[start + rows]
-            if not sides[found].all():
-                raise _stray(cells, number, facets.nodes[rows[sides[found].argmin()]])
-            tagged[number].append(found)
+            tagged[number].append(start + rows)
         start += len(facets.nodes)
     order, ends = np.argsort(labels[: len(own)]), np.cumsum(sides)
     located = {}
     for number, pieces in tagged.items():
-        found = np.concatenate(pieces)
+        rows = np.concatenate(pieces)
+        matched = sides[labels[rows]] > 0
+        found, strays = labels[rows[matched]], nodes[rows[~matched]]
+        if len(strays) and block.shape == "tetrahedron":
+            flipped, strays = _flip_diagonals(own, strays)
+            found = np.concatenate([found, labels[flipped]])
+        if len(strays):
+            raise _stray(cells, number, strays[0])
         both = np.unique(order[np.concatenate([ends[found] - sides[found], ends[found] - 1])])
         located[number] = np.column_stack(np.divmod(both, len(corners)))
     return located
+
+
+def _flip_diagonals(own: Integers, strays: Integers) -> tuple[Integers, Integers]:
+    """The rows of `own` that cover pairs of stray triangles, and the strays left over.
+
+    gmsh's transfinite tetrahedra may cut a square on the boundary along one diagonal, while
+    the surface's triangles cut it along the other.
+    """
+    turns = strays[:, [[0, 1, 2], [1, 2, 0], [2, 0, 1]]].reshape(-1, 3)
+    edges = label_rows(turns[:, :2])
+    order = np.argsort(edges)
+    pairs = np.column_stack([order[:-1], order[1:]])[np.diff(edges[order]) == 0]
+    (a, b, c), d = turns[pairs[:, 0]].T, turns[pairs[:, 1], 2]
+    near = np.flatnonzero(np.isin(own, strays).all(axis=1))
+    labels = label_rows(np.vstack([own[near], np.transpose([a, c, d]), np.transpose([b, c, d])]))
+    row = np.full(len(labels), -1)
+    row[labels[: len(near)]] = near
+    halves = row[labels[len(near) :]].reshape(2, -1)
+    covered = np.all(halves >= 0, axis=0)
+    return halves[:, covered].ravel(), np.delete(strays, pairs[covered].ravel() // 3, axis=0)
 
 
 def _stray(cells: Cells, number: int, nodes: Integers) -> InputError:

@@ -23,7 +23,7 @@ from fracdolfinx.resources import require_memory
 from fracdolfinx.spatial.domain import Domain, Group
 
 # Peak memory of the reading rank, per node of each cell.
-BYTES_PER_CELL_NODE = 250
+BYTES_PER_CELL_NODE = 200
 _READERS = {
     ".msh": read_msh,
     ".msh2": read_msh,
