@@ -40,7 +40,10 @@ borrow_environment() {
     local packages mpirun
     packages=$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     "$1" -P - >"$packages/with_dolfinx.pth" <<'PYTHON'
-import os, sys, sysconfig
+import glob, os, sys, sysconfig
+# mpi4py's wheel looks for an MPI wheel's library only in the environment that is running.
+for library in glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*")[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!a})")
 for folder in sys.path:
     if os.path.isdir(folder) and not folder.endswith("lib-dynload"):
         if folder != sysconfig.get_path("stdlib"):
