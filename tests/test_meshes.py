@@ -125,7 +125,7 @@ def test_mixed_triangles_and_quadrilaterals_are_split(shared_path, order, incomp
 
 def test_boundary_triangles_cut_against_the_tetrahedra(shared_path):
     script = """SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 2, 3};
-        Transfinite Curve{:} = 4; Transfinite Surface{:}; Transfinite Volume{1};
+        Transfinite Curve{:} = 4; Transfinite Surface{:} Alternate; Transfinite Volume{1};
         Physical Volume(1) = {1};
         For side In {1:6}
             Physical Surface(side) = {side};
