@@ -122,3 +122,9 @@ def test_truncation_anywhere_is_refused_and_no_damage_crashes(tmp_path, version,
 def test_unjoined_and_folded_cells_are_reported(tmp_path, doubt, nodes, elements):
     with pytest.warns(UserWarning, match=doubt):
         read_mesh(write(tmp_path / "a.msh", msh_2(nodes, elements)), comm=MPI.COMM_SELF)
+
+
+def test_a_named_group_without_elements_is_reported(tmp_path):
+    path = write(tmp_path / "a.msh", msh_2(names=[(2, 1, "sand"), (2, 9, "clay")]))
+    with pytest.warns(UserWarning, match=r"groups \['clay'\] have no elements"):
+        assert [group.name for group in read_mesh(path).groups] == ["sand", None]

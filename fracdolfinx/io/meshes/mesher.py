@@ -7,8 +7,10 @@ import contextlib
 import resource
 import sys
 
+import psutil
 
-def mesh_script(script: str, target: str) -> None:
+
+def mesh_script(script: str, target: str, memory: int) -> None:
     """Mesh `script` in its geometry's dimension and write `target` in format 4.1."""
     try:
         import gmsh
@@ -18,6 +20,10 @@ def mesh_script(script: str, target: str) -> None:
             "install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1'"
         ) from None
 
+    # A mesh size typed far too small then fails here, and does not exhaust the machine.
+    with contextlib.suppress(ValueError, OSError):
+        limit = psutil.Process().memory_info().vms + memory
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     # gmsh.open and gmsh.merge would also run a SCRIPT.opt that lies beside the script.
@@ -38,10 +44,8 @@ def mesh_script(script: str, target: str) -> None:
 
 
 if __name__ == "__main__":
-    # A mesh size typed far too small then fails here, and does not exhaust the machine.
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_AS, (int(sys.argv[3]),) * 2)
     try:
-        mesh_script(sys.argv[1], sys.argv[2])
+        mesh_script(sys.argv[1], sys.argv[2], int(sys.argv[3]))
     except Exception as failure:
-        sys.exit(" ".join(str(failure).split()) or type(failure).__name__)
+        silent = "it gave no reason, as when it runs out of memory; check the mesh sizes"
+        sys.exit(" ".join(str(failure).split()) or silent)

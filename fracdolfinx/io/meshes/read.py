@@ -116,6 +116,12 @@ def _load(path: Path) -> _Whole:
             for number, rows in sorted(block.groups.items())
         }
         groups |= {(block.dim - 1, n): rows for n, rows in sorted(locate_facets(cells).items())}
+        named = {key: name for key, name in cells.names.items() if block.dim - key[0] in (0, 1)}
+        if empty := [name for key, name in named.items() if key not in groups]:
+            doubts.append(
+                f"the groups {brief(empty)} have no elements; gmsh's format 2.2 loses them when "
+                "Mesh.SaveAll is set"
+            )
         for _, number in groups:
             if abs(number) >= 2**31:
                 raise InputError(f"it has a group numbered {number}; the limit is {2**31 - 1}")

@@ -179,7 +179,7 @@ def _data(parent: Element, path: Path) -> np.ndarray:
     else:
         raise InputError(f"its data have format {brief(storage)}; only XML and HDF are read")
     shape = parse_numbers(item.get("Dimensions", ""), np.int64, "a Dimensions attribute").tolist()
-    if math.prod(shape) != values.size:
+    if math.prod(shape) != values.size or min(shape, default=0) < 0:
         raise InputError(
             f"it is damaged: its {parent.tag} announces {math.prod(shape)} numbers "
             f"and has {values.size}"
