@@ -1,1 +1,61 @@
 """Anomalous diffusion on FEniCSx."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Each name is imported when it is first used, so that a run pays only for what it needs.
+_HOMES = {
+    "InputError": "errors",
+    "SolverError": "errors",
+    "TimeGrid": "temporal.grid",
+    "Caputo": "temporal.derivatives",
+    "RiemannLiouville": "temporal.derivatives",
+    "Hadamard": "temporal.derivatives",
+    "DistributedOrder": "temporal.derivatives",
+    "Domain": "spatial.domain",
+    "make_mesh": "spatial.shapes",
+    "read_mesh": "io.meshes",
+    "Dirichlet": "spatial.boundaries",
+    "Flux": "spatial.boundaries",
+    "Transfer": "spatial.boundaries",
+    "Inflow": "spatial.boundaries",
+    "Well": "spatial.boundaries",
+    "FractionalLaplacian": "spatial.fractional_laplacian",
+    "Diffusion": "solvers.diffusion",
+    "Method": "solvers.method",
+    "solve": "solvers.solve",
+    "evolve": "solvers.solve",
+    "State": "solvers.run",
+    "Result": "solvers.run",
+    "order_weighted_masses": "solvers.masses",
+    "Checkpoint": "io.checkpoint",
+}
+__all__ = list(_HOMES)
+
+_NO_DOLFINX = """fracdolfinx needs DOLFINx 0.11, which is not installed. Get it in one of three ways:
+  pip     pip install "dolfinx-solver-real>=0.11,<0.12"   (the [dolfinx] extra; Linux x86-64, Python 3.12+)
+  conda   conda install -c conda-forge "fenics-dolfinx=0.11" petsc4py mpich
+  Docker  install fracdolfinx in the official dolfinx/dolfinx image, or build docker/Dockerfile"""
+
+
+def _require_dolfinx() -> None:
+    if find_spec("mpi4py") is None or find_spec("dolfinx") is None:
+        raise ModuleNotFoundError(_NO_DOLFINX, name="dolfinx")
+    # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
+    import_module("mpi4py.MPI")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fracdolfinx' has no attribute {name!r}")
+    if not _HOMES[name].startswith(("errors", "temporal")):
+        _require_dolfinx()
+    globals()[name] = value = getattr(import_module(f"fracdolfinx.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

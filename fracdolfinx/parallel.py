@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -64,3 +65,12 @@ def _portable(error: Exception | None) -> Exception | None:
 def machine_count(comm: MPI.Comm) -> int:
     """How many machines the ranks are spread over."""
     return len(set(comm.allgather(MPI.Get_processor_name())))
+
+
+@cache
+def limit_threads() -> None:
+    """Under MPI, keep each rank's BLAS to one thread: the ranks already fill the cores."""
+    if MPI.COMM_WORLD.size > 1:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)

@@ -1,0 +1,112 @@
+"""History from exponential sums: any grid, O(log N) work and memory per step and unknown."""
+
+import math
+
+import numpy as np
+
+from fracdolfinx.history.engine import Sampler, Snapshot, sampled, with_rows
+from fracdolfinx.history.exponentials import exponential_sum
+from fracdolfinx.history.loops import mode_weights, recurrence, sweep
+from fracdolfinx.temporal.derivatives import Mixture, Order
+from fracdolfinx.temporal.grid import Array
+
+_NONE = np.empty(0)
+_ONE = np.ones(1)
+_NO_FACTORS = np.empty((0, 3))
+
+
+class ExponentialModes:
+    """Keeps H_j = ∫ e^{−λ_j (t − s)} u′(s) ds for each rate λ_j.
+
+    A mode so fast that it forgets all but the last interval is not kept: it is rebuilt from that
+    interval if the steps shrink. So the engine need not know the grid in advance.
+
+    Args:
+        size: The number of unknowns.
+        span: The longest lag, T.
+        tolerance: The kernel's relative error.
+        tempering: Added to every rate.
+    """
+
+    def __init__(self, size: int, span: float, tolerance: float, tempering: float = 0.0) -> None:
+        self._sum = exponential_sum(tolerance)
+        self._span = span
+        self._tempering = tempering
+        self._modes = np.zeros((0, size))
+        self._rates = _NONE
+        self._live = 0
+        # The last interval waits for the next question, so that one pass serves both.
+        self._waiting = False
+        self._width = span
+        self._increment = np.zeros(size)
+        self._bend = _NONE
+
+    def push(self, width: float, increment: Array, bend: Array | None) -> None:
+        """See `Engine.push`."""
+        if self._waiting or self._count(width) > self._live:
+            self._catch_up(width)
+        self._waiting = True
+        self._width, self._increment = width, increment
+        self._bend = _NONE if bend is None else bend
+
+    def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:
+        """See `Engine.history`."""
+        count = self._reserve(lag)
+        weights = np.exp(self._rates[:count] * -lag)
+        if not isinstance(order, np.ndarray):
+            orders, shares = order if isinstance(order, Mixture) else (np.array([order]), _ONE)
+            weights *= mode_weights(orders, shares, self._sum.table, self._span, count)
+            return sampled(self._sweep(weights, _NONE, np.empty_like(self._increment)), sampler)
+        out = order * -math.log(self._span)
+        np.exp(out, out=out)
+        if sampler is None:
+            return self._sweep(weights, order, out)
+        if self._waiting or count > self._live:
+            self._catch_up(lag)
+        for points, chunk in sampler.chunks():
+            modes, table = chunk(self._modes[:count]), self._sum.table
+            sweep(
+                modes, count, _NO_FACTORS, _NONE, _NONE, weights, order[points], table, out[points]
+            )
+        return out
+
+    def _count(self, lag: float) -> int:
+        return self._sum.count(min(lag, self._width) / self._span)
+
+    def _reserve(self, lag: float) -> int:
+        count = self._count(lag)
+        if count > len(self._modes):
+            self._modes = with_rows(self._modes, count, spare=2)
+            self._rates = self._sum.rates(len(self._modes)) / self._span + self._tempering
+        return count
+
+    def _catch_up(self, lag: float) -> None:
+        self._sweep(np.zeros(self._reserve(lag)), _NONE, np.empty_like(self._increment))
+
+    def _sweep(self, weights: Array, order: Array, out: Array) -> Array:
+        count = len(weights)
+        first = 0 if self._waiting else self._live
+        factors = recurrence(self._rates[:count], self._width, first, self._live)
+        table = self._sum.table
+        sweep(self._modes, first, factors, self._increment, self._bend, weights, order, table, out)
+        self._live, self._waiting = max(count, first), False
+        return out
+
+    def snapshot(self) -> Snapshot:
+        """See `Engine.snapshot`."""
+        bend = self._bend if len(self._bend) else np.zeros_like(self._increment)
+        return {
+            "modes": self._modes[: self._live],
+            "interval": np.array([self._increment, bend]),
+            "width": self._width,
+            "waiting": self._waiting,
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """See `Engine.restore`."""
+        self._modes = np.ascontiguousarray(snapshot["modes"])
+        self._live = len(self._modes)
+        if self._live:
+            self._rates = self._sum.rates(self._live) / self._span + self._tempering
+        self._increment, self._bend = np.ascontiguousarray(snapshot["interval"])
+        self._width, self._waiting = float(snapshot["width"]), bool(snapshot["waiting"])

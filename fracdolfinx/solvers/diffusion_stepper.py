@@ -1,0 +1,194 @@
+"""One step of `Diffusion`: guess the increment, then correct it with a linear solve."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.compiled import compiled
+from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.history.engine import Snapshot, nested, section
+from fracdolfinx.history.memory import Memory
+from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.solvers.discretisation import Discretisation
+from fracdolfinx.solvers.identity import identify
+from fracdolfinx.solvers.pointwise import PointwiseTerms
+from fracdolfinx.solvers.predictor import Predictor
+from fracdolfinx.solvers.step_equation import GAINS, UPTAKES, Extra, StepEquation
+from fracdolfinx.solvers.stepper import Identity
+from fracdolfinx.spatial.projection import ErrorNorm
+from fracdolfinx.temporal.derivatives import RiemannLiouville
+from fracdolfinx.temporal.grid import Array, Step
+from fracdolfinx.temporal.schemes import superconvergence_offset
+
+_NEWTON_LIMIT = 30
+_REFINEMENTS = 3
+
+
+class DiffusionStepper:
+    """The `Stepper` of a `Diffusion` model.
+
+    Attributes:
+        previous: u at the last accepted step.
+        increment: u − previous, for the last attempt.
+        totals: This rank's share of the mass balance.
+    """
+
+    def __init__(self, problem: Discretisation) -> None:
+        self.problem, self.space = problem, problem.space
+        self.u = fem.Function(self.space.V, name="u")
+        self._values = self.u.x.array
+        self._values[:] = self.previous = problem.initial_values()
+        self.memory = Memory(problem.plan, self.previous)
+        self._predictor = Predictor(self.space.size)
+        self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
+        exact = problem.quantities.get("exact")
+        self._error = exact and ErrorNorm(self.space, exact)
+        self.totals = dict.fromkeys((*UPTAKES, *GAINS), 0.0)
+        problem.transport.update(problem.grid.step(1).t)
+        self.equation = self.make_equation()
+
+    def make_equation(self) -> StepEquation:
+        """The algebra of a step; models with further operators bring their own."""
+        return StepEquation(self.problem)
+
+    def attempt(self, step: Step) -> None:
+        """See `Stepper.attempt`."""
+        problem, offset = self.problem, 0.0
+        if problem.method.scheme == "l2-1sigma":
+            choice = problem.method.superconvergence
+            offset = superconvergence_offset(problem.single_order, step, choice)
+        t = step.t - offset * step.width
+        opening = self._opening_rate(offset) if step.n == 1 and offset else None
+        self.memory.begin(step, offset, from_slope=opening is not None)
+        problem.transport.update(t)
+        terms = [PointwiseTerms(sites, self.memory, t) for sites in problem.sites.at(t)]
+
+        # A guess could carry u to where a nonlinear term is not defined.
+        guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
+        with together(self.space.comm):
+            problem.transport.set_fixed(step.t, guess, less=self.previous)
+        self._step, self.increment = step, self.space.exchange.to_ghosts(guess)
+        self.equation.begin(step, t, 1 - offset, self.previous, terms, opening)
+        try:
+            self._correct(self._predictor.scale(step.width))
+        except SolverError as error:
+            raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
+
+    def _correct(self, scale: float) -> None:
+        """Solve once; again while Newton's method moves, or the step has erased most of u."""
+        tolerance = self.equation.system.solver.rtol
+        for count in range(1, _NEWTON_LIMIT + 1):
+            correction = self.equation.correction(self.increment, scale)
+            squares = _advance(
+                self.previous, self.increment, correction, self._values, self.space.owned
+            )
+            if self.space.comm.size > 1:
+                self.space.comm.Allreduce(MPI.IN_PLACE, squares)
+            change, self._size, solution = map(math.sqrt, squares.tolist())
+            if not math.isfinite(solution):
+                raise SolverError("the solution is no longer finite")
+            if self._nonlinear:
+                scale = self._size
+                if change <= max(tolerance * self._size, 1e-13 * solution):
+                    return
+            elif max(scale, change) <= 100 * solution or count == _REFINEMENTS:
+                return
+            else:
+                scale = solution
+        raise SolverError("Newton's method did not converge; take shorter steps")
+
+    def _opening_rate(self, offset: float) -> Extra | None:
+        """(1 − α₁) s u_t at the start, from the equation: L2-1σ's first step needs it beside u_t.
+
+        None where u_t(t₀) is not finite or not defined; the step then takes a plain difference.
+        """
+        problem, start = self.problem, self.problem.grid.start
+        storage = problem.quantities["storage"].field
+        singular = any(isinstance(term, RiemannLiouville) for term in problem.plan.terms)
+        if singular or not storage.steady or not self.equation.is_local:
+            return None
+        try:
+            problem.transport.update(start)
+            layout = problem.sites.evaluate(problem.sites.usual, start)
+        except (InputError, ArithmeticError):
+            return None
+        if any_rank(self.space.comm, any(s.samples["storage"].range[0] <= 0 for s in layout)):
+            return None
+        step = problem.grid.step(1)
+        self.memory.begin(step)
+        terms = [PointwiseTerms(sites, self.memory, start) for sites in layout]
+        self.equation.begin(step, start, 1.0, self.previous, terms, None)
+        return self.equation.imbalance_at_rest(1 - 2 * offset)
+
+    def accept(self) -> None:
+        """See `Stepper.accept`."""
+        width = self._step.width
+        for name, rate in self.equation.rates(self.increment).items():
+            self.totals[name] = self.totals.get(name, 0.0) + width * rate
+        self.memory.accept(self.increment)
+        self._predictor.accept(width, self.increment, self._size)
+        self.previous = self._values.copy()
+
+    def error(self, t: float) -> float | None:
+        """See `Stepper.error`."""
+        return self._error(self.u, t) if self._error else None
+
+    def report(self) -> Mapping[str, Any]:
+        """See `Stepper.report`."""
+        balance, cells = self._global_totals(), self.problem.sites.quadrature_cells
+        net = sum(-amount if name in UPTAKES else amount for name, amount in balance.items())
+        return {
+            "history": self.problem.plan.engine,
+            "coefficients": "quadrature" if cells == self.space.cell_count else "nodal",
+            "quadrature_cells": cells,
+            "iterations": self.equation.system.solver.iterations,
+            "integral_final": self.space.integral(self._values),
+            "balance": balance | {"imbalance": net},
+        }
+
+    def _global_totals(self) -> dict[str, float]:
+        sums = self.space.comm.allreduce(np.array(list(self.totals.values())))
+        return dict(zip(self.totals, sums.tolist(), strict=True))
+
+    def identity(self) -> Identity:
+        """See `Stepper.identity`."""
+        return identify(self.problem)
+
+    def snapshot(self) -> Snapshot:
+        """See `Stepper.snapshot`."""
+        state = nested("memory", self.memory.snapshot()) | nested("balance", self._global_totals())
+        return state | {"u": self.previous[None]}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """See `Stepper.restore`."""
+        self._values[:] = self.previous = np.array(snapshot["u"][0])
+        self.memory.restore(section("memory", snapshot))
+        share = float(self.space.comm.rank == 0)
+        self.totals |= {k: share * float(v) for k, v in section("balance", snapshot).items()}
+
+    def space_of(self, key: str) -> fem.FunctionSpace:
+        """See `Stepper.space_of`."""
+        return self.space.V
+
+    def close(self) -> None:
+        """See `Stepper.close`."""
+        self.equation.close()
+
+
+@compiled
+def _advance(previous: Array, increment: Array, correction: Array, u: Array, owned: int) -> Array:
+    """Apply the correction, and return the squared norms of it, the increment and u."""
+    for i in range(len(u)):
+        increment[i] += correction[i]
+        u[i] = previous[i] + increment[i]
+    change = size = solution = 0.0
+    for i in range(owned):
+        change += correction[i] * correction[i]
+        size += increment[i] * increment[i]
+        solution += u[i] * u[i]
+    return np.array([change, size, solution])

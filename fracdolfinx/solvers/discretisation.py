@@ -1,0 +1,184 @@
+"""A `Diffusion` model on its space: everything that is settled before the first step."""
+
+import math
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracdolfinx.errors import InputError
+from fracdolfinx.history.memory import MemoryPlan
+from fracdolfinx.parallel import machine_count, together
+from fracdolfinx.resources import require_memory
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.method import Method
+from fracdolfinx.spatial import projection
+from fracdolfinx.spatial.quantities import Quantity, Samples
+from fracdolfinx.spatial.sites import SitePlan, steady_density
+from fracdolfinx.spatial.space import Space
+from fracdolfinx.spatial.transport import Transport
+from fracdolfinx.temporal.derivatives import DistributedOrder, RiemannLiouville
+from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
+from fracdolfinx.temporal.schemes import auto_grading
+
+_NOT_ONE_ORDER = (
+    "scheme 'l2-1sigma' imposes the equation at a point set by one order α(t), so it does not "
+    "support {}; use scheme 'l2'"
+)
+
+
+class Discretisation:
+    """Building it is collective, and refuses what is invalid, unsupported or too large.
+
+    Attributes:
+        quantities: The model's coefficients by role.
+        space: The finite element space.
+        transport: The operator without time derivatives.
+        sites: Where the pointwise terms are evaluated.
+        plan: How the memory is kept.
+        steady_source: A source that is constant in time, at the quadrature points; or None.
+    """
+
+    def __init__(self, model: Diffusion, grid: TimeGrid, method: Method) -> None:
+        if model.is_manufactured:
+            from fracdolfinx.solvers.manufactured import manufactured_source
+
+            model = replace(model, source=manufactured_source(model, grid.start))
+        self.model, self.grid, self.method = model, grid, method
+        self.plan = MemoryPlan(
+            model.terms, grid, method.scheme, method.history, method.tolerance, orders=(0.5, 0.5)
+        )
+        times = sample_times(grid)
+        self.quantities = quantities = model.quantities(times[0])
+        if method.scheme == "l2-1sigma" and (
+            len(model.terms) > 1 or ("order0" not in quantities and model.terms)
+        ):
+            raise InputError(_NOT_ONE_ORDER.format("several terms or a distributed order"))
+        self._require_memory()
+        self.space = space = Space.of(model.domain, model.degree)
+
+        pointwise = {role: q for role, q in quantities.items() if _is_pointwise(role, q)}
+        self.steady_source = None
+        if "source" not in pointwise:
+            refine = method.coefficients == "auto"
+            self.steady_source = steady_density(space, quantities["source"], times[0], refine)
+        self.sites = SitePlan(space, pointwise, method.coefficients, times)
+        self._order: Samples | None = None
+        if method.scheme == "l2-1sigma" and model.terms:
+            # The quadrature points show a jump that the nodes of smooth cells would miss.
+            everywhere = space.nodes if len(self.sites.usual) == 1 else space.points(space.rule[0])
+            self._order = Samples(quantities["order0"], everywhere)
+        self.plan = replace(self.plan, orders=self._preview(times))
+        self._require_memory()
+
+        roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
+        if method.advection == "ellam":
+            roles.remove("velocity")
+        interior = {role: quantity for role, quantity in quantities.items() if role in roles}
+        scope = model.scope(times[0])
+        self.transport = Transport(
+            space, scope, interior, model.boundary, model.wells, method.advection
+        )
+
+    def initial_values(self) -> Array:
+        """u at the start."""
+        arguments = (self.space, self.quantities["initial"], self.grid.start)
+        if self.method.projection == "ritz":
+            diffusivity = self.quantities["diffusivity"]
+            return projection.ritz_projection(*arguments, diffusivity, self.transport.fixed)
+        if self.method.projection == "l2":
+            return projection.l2_projection(*arguments)
+        return projection.interpolate(*arguments)
+
+    def single_order(self, t: float) -> float:
+        """α(t) for L2-1σ, which is 0 without a memory term."""
+        if self._order is None:
+            return 0.0
+        if self._order.quantity.field.uniform:
+            return self._order.at(t)
+        with together(self.space.comm):
+            self._order.at(t)
+        least, greatest = _global_range(self.space.comm, self._order.range)
+        if greatest - least > 1e-12:
+            raise InputError(_NOT_ONE_ORDER.format("an order that varies in space"))
+        return greatest
+
+    def _preview(self, times: list[float]) -> tuple[float, float]:
+        """Check the coefficients across the run before it starts, and find the orders' range."""
+        ranges = [t.order.bounds for t in self.plan.terms if isinstance(t.order, DistributedOrder)]
+        for t in times:
+            for sites in self.sites.evaluate(self.sites.usual, t):
+                ranges += [s.range for role, s in sites.samples.items() if role.startswith("order")]
+            self.single_order(t)
+        lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
+        least, greatest = _global_range(self.space.comm, (min(lows), max(highs)))
+        return max(0.0, least), min(1.0, greatest)
+
+    def _require_memory(self) -> None:
+        mesh, degree, dim = self.model.domain.mesh, self.model.degree, self.model.domain.dim
+        cells = mesh.topology.index_map(dim).size_global
+        simplex = "tri" in mesh.topology.cell_name() or "tet" in mesh.topology.cell_name()
+        unknowns = cells * degree**dim / (math.factorial(dim) if simplex else 1)
+        per_cell = math.comb(degree + dim, dim) if simplex else (degree + 1) ** dim
+        points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
+        space = cells * (400 + 40 * per_cell**2 + 4 * points) + 300 * unknowns
+        history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
+        advice = "lower mesh.cells or mesh.degree"
+        if history > space and self.plan.engine != "soe":
+            advice = "set method.history to 'soe', or lower time.steps"
+        what = f"a run of {self.grid.steps} steps with {unknowns:.3g} unknowns"
+        what += f" and history '{self.plan.engine}'"
+        require_memory(space + history, what, advice, machine_count(mesh.comm))
+
+
+def sample_times(grid: TimeGrid) -> list[float]:
+    """A few of the grid's times, its second and its last among them."""
+    count = min(grid.steps, max(5, min(17, grid.steps // 32)))
+    return grid.points[np.linspace(1, grid.steps, count).round().astype(int)].tolist()
+
+
+def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+    """Grade for the solution's first power t^σ, which the orders at the start determine.
+
+    Without storage σ is the highest order. Beside u_t it is 2 − γ for Caputo, and 1 − γ for
+    Riemann-Liouville with its singular source. Each is taken where it is smallest.
+    """
+    space = Space.of(model.domain, model.degree)
+    quantities = model.quantities(grid.start)
+
+    def start_range(role: str) -> tuple[float, float]:
+        samples = Samples(quantities[role], space.points(space.rule[0]))
+        with together(space.comm):
+            samples.at(grid.start)
+        return _global_range(space.comm, samples.range)
+
+    ranges = [
+        term.order.bounds if isinstance(term.order, DistributedOrder) else start_range(f"order{i}")
+        for i, term in enumerate(model.terms)
+    ]
+    has_storage = start_range("storage")[0] > 0
+    exponent = 2.0
+    if ranges and not has_storage:
+        leading = [
+            r[1] if isinstance(t.order, DistributedOrder) else r[0]
+            for t, r in zip(model.terms, ranges, strict=True)
+        ]
+        exponent = max(leading) if 0 < max(leading) < 1 else 2.0
+    for term, (_, high) in zip(model.terms, ranges, strict=True):
+        if has_storage and 0 < high < 1:
+            exponent = min(exponent, (1 if isinstance(term, RiemannLiouville) else 2) - high)
+    return grid.with_grading(auto_grading(scheme, exponent, has_storage))
+
+
+def _is_pointwise(role: str, quantity: Quantity) -> bool:
+    field = quantity.field
+    if role == "source":
+        return field.uniform or not field.steady
+    return field.nonlinear or role.startswith(("storage", "order", "weight"))
+
+
+def _global_range(comm: MPI.Comm, local: tuple[float, float]) -> tuple[float, float]:
+    ends = np.array([-local[0], local[1]], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return -ends.item(0), ends.item(1)

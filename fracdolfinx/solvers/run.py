@@ -1,0 +1,238 @@
+"""The time loop, shared by every kind of problem."""
+
+import time
+from array import array
+from collections.abc import Generator, Mapping
+from contextlib import AbstractContextManager, ExitStack, closing
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.history.engine import Snapshot, nested, section
+from fracdolfinx.solvers.identity import digest
+from fracdolfinx.solvers.stepper import Identity, Stepper
+from fracdolfinx.spatial.probes import Probes
+from fracdolfinx.temporal.grid import Array, Step, TimeGrid
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """One time level.
+
+    Attributes:
+        step: Its number; the start is 0.
+        t: Its time.
+        u: The solution. The next step overwrites it, so copy what you keep.
+    """
+
+    step: int
+    t: float
+    u: fem.Function
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A finished run. Apart from `u` and `seconds`, it is the same on every rank.
+
+    Attributes:
+        u: The solution at the end.
+        times: Every time level, from the start.
+        probes: Each probe's values at those times.
+        errors: The L2 error at those times, if the exact solution is known.
+        seconds: The time taken by "setup" and by "stepping".
+        history: The engine used.
+        coefficients: "quadrature" if every cell took it, otherwise "nodal".
+        quadrature_cells: How many cells took quadrature.
+        iterations: Of the linear solver, in total.
+        rejected: How many adaptive steps were tried in vain.
+        integral_final: ∫ u at the end.
+        balance: What the "storage" and the "memory" took up over the run; what entered through
+            "source", "boundary", "wells" and "reaction"; and the "imbalance" between the two.
+    """
+
+    u: fem.Function
+    times: Array
+    probes: Mapping[str, Array]
+    errors: Array | None
+    seconds: Mapping[str, float]
+    history: str
+    coefficients: str
+    quadrature_cells: int = 0
+    iterations: int = 0
+    rejected: int = 0
+    integral_final: float | None = None
+    balance: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self.times) - 1
+
+    @property
+    def error_l2_max(self) -> float | None:
+        """The greatest error after the start."""
+        return None if self.errors is None else float(self.errors[1:].max())
+
+    @property
+    def error_l2_final(self) -> float | None:
+        """The error at the end."""
+        return None if self.errors is None else float(self.errors[-1])
+
+
+class Pacer(Protocol):
+    """Decides the steps.
+
+    Attributes:
+        grid: The time grid, or for adaptive steps a nominal one with the same ends.
+        rejected: The number of attempts discarded.
+    """
+
+    grid: TimeGrid
+    rejected: int
+
+    @property
+    def finished(self) -> bool:
+        """Whether the end is reached."""
+
+    def advance(self, stepper: Stepper) -> Step:
+        """Have the stepper take and accept one step."""
+
+    def identity(self) -> Identity:
+        """What a checkpoint must agree with."""
+
+    def snapshot(self) -> Snapshot:
+        """The state between two steps."""
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Continue from a snapshot."""
+
+
+class GridPacer:
+    """The `Pacer` of a fixed grid."""
+
+    def __init__(self, grid: TimeGrid) -> None:
+        self.grid, self.rejected, self._done = grid, 0, 0
+
+    @property
+    def finished(self) -> bool:
+        """See `Pacer.finished`."""
+        return self._done == self.grid.steps
+
+    def advance(self, stepper: Stepper) -> Step:
+        """See `Pacer.advance`."""
+        step = self.grid.step(self._done + 1)
+        stepper.attempt(step)
+        stepper.accept()
+        self._done = step.n
+        return step
+
+    def identity(self) -> Identity:
+        """See `Pacer.identity`."""
+        grid = self.grid
+        shape = float(np.cos(np.arange(grid.steps)) @ np.log(grid.widths))
+        scale = float(np.abs(np.log(grid.widths)).sum() + 1)
+        return {"time": repr((grid.start, grid.end, grid.steps)), "time grid": [shape, scale]}
+
+    def snapshot(self) -> Snapshot:
+        """See `Pacer.snapshot`."""
+        return {"done": self._done}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """See `Pacer.restore`."""
+        self._done = int(snapshot["done"])
+
+
+class Keeper(Protocol):
+    """Saves a run as it goes, as `fracdolfinx.Checkpoint` does."""
+
+    def attach(self, run: "Run") -> AbstractContextManager[None]:
+        """Restore the run if it is to be resumed, and watch over it."""
+
+    def after_step(self, run: "Run") -> None:
+        """Save if that is due."""
+
+
+class Run:
+    """A stepper, its pace, and the record of every level. Every method is collective.
+
+    Attributes:
+        state: The latest level.
+    """
+
+    def __init__(self, stepper: Stepper, pacer: Pacer, probes: Probes, began: float) -> None:
+        self.stepper, self.pacer, self.probes = stepper, pacer, probes
+        self.comm = stepper.u.function_space.mesh.comm
+        self._times, self._readings, self._errors = array("d"), array("d"), array("d")
+        self._record(0, pacer.grid.start)
+        self._seconds = {"setup": time.perf_counter() - began, "stepping": 0.0}
+
+    def states(self, keeper: Keeper | None = None) -> Generator[State, None, None]:
+        """Every level from the present one on. The stepper is closed when this ends."""
+        with ExitStack() as stack:
+            stack.enter_context(closing(self.stepper))
+            if keeper is not None:
+                stack.enter_context(keeper.attach(self))
+            yield self.state
+            while not self.pacer.finished:
+                began = time.perf_counter()
+                step = self.pacer.advance(self.stepper)
+                self._record(step.n, step.t)
+                self._seconds["stepping"] += time.perf_counter() - began
+                yield self.state
+                # After the caller has dealt with the level, so that a resumed run repeats nothing.
+                if keeper is not None:
+                    keeper.after_step(self)
+
+    def _record(self, step: int, t: float) -> None:
+        self.state = State(step, t, self.stepper.u)
+        self._times.append(t)
+        if self.probes.names:
+            self._readings.extend(self.probes(self.stepper.u).ravel().tolist())
+        if (error := self.stepper.error(t)) is not None:
+            self._errors.append(error)
+
+    def rows(self, first: int = 0) -> tuple[Array, Array]:
+        """The times from level `first` on, and the probes' values at them. Not collective."""
+        times, width = np.array(self._times[first:]), int(np.prod(self.probes.shape))
+        return times, np.reshape(self._readings[first * width :], (len(times), *self.probes.shape))
+
+    def result(self) -> Result:
+        """The run so far."""
+        times, readings = self.rows()
+        return Result(
+            u=self.stepper.u,
+            times=times,
+            probes={name: readings[:, i] for i, name in enumerate(self.probes.names)},
+            errors=np.array(self._errors) if self._errors else None,
+            seconds=dict(self._seconds),
+            rejected=self.pacer.rejected,
+            **self.stepper.report(),
+        )
+
+    def identity(self) -> Identity:
+        """What a checkpoint must agree with."""
+        recorded: Identity = {"probes": digest(repr(self.probes.places).encode())}
+        recorded["exact"] = str(bool(self._errors))
+        return self.stepper.identity() | self.pacer.identity() | recorded
+
+    def snapshot(self) -> Snapshot:
+        """The state between two steps."""
+        record = {"times": self._times, "probes": self._readings, "errors": self._errors}
+        state = nested("stepper", self.stepper.snapshot()) | nested("pacer", self.pacer.snapshot())
+        return state | record | {"stepping": self._seconds["stepping"]}
+
+    def space_of(self, key: str) -> fem.FunctionSpace:
+        """The space whose local unknowns are the columns of this array in a snapshot."""
+        return self.stepper.space_of(key.removeprefix("stepper."))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Continue from a snapshot."""
+        self.stepper.restore(section("stepper", snapshot))
+        self.pacer.restore(section("pacer", snapshot))
+        self._times, self._readings, self._errors = (
+            array("d", snapshot[name]) for name in ("times", "probes", "errors")
+        )
+        self._seconds["stepping"] = float(snapshot["stepping"])
+        self.state = State(len(self._times) - 1, self._times[-1], self.stepper.u)

@@ -1,0 +1,186 @@
+"""The discrete equation of a step: its residual, its matrix, and the integral of each term."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracdolfinx.parallel import together
+from fracdolfinx.solvers.discretisation import Discretisation
+from fracdolfinx.solvers.pointwise import PointwiseTerms
+from fracdolfinx.spatial.sites import Sites
+from fracdolfinx.spatial.space import load, weighted_mass
+from fracdolfinx.spatial.system import CorrectionSystem
+from fracdolfinx.temporal.grid import Array, Step
+
+UPTAKES = ("storage", "memory")
+GAINS = ("source", "boundary", "wells", "reaction")
+# A known part of the right-hand side, and what it adds to each term's integral.
+Extra = tuple[Array, dict[str, float]]
+
+
+class StepEquation:
+    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + blend × increment.
+
+    The matrix is rewritten only when its numbers have changed. Every method is collective.
+
+    Attributes:
+        is_local: The whole operator is the sparse matrix A.
+    """
+
+    is_local = True
+
+    def __init__(self, problem: Discretisation) -> None:
+        self.problem, self.space, self.transport = problem, problem.space, problem.transport
+        self.system = CorrectionSystem(self.space, self.transport.fixed, problem.method.solver)
+        self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
+        self._tests: dict[str, Array] | None = None
+        self._written: tuple[object, ...] = ()
+        self._densities: list[Array | float] = []
+        self._levels = (np.nan, np.nan, False)
+        self._version = -1
+
+    def begin(
+        self,
+        step: Step,
+        t: float,
+        blend: float,
+        previous: Array,
+        terms: list[PointwiseTerms],
+        extra: Extra | None,
+    ) -> None:
+        """Pose the equation at time t, to which the transport and the sites have been brought."""
+        self.step, self.t, self.blend, self.previous = step, t, blend, previous
+        self._terms, self._extra = terms, extra
+        if self._version != self.transport.version:
+            self._version = self.transport.version
+            self._stiffness = np.abs(self.transport.matrix[self.space.pattern.diagonal]).sum()
+        tests = self.transport.test_inputs
+        if self._tests is None or (tests is not self._tests and (tests or self._tests)):
+            self._tests, self._source_load = tests, None
+            self._masses: dict[Sites, Array] = {}
+            if (density := self.problem.steady_source) is not None:
+                self._source_load = self.space.vector(load, {"density": density} | tests)
+                self._source_total = self._source_load.sum()
+
+    def correction(self, increment: Array, scale: float) -> Array:
+        """What to add to the increment to satisfy the equation, or its linearisation."""
+        residual = self.residual(increment, with_matrix=True)
+        correction, self._dirichlet_flux = self.system.solve(residual, scale)
+        return correction
+
+    def residual(self, increment: Array, with_matrix: bool) -> Array:
+        """This rank's share of the residual; `with_matrix` brings the system's matrix up to date."""
+        space, transport, terms = self.space, self.transport, self._terms
+        state = self.state(increment)
+        if self._nonlinear:
+            with together(space.comm):
+                forcings = [term.forcing(increment, state, self.blend) for term in terms]
+        else:
+            forcings = [term.forcing(increment, state, self.blend) for term in terms]
+        rewrite, levels = self._compare() if with_matrix else (False, self._levels)
+        values, first = self.system.matrix.values, terms[0]
+        if first.sites.sampler is None:
+            density = first.density if rewrite else None
+            if rewrite and not isinstance(density, np.ndarray):
+                density = np.full(space.size, density)
+            mass = self._mass(first.sites)
+            residual = self.system.combine(
+                mass, density, forcings[0], transport.matrix, self.blend, state
+            )
+        else:
+            residual = -space.pattern.multiply(transport.matrix, state)
+            if rewrite:
+                np.multiply(transport.matrix, self.blend, out=values)
+        if terms[-1].sites.sampler is not None:
+            cells, tests = terms[-1].sites.cells, transport.test_inputs
+            residual += space.vector(load, {"density": forcings[-1]} | tests, cells)
+            if rewrite:
+                density = np.broadcast_to(terms[-1].density, forcings[-1].shape)
+                values += space.matrix(weighted_mass, {"density": density} | tests, cells)
+        if rewrite:
+            self._publish(levels)
+        for known in (transport.load, self._source_load, self._extra and self._extra[0]):
+            if known is not None:
+                residual += known
+        return residual
+
+    def state(self, increment: Array) -> Array:
+        """u at the time at which the equation holds."""
+        return self.previous + (increment if self.blend == 1 else self.blend * increment)
+
+    def _mass(self, sites: Sites) -> Array:
+        if sites not in self._masses:
+            tests = self.transport.test_inputs
+            plain = sites.cells is None and not tests
+            self._masses[sites] = (
+                self.space.mass if plain else self.space.matrix(weighted_mass, tests, sites.cells)
+            )
+        return self._masses[sites]
+
+    def _compare(self) -> tuple[bool, tuple[float, float, bool]]:
+        """Whether the matrix has changed; and its inertia, stiffness and symmetry."""
+        terms = self._terms
+        written = (self._version, self.blend, *(term.sites for term in terms))
+        densities = [term.density for term in terms]
+        changed = written != self._written or not all(map(_same, densities, self._densities))
+        self._written, self._densities = written, densities
+        # Scaling the columns of the mass matrix one by one spoils its symmetry.
+        skew = terms[0].sites.sampler is None and isinstance(densities[0], np.ndarray)
+        inertia = (
+            sum(term.total(term.density) for term in terms)
+            if changed or self.space.comm.size > 1
+            else 0
+        )
+        sums = [changed, inertia, self._stiffness, skew]
+        if self.space.comm.size > 1:
+            self.space.comm.Allreduce(MPI.IN_PLACE, buffer := np.array(sums, dtype=float))
+            sums = buffer.tolist()
+        return bool(sums[0]), (sums[1], sums[2], self.transport.symmetric and not sums[3])
+
+    def _publish(self, levels: tuple[float, float, bool]) -> None:
+        self.system.publish()
+        old = self._levels
+        alike = _alike(levels[0], old[0]) and _alike(levels[1], old[1]) and levels[2] == old[2]
+        if not alike:
+            self._levels = levels
+            self.system.choose_solver(self.transport.matrix, self.blend, symmetric=levels[2])
+
+    def rates(self, increment: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, after a correction.
+
+        The uptakes are those of the storage and the memory; the gains are positive inward.
+        """
+        rates = dict.fromkeys((*UPTAKES, *GAINS), 0.0) | self.transport.gains
+        rates["boundary"] += self._dirichlet_flux
+        for term in self._terms:
+            term.tally(increment, rates)
+        if self._source_load is not None:
+            rates["source"] += self._source_total
+        if self.transport.losses:
+            state = self.state(increment)
+            for name, loss in self.transport.losses.items():
+                rates[name] -= loss.dot(state)
+        if self._extra is not None:
+            for name, rate in self._extra[1].items():
+                rates[name] += rate
+        return rates
+
+    def imbalance_at_rest(self, factor: float) -> Extra:
+        """`factor` times what the time derivatives must balance while u keeps its value."""
+        residual = factor * self.residual(np.zeros(self.space.size), with_matrix=False)
+        return residual, {"storage": -residual.sum()}
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self.system.close()
+
+
+def _same(a: Array | float, b: Array | float) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        # The middle value settles it at once for most densities that do change.
+        return not len(a) or (a[len(a) // 2] == b[len(a) // 2] and np.array_equal(a, b))
+    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
+
+
+def _alike(a: float, b: float) -> bool:
+    return abs(a - b) <= 0.4 * max(abs(a), abs(b))

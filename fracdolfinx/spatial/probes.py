@@ -1,0 +1,109 @@
+"""Values at given points, the same on any number of ranks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.errors import InputError, brief, require_number
+from fracdolfinx.spatial.domain import Indices
+from fracdolfinx.spatial.points import is_affine, tabulate
+from fracdolfinx.temporal.grid import Array
+
+Place = Sequence[float] | float
+
+# In reference coordinates: how far outside its cell rounding may put a point on the boundary.
+_SLACK = 1e-7
+
+
+def coordinates(label: str, place: Any, dim: int) -> list[float]:
+    """A user's point as three coordinates. Those beyond the mesh's dimension must be zero."""
+    given = list(place) if isinstance(place, list | tuple) or np.ndim(place) else [place]
+    numbers = [require_number(f"a coordinate of {label}", c) for c in given]
+    if not dim <= len(numbers) <= 3 or any(numbers[dim:]):
+        raise InputError(f"{label} is at {brief(place)}, but the mesh is {dim}-dimensional")
+    return numbers + [0.0] * (3 - len(numbers))
+
+
+def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
+    """The cell of each labelled point, or −1 on all ranks but one; and its reference coordinates.
+
+    Collective. A point outside the mesh is an `InputError`, however close it is.
+    """
+    dim, comm = mesh.topology.dim, mesh.comm
+    x = np.array([coordinates(*item, dim) for item in places.items()]).reshape(-1, 3)
+    cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), dim))
+    if not len(x):
+        return cells, reference
+    outside = np.full(len(x), np.inf)
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    if len(owned):
+        # A curved cell bulges out of the box around its nodes.
+        padding = mesh.h(dim, owned).max() * (_SLACK if is_affine(mesh) else 0.1)
+        tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+        candidates = geometry.compute_collisions_points(tree, x)
+        for i, point in enumerate(x):
+            for cell in candidates.links(i):
+                position, distance = _pull_back(mesh, cell, point)
+                if distance < outside[i]:
+                    cells[i], reference[i], outside[i] = cell, position, distance
+    everyone = np.array(comm.allgather(outside))
+    for (label, place), distance in zip(places.items(), everyone.min(axis=0), strict=True):
+        if distance > _SLACK:
+            raise InputError(f"{label} at {brief(place)} is outside the mesh")
+    mine = everyone.argmin(axis=0) == comm.rank
+    reference[~mine] = 0.0
+    comm.Allreduce(MPI.IN_PLACE, reference)
+    return np.where(mine, cells, -1).astype(np.int32), reference
+
+
+def _pull_back(mesh: Mesh, cell: int, point: Array) -> tuple[Array, float]:
+    """Reference coordinates, and how far outside the reference cell they lie."""
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
+    try:
+        # Shifted, because map coordinates in the millions would stall Newton's method.
+        position = mesh.geometry.cmaps[0].pull_back(
+            point[None, :dim] - nodes[0], nodes - nodes[0], tol=1e-11, maxit=40
+        )[0]
+    except RuntimeError:
+        return np.zeros(dim), np.inf
+    tensor = mesh.basix_cell() in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+    return position, max(-position.min(), (position.max() if tensor else position.sum()) - 1)
+
+
+class Probes:
+    """Reads functions of a space at named points. Building and reading are collective."""
+
+    def __init__(self, V: fem.FunctionSpace, places: Mapping[str, Place]) -> None:
+        if not isinstance(places, Mapping):
+            raise InputError(f"probes must map names to points, not {brief(places)}")
+        self.names, self._comm = list(places), V.mesh.comm
+        labelled = {f"probe {name!r}": place for name, place in places.items()}
+        cells, reference = locate(V.mesh, labelled)
+        self._mine = np.flatnonzero(cells >= 0)
+        self._cells = cells[self._mine]
+        x = [coordinates(*item, V.mesh.topology.dim) for item in labelled.items()]
+        self._x = np.reshape(x, (-1, 3))[self._mine]
+        self.places = dict(zip(self.names, x, strict=True))
+        self.shape = (len(cells), *V.value_shape)
+        self._basis = None
+        if not V.value_shape and not V.element.needs_dof_transformations and len(self._mine):
+            self._basis = tabulate(V.element.basix_element, reference[self._mine])[0]
+            self._unknowns = V.dofmap.list[self._cells]
+
+    def __call__(self, u: fem.Function) -> Array:
+        """The value at each probe, on every rank."""
+        values = np.zeros(self.shape)
+        if self._basis is not None:
+            values[self._mine] = np.einsum("pk,pk->p", self._basis, u.x.array[self._unknowns])
+        elif len(self._mine):
+            values[self._mine] = u.eval(self._x, self._cells).reshape(-1, *self.shape[1:])
+        if self.names and self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values

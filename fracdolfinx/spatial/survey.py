@@ -1,0 +1,122 @@
+"""Finding the cells in which nodal values do not represent a coefficient.
+
+There it jumps, has a kink or is narrower than the cell, and interpolation would cost an order
+of convergence. The verdict on a cell does not depend on the number of ranks.
+"""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from numpy.typing import NDArray
+
+from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.spatial.fields import Field
+from fracdolfinx.spatial.points import polynomial_basis
+from fracdolfinx.spatial.space import Space
+from fracdolfinx.temporal.grid import Array
+
+Mask = NDArray[np.bool_]
+
+# On larger meshes the first look is at fewer points: cells are small, and little hides in them.
+_POINT_BUDGET = 2_000_000
+# Of the variation within a cell. Smooth functions pass both tests once h is small; jumps never.
+_SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
+# Of the variation over the whole domain.
+_NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
+
+
+def seam_cells(space: Space, field: Field, t: float) -> Mask:
+    """The cells with a node at which a broken field has more than one value. Collective."""
+    seams = np.zeros(space.size, dtype=bool)
+    for label in field.labels():
+        evaluate = label.bind(space.points(space.element.points))
+        with together(space.comm):
+            values = np.nan_to_num(evaluate(t))
+        ends = np.full((2, space.size), -np.inf)
+        np.maximum.at(ends[0], space.unknowns.ravel(), values)
+        np.maximum.at(ends[1], space.unknowns.ravel(), -values)
+        greatest, least = space.exchange.max(ends[0]), -space.exchange.max(ends[1])
+        scale = space.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+        seams |= greatest - least > 1e-10 * scale
+    return seams[space.unknowns].any(axis=1)
+
+
+class Survey:
+    """Compares a scalar field inside the cells with its values at their nodes. Collective."""
+
+    def __init__(self, space: Space, field: Field) -> None:
+        self._space, self._field = space, field
+        cell, degree = space.mesh.basix_cell(), space.degree
+        self._dense = basix.make_quadrature(cell, 2 * degree + 6)[0]
+        affordable = len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
+        sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
+        inside = space.points(space.rule[0] if affordable else sparse)
+        self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
+        self._basis = space.sampler(inside).basis
+        self._unknowns = np.ascontiguousarray(space.unknowns.T)
+        points = np.vstack([space.element.points, self._dense])
+        polynomials = np.linalg.qr(polynomial_basis(space.mesh, degree + 2, points)[0])[0]
+        self._misfit = np.eye(len(points)) - polynomials @ polynomials.T
+
+    @np.errstate(all="ignore")
+    def rough_cells(self, t: float) -> tuple[Mask, tuple[float, float]]:
+        """Where the field is rough at time t, and its range over the domain."""
+        space = self._space
+        with together(space.comm):
+            nodal = np.broadcast_to(self._at_nodes(t), space.size)[self._unknowns]
+            inside = self._per_cell(self._inside(t), nodal.shape[1], self._basis.shape[1])
+        least = np.minimum(nodal.min(axis=0), inside.min(axis=0))
+        greatest = np.maximum(nodal.max(axis=0), inside.max(axis=0))
+        variation = greatest - least
+        finite = np.isfinite(variation)
+        ends = np.array(
+            [(-least[finite]).max(initial=-np.inf), greatest[finite].max(initial=-np.inf)]
+        )
+        space.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        floor = max(_NEGLIGIBLE * ends.sum(), 1e-10 * np.abs(ends).max())
+        defect = np.abs(inside - self._basis.T @ nodal).max(axis=0)
+        rough = (
+            ~finite
+            | (defect > max(floor, _UNRESOLVED * ends.sum()))
+            | seam_cells(space, self._field, t)
+        )
+        suspects = np.flatnonzero(
+            ~rough & (defect > np.maximum(floor, _SUSPECT_DEFECT * variation))
+        )
+        if any_rank(space.comm, len(suspects) > 0):
+            # Near an extremum a smooth field has a large defect too, but a polynomial fits it.
+            closer = self._field.bind(space.points(self._dense, suspects.astype(np.int32)))
+            with together(space.comm):
+                dense = self._per_cell(closer(t), len(suspects), len(self._dense))
+            residual = np.abs(self._misfit @ np.vstack([nodal[:, suspects], dense])).max(axis=0)
+            rough[suspects] = ~(residual <= _ROUGH_RESIDUAL * variation[suspects])
+        return rough, (-ends[0], ends[1])
+
+    @staticmethod
+    def _per_cell(values: Array | float, cells: int, points: int) -> Array:
+        return np.ascontiguousarray(
+            np.broadcast_to(values, cells * points).reshape(cells, points).T
+        )
+
+
+def survey_run(space: Space, field: Field, times: Sequence[float]) -> tuple[Mask, list[float]]:
+    """The cells that are rough at any of these times, and the range seen. Collective.
+
+    A jump that moves passes through cells between the times, so it makes every cell rough.
+    """
+    rough, ends = np.zeros(len(space.cells), dtype=bool), [np.inf, -np.inf]
+    for part in [] if field.uniform else [field, *field.switches()]:
+        survey, found = Survey(space, part), []
+        for t in times[:1] if part.steady else times:
+            cells, (least, greatest) = survey.rough_cells(t)
+            found.append(cells)
+            if part is field:
+                ends = [min(ends[0], least), max(ends[1], greatest)]
+        union = np.any(found, axis=0)
+        counts = space.comm.allreduce(np.count_nonzero([*found, union], axis=1))
+        moving = counts[-1] > counts[:-1].max() or (part is not field and not part.steady)
+        rough |= union | moving
+    return rough, ends

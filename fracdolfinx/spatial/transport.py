@@ -1,0 +1,218 @@
+"""The part of the equation without time derivatives: ∇·(v u) − ∇·(K∇u) + r u, and its edges."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.spatial.boundaries import (
+    Condition,
+    Dirichlet,
+    Flux,
+    Inflow,
+    PointRule,
+    Transfer,
+    Well,
+    assign_facets,
+    facet_rule,
+)
+from fracdolfinx.spatial.fields import Scope
+from fracdolfinx.spatial.points import Points
+from fracdolfinx.spatial.probes import locate
+from fracdolfinx.spatial.quantities import Quantity, Samples
+from fracdolfinx.spatial.space import PerCell, Space, load, tested
+from fracdolfinx.spatial.upwinding import Upwinding
+from fracdolfinx.temporal.grid import Array
+
+
+def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """(K∇u − b u, ∇v) + (r u, v), and under SUPG the strong form tested with δ b·∇v."""
+    flux = c["diffusivity"] * ufl.grad(u)
+    if "velocity" in c:
+        flux -= c["velocity"] * u
+    form = ufl.inner(flux, ufl.grad(v)) + c.get("reaction", 0) * u * tested(v, c)
+    if "upwinding" not in c:
+        return form
+    curvature = ufl.grad(ufl.grad(u))
+    diffusion = c["diffusivity"] * curvature
+    strong = ufl.dot(c["velocity"], ufl.grad(u)) + c.get("div_velocity", 0) * u - ufl.tr(diffusion)
+    if "div_diffusivity" in c:
+        strong -= ufl.dot(c["div_diffusivity"], ufl.grad(u))
+    return form + c["upwinding"] * ufl.dot(c["velocity"], ufl.grad(v)) * strong
+
+
+class _Exchange:
+    """What enters through a boundary or wells: gain − loss × u at each point of a rule."""
+
+    def __init__(
+        self, rule: PointRule, quantities: Mapping[str, Quantity], normals: Array | None
+    ) -> None:
+        self.rule, self._normals = rule, normals
+        self.samples = {role: Samples(q, rule.points) for role, q in quantities.items()}
+        self.losses = [
+            s for role, s in self.samples.items() if role in ("velocity", "transfer", "loss")
+        ]
+
+    def gain_and_loss(self) -> tuple[Array, Array]:
+        given = {role: samples.values for role, samples in self.samples.items()}
+        transfer = given.get("transfer", 0.0)
+        gain = given.get("gain", 0.0) + transfer * given.get("ambient", 0.0)
+        outflow = (given["velocity"] * self._normals).sum(axis=0) if "velocity" in given else 0.0
+        if "inflow" in given:
+            gain, outflow = np.maximum(-outflow, 0) * given["inflow"], np.maximum(outflow, 0)
+        return gain, given.get("loss", 0.0) + transfer + outflow
+
+
+class Transport:
+    """Keeps the operator A and its load up to date, reassembling only what has changed.
+
+    Building and `update` are collective. All arrays are this rank's share.
+
+    Attributes:
+        matrix: The values of A.
+        load: What boundaries and wells add to the right-hand side, or None.
+        test_inputs: The inputs that give other forms the same test function.
+        version: Counts the changes of A.
+        gains, losses: Per unit time, gains[name] − losses[name] @ u enters through "boundary",
+            "wells" and "reaction".
+        fixed: The local unknowns with a Dirichlet value.
+        quantities: Everything that defines the operator.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        scope: Scope,
+        interior: Mapping[str, Quantity],
+        boundary: Mapping[Any, Condition],
+        wells: Sequence[Well],
+        advection: str,
+    ) -> None:
+        self._space, self._advection = space, advection
+        points = space.points(space.rule[0])
+        self._interior = {role: Samples(q, points) for role, q in interior.items()}
+        self.symmetric = "velocity" not in interior
+        stabilised = not self.symmetric and advection != "galerkin"
+        self._upwinding = Upwinding(space, points) if stabilised else None
+        self._exchanges: list[tuple[str, _Exchange]] = []
+        self._values: list[tuple[np.ndarray, Samples]] = []
+        fixed = np.zeros(space.size, dtype=bool)
+        for label, condition, facets in assign_facets(scope.domain, boundary):
+            if isinstance(condition, Dirichlet):
+                marked = np.zeros(space.size)
+                marked[fem.locate_dofs_topological(space.V, space.dim - 1, facets)] = 1
+                unknowns = np.flatnonzero((space.exchange.sum(marked) > 0) & ~fixed)
+                fixed[unknowns] = True
+                value = Quantity(f"the value on {label}", scope.field(label, condition.value))
+                self._values.append((unknowns, Samples(value, space.nodes.subset(unknowns))))
+            elif quantities := _natural(scope, label, condition, interior.get("velocity")):
+                rule, normals = facet_rule(space, facets)
+                self._exchanges.append(("boundary", _Exchange(rule, quantities, normals)))
+        self._exchanges += [("wells", exchange) for exchange in _wells(space, scope, wells)]
+        self.fixed = np.flatnonzero(fixed)
+        self._edges = [s for _, exchange in self._exchanges for s in exchange.samples.values()]
+        self._losses = [s for _, exchange in self._exchanges for s in exchange.losses]
+        self._watched = [*self._interior.values(), *self._edges]
+        self.quantities = [s.quantity for s in self._watched] + [
+            s.quantity for _, s in self._values
+        ]
+        self.version = 0
+        self.load: Array | None = None
+        self.test_inputs: dict[str, Array] = {}
+        self.losses: dict[str, Array] = {}
+
+    def set_fixed(self, t: float, values: Array, less: Array | None = None) -> None:
+        """Write the Dirichlet values, minus `less`, into `values`. Not collective."""
+        for unknowns, samples in self._values:
+            values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
+
+    def update(self, t: float) -> None:
+        """Move to time t."""
+        if not self._watched:
+            return
+        comm = self._space.comm
+        with together(comm):
+            for samples in self._watched:
+                samples.at(t)
+        changed = {samples for samples in self._watched if samples.changed()}
+        self._watched = [s for s in self._watched if not s.quantity.field.steady]
+        if not any_rank(comm, bool(changed)):
+            return
+        interior = any_rank(comm, not changed.isdisjoint(self._interior.values()))
+        if interior:
+            self._assemble_interior()
+        terms = [(name, e.rule, *e.gain_and_loss()) for name, e in self._exchanges]
+        self.load, self.gains = None, {"boundary": 0.0, "wells": 0.0}
+        for name, rule, gain, _ in terms:
+            vector = rule.vector(gain)
+            self.load = vector if self.load is None else self.load + vector
+            self.gains[name] += vector.sum()
+        if interior or any_rank(comm, not changed.isdisjoint(self._losses)):
+            self.matrix, self.losses = self._interior_matrix.copy(), dict(self._interior_losses)
+            for name, rule, _, loss in terms:
+                rule.add_matrix(loss, self.matrix)
+                self.losses[name] = self.losses.get(name, 0.0) + rule.vector(loss)
+            self.version += 1
+
+    def _assemble_interior(self) -> None:
+        inputs = {role: samples.as_input() for role, samples in self._interior.items()}
+        self.test_inputs = {}
+        if self._upwinding is not None:
+            velocity, diffusivity = self._interior["velocity"], self._interior["diffusivity"]
+            always = self._advection == "supg"
+            upwinding = self._upwinding.parameter(velocity.full(), diffusivity.full(), always)
+            if any_rank(self._space.comm, upwinding.any()):
+                self.test_inputs = {
+                    "velocity": inputs["velocity"],
+                    "upwinding": upwinding.view(PerCell),
+                }
+                for samples in (velocity, diffusivity):
+                    if not samples.quantity.field.uniform:
+                        slope = self._upwinding.gradient(samples.full())
+                        divergence = np.trace(slope) if samples.quantity.field.shape else slope
+                        inputs[f"div_{samples.quantity.name}"] = divergence
+        self._interior_matrix = self._space.matrix(transport_form, inputs | self.test_inputs)
+        self._interior_losses = {}
+        if "reaction" in inputs:
+            self._interior_losses["reaction"] = self._space.vector(
+                load, {"density": inputs["reaction"]}
+            )
+
+
+def _natural(
+    scope: Scope, label: str, condition: Condition | None, velocity: Quantity | None
+) -> dict[str, Quantity]:
+    def quantity(name: str, value: Any, low: float = -np.inf) -> Quantity:
+        return Quantity(f"the {name} on {label}", scope.field(f"the {name} on {label}", value), low)
+
+    quantities = {} if velocity is None else {"velocity": velocity}
+    if isinstance(condition, Flux):
+        quantities["gain"] = quantity("flux", condition.value)
+    elif isinstance(condition, Transfer):
+        quantities["transfer"] = quantity("transfer coefficient", condition.coefficient, low=0)
+        quantities["ambient"] = quantity("ambient value", condition.ambient)
+    elif isinstance(condition, Inflow):
+        quantities["inflow"] = quantity("inflow", condition.value)
+    return quantities
+
+
+def _wells(space: Space, scope: Scope, wells: Sequence[Well]) -> list[_Exchange]:
+    places = {f"well {i + 1}": well.at for i, well in enumerate(wells)}
+    exchanges = []
+    for label, well, cell, reference in zip(
+        places, wells, *locate(space.mesh, places), strict=True
+    ):
+        cells = np.array([cell] if cell >= 0 else [], dtype=np.int32)
+        points = Points.scattered(space.mesh, cells, reference[None], np.zeros_like(cells))
+        rate, withdrawal = f"the rate of {label}", f"the withdrawal of {label}"
+        quantities = {
+            "gain": Quantity(rate, scope.field(rate, well.rate)),
+            "loss": Quantity(withdrawal, scope.field(withdrawal, well.withdrawal), low=0),
+        }
+        exchanges.append(
+            _Exchange(PointRule(space, points, np.ones((len(cells), 1))), quantities, None)
+        )
+    return exchanges

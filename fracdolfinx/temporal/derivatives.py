@@ -1,0 +1,115 @@
+"""Descriptions of the fractional derivatives."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fracdolfinx.errors import InputError, brief, require_choice, require_count, require_number
+from fracdolfinx.temporal.grid import Array
+
+# A number, a callable (x, t), a UFL expression, a fem.Function, an expression string,
+# or a dict from region to any of these.
+Coefficient = Any
+
+
+class Mixture(NamedTuple):
+    """The derivative Σ_i shares_i D^{orders_i}."""
+
+    orders: Array
+    shares: Array
+
+
+# One order for all points, an order for each point, or a mixture for all points.
+Order = float | Array | Mixture
+
+
+@dataclass(frozen=True)
+class DistributedOrder:
+    """An `order` that makes the term ∫ density(γ) D^γ u dγ, by Gauss quadrature.
+
+    Attributes:
+        density: A function of one order, not negative and smooth between the bounds.
+        bounds: The range of orders.
+        points: The number of Gauss points.
+    """
+
+    density: Callable[[float], float]
+    bounds: tuple[float, float] = (0.0, 1.0)
+    points: int = 24
+    mixture: Mixture = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.density):
+            raise InputError(f"density must be a function of the order, not {brief(self.density)}")
+        ends = [require_number("a bound of the order", b, 0, 1) for b in np.ravel(self.bounds)]
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise InputError(f"bounds must be (low, high), not {brief(self.bounds)}")
+        nodes, weights = np.polynomial.legendre.leggauss(
+            require_count("points", self.points, 1, 500)
+        )
+        half = (ends[1] - ends[0]) / 2
+        orders = ends[0] + half * (1 + nodes)
+        values = [
+            require_number(f"the density at order {g:g}", np.asarray(self.density(g))[()], low=0)
+            for g in orders
+        ]
+        object.__setattr__(self, "mixture", Mixture(orders, half * weights * values))
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """A memory term w D^γ u, with the kernel k(lag) = lag^{−γ} e^{−λ lag} / Γ(1 − γ).
+
+    Attributes:
+        order: γ in [0, 1], taken at the present time; or a `DistributedOrder`.
+        weight: w, not negative.
+        tempering: λ, a number or an expression in the parameters.
+    """
+
+    order: Coefficient
+    weight: Coefficient = 1.0
+    tempering: float | str = 0.0
+
+    def __post_init__(self) -> None:
+        _check_numbers("order", self.order, 1.0)
+        _check_numbers("weight", self.weight, math.inf)
+        if not isinstance(self.tempering, str):
+            require_number("tempering", self.tempering, low=0)
+
+
+@dataclass(frozen=True)
+class Caputo(Derivative):
+    """D^γ u = ∫ k(t − s) u′(s) ds from the start. Order 0 gives u − u₀, and order 1 gives u_t."""
+
+
+@dataclass(frozen=True)
+class RiemannLiouville(Derivative):
+    """D^γ u = the Caputo derivative + u₀ k(t − t₀). Order 0 gives u."""
+
+
+@dataclass(frozen=True)
+class Hadamard(Derivative):
+    """The Caputo-Hadamard derivative D^γ u = ∫ k(log(t/s)) u′(s) ds, from a start time a > 0.
+
+    Attributes:
+        l1_weights: "logarithmic" interpolates u in log t. "printed" has t_k/Δt in place of
+            1/log(t_k/t_{k−1}), as published, and needs steps that are short beside t.
+    """
+
+    l1_weights: str = "logarithmic"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("l1_weights", self.l1_weights, ("logarithmic", "printed"))
+
+
+def _check_numbers(name: str, value: Coefficient, high: float) -> None:
+    if isinstance(value, Mapping):
+        for region, part in value.items():
+            _check_numbers(f"{name} in region {region!r}", part, high)
+    elif value is None or isinstance(value, Real):
+        require_number(name, value, 0, high)

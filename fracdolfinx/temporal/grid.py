@@ -1,0 +1,181 @@
+"""Time grids."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fracdolfinx.errors import InputError, brief, require_count, require_number
+
+Array = NDArray[np.float64]
+MAX_STEPS = 10**8
+SHORTEST_STEP = 1e-100
+
+
+class Step(NamedTuple):
+    """One step, from t_{n−1} to t_n.
+
+    Attributes:
+        n: Its number, from 1.
+        t: The time t_n at its end.
+        before: t_{n−1} − t_0, which stays exact where t_{n−1} itself would round to t_0.
+        width: t_n − t_{n−1}.
+    """
+
+    n: int
+    t: float
+    before: float
+    width: float
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """The time levels t_0 < t_1 < ... < t_N: `TimeGrid(points)`, or one of the class methods.
+
+    Attributes:
+        points: The levels.
+        elapsed: t_n − t_0. The class methods give it without the rounding of a subtraction.
+    """
+
+    points: Array
+    elapsed: Array = field(default=None, kw_only=True, repr=False)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        points = _levels(self.points)
+        elapsed = points - points[0] if self.elapsed is None else _levels(self.elapsed)
+        widths = np.diff(elapsed)
+        if widths.min() <= 0:
+            n = int(np.argmax(widths <= 0))
+            raise InputError(
+                f"time points must increase, but point {n + 1} is {points[n + 1]:g} "
+                f"after {points[n]:g}"
+            )
+        _require_resolvable(widths.min(), elapsed[-1])
+        for name, values in (("points", points), ("elapsed", elapsed)):
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
+
+    @classmethod
+    def uniform(cls, end: float, steps: int, start: float = 0.0) -> "TimeGrid":
+        """t_n = start + (end − start) n/N."""
+        return cls.graded(end, steps, 1.0, start)
+
+    @overload
+    @classmethod
+    def graded(cls, end: float, steps: int, grading: float, start: float = 0.0) -> "TimeGrid": ...
+
+    @overload
+    @classmethod
+    def graded(
+        cls, end: float, steps: int, grading: Literal["auto"] = "auto", start: float = 0.0
+    ) -> "AutoGradedGrid": ...
+
+    @classmethod
+    def graded(
+        cls, end: float, steps: int, grading: float | str = "auto", start: float = 0.0
+    ) -> "TimeGrid | AutoGradedGrid":
+        """t_n = start + (end − start) (n/N)^grading.
+
+        With "auto" the solver chooses the grading from the scheme and the initial order.
+        """
+        span = require_span(start, end)
+        require_count("time.steps", steps, high=MAX_STEPS)
+        if isinstance(grading, str) and grading == "auto":
+            return AutoGradedGrid(float(start), float(end), steps)
+        power = require_number("time.grading", grading, low=1)
+        _require_resolvable(float(steps) ** -power, 1.0)
+        return cls._spanning(start, end, span * (np.arange(steps + 1) / steps) ** power)
+
+    @classmethod
+    def geometric(cls, end: float, steps: int, ratio: float, start: float = 0.0) -> "TimeGrid":
+        """Each step is `ratio` times the one before: t_n − t_0 ∝ ratio^n − 1."""
+        span = require_span(start, end)
+        require_count("time.steps", steps, high=MAX_STEPS)
+        growth = math.log(require_number("time.ratio", ratio, low=1))
+        if growth == 0:
+            return cls.uniform(end, steps, start)
+        _require_resolvable(math.exp(-growth * (steps - 1)), 1.0)
+        rise = np.expm1(growth * np.arange(steps + 1))
+        return cls._spanning(start, end, span * (rise / rise[-1]))
+
+    @classmethod
+    def _spanning(cls, start: float, end: float, elapsed: Array) -> "TimeGrid":
+        points = start + elapsed
+        points[-1] = end
+        return cls(points, elapsed=elapsed)
+
+    @property
+    def start(self) -> float:
+        """t_0."""
+        return float(self.points[0])
+
+    @property
+    def end(self) -> float:
+        """t_N."""
+        return float(self.points[-1])
+
+    @property
+    def steps(self) -> int:
+        """N."""
+        return len(self.points) - 1
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether all steps are equal, up to the rounding of the points."""
+        span = self.elapsed[-1]
+        rounding = 8 * np.spacing(max(abs(self.start), abs(self.end)))
+        deviation = np.abs(np.diff(self.elapsed) - span / self.steps).max()
+        return bool(deviation <= min(rounding, 1e-6 * span / self.steps))
+
+    @cached_property
+    def widths(self) -> Array:
+        """τ_1 ... τ_N; exactly equal on a uniform grid, so that matrices can be reused."""
+        if self.is_uniform:
+            return np.broadcast_to(self.elapsed[-1] / self.steps, self.steps)
+        return np.diff(self.elapsed)
+
+    def step(self, n: int) -> Step:
+        """The step that ends at t_n."""
+        return Step(n, self.points.item(n), self.elapsed.item(n - 1), self.widths.item(n - 1))
+
+
+@dataclass(frozen=True)
+class AutoGradedGrid:
+    """A graded grid whose grading is left to the solver."""
+
+    start: float
+    end: float
+    steps: int
+
+    def with_grading(self, grading: float) -> TimeGrid:
+        """The grid itself."""
+        return TimeGrid.graded(self.end, self.steps, grading, self.start)
+
+
+def require_span(start: float, end: float) -> float:
+    """end − start, which must be positive."""
+    span = require_number("time.end", end) - require_number("time.start", start)
+    if not 0 < span < math.inf:
+        raise InputError(f"time.end is {end:g}; it must be after time.start, {start:g}")
+    return span
+
+
+def _levels(points: ArrayLike) -> Array:
+    try:
+        levels = np.array(points, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        levels = np.empty(0)
+    if levels.ndim != 1 or len(levels) < 2 or not np.isfinite(levels).all():
+        raise InputError(f"time points must be two or more finite numbers, not {brief(points)}")
+    return levels
+
+
+def _require_resolvable(shortest: float, span: float) -> None:
+    if shortest < SHORTEST_STEP * span:
+        raise InputError(
+            f"the shortest time step is below {SHORTEST_STEP:g} of the run; "
+            "lower time.grading or time.ratio"
+        )

@@ -1,0 +1,59 @@
+"""What distinguishes the schemes: where they impose the equation, and when they bend."""
+
+from collections.abc import Callable
+
+from fracdolfinx.temporal.grid import Step
+
+SCHEMES = ("l1", "l2-1sigma", "l2")
+MAX_AUTO_GRADING = 12.0
+
+
+def is_quadratic(scheme: str, step: Step, previous_width: float) -> bool:
+    """Whether the newest interval is interpolated through t_{n−2}, t_{n−1} and t_n.
+
+    Variable-step BDF2 is unstable while steps keep growing by more than 1 + √2, as at the start
+    of a strongly graded grid, and a sudden long step magnifies the short one's rounding. `l2`
+    takes those few steps with a straight line, which leaves its order as it is.
+    """
+    if scheme == "l1" or step.n == 1:
+        return False
+    ratio = step.width / previous_width
+    return scheme == "l2-1sigma" or not (ratio > 20 or (ratio > 2.4 and step.width > step.before))
+
+
+def superconvergence_offset(
+    order_at: Callable[[float], float], step: Step, choice: str | float
+) -> float:
+    """θ = α_n/2, so that L2-1σ imposes the equation at t_n − θτ (Huang, Zhang, Zheng 2024).
+
+    Args:
+        order_at: α(t).
+        step: The step.
+        choice: "min" for the least α on the step, "root" for the root of α_n = α(t_n − α_n τ/2),
+            or a number a in [0, 1] for α(t_n − aτ).
+    """
+
+    def order_back(fraction: float) -> float:
+        return order_at(step.t - fraction * step.width)
+
+    if not isinstance(choice, str):
+        return order_back(choice) / 2
+    if choice == "root":
+        from scipy.optimize import brentq
+
+        return brentq(lambda order: order - order_back(order / 2), 0, 1, xtol=1e-14) / 2
+    last, middle, first = order_back(0), order_back(0.5), order_back(1)
+    least = min(first, middle, last)
+    curvature = first - 2 * middle + last
+    if abs(first - last) < 2 * curvature:
+        least = min(least, order_back(0.5 + (last - first) / (4 * curvature)))
+    return least / 2
+
+
+def auto_grading(scheme: str, exponent: float, has_storage: bool) -> float:
+    """r = p/σ, which restores the scheme's order p on a solution that starts like t^σ.
+
+    p is 2 for the quadratic schemes. For L1 it is 1 beside backward Euler and 2 − σ alone.
+    """
+    rate = 2.0 if scheme != "l1" else 1.0 if has_storage else 2 - exponent
+    return min(max(1.0, rate / max(exponent, 1e-3)), MAX_AUTO_GRADING)

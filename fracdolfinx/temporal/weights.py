@@ -1,0 +1,103 @@
+"""Integrals of the kernel over one interval: the weights of every scheme.
+
+On an interval of length τ that ended `near` ago, the interpolant's slope is
+(increment + bend ξ)/τ, with ξ running from −1 to 1. It adds
+mean_weight × increment + bend_weight × bend to the derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import gammainc, gammaincc, rgamma
+
+from fracdolfinx.temporal.grid import Array
+
+Values = float | Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# Beyond this many widths the closed forms cancel, and eight Gauss points are exact to rounding.
+_FAR = 4.0
+
+
+def kernel(order: Values, lag: Values, tempering: float = 0.0) -> Array:
+    """k(lag) = lag^{−γ} e^{−λ lag} / Γ(1 − γ)."""
+    return np.exp(-order * np.log(lag) - tempering * lag) * rgamma(1 - order)
+
+
+def newest_weights(order: Values, width: float, tempering: float = 0.0) -> tuple[Array, Array]:
+    """Both weights of the interval that ends now.
+
+    Without tempering they are τ^{−γ}/Γ(2 − γ) and γ/(2 − γ) times that.
+    """
+    if tempering == 0:
+        mean = width**-order * rgamma(2 - order)
+        return mean, mean * order / (2 - order)
+    z = tempering * width
+    scale = tempering ** (order - 1) / width
+    mean = scale * gammainc(1 - order, z)
+    return mean, mean - 2 * scale * (1 - order) * gammainc(2 - order, z) / z
+
+
+def mean_weight(order: Values, near: Values, width: Values, tempering: float = 0.0) -> Array:
+    """(1/τ) ∫ k(s) ds over [near, near + τ], for near > 0.
+
+    Without tempering this is the L1 weight ((near + τ)^{1−γ} − near^{1−γ}) / (τ Γ(2 − γ)).
+    """
+    if tempering == 0:
+        return _power_rise(1 - order, near, width) * rgamma(2 - order) / width
+    return _choose(
+        near > _FAR * width,
+        lambda: _gauss(order, near, width, tempering, _WEIGHTS),
+        lambda: _tempered_rise(1 - order, near, width, tempering) / width,
+    )
+
+
+def bend_weight(order: Values, near: Values, width: Values, tempering: float = 0.0) -> Array:
+    """(1/τ) ∫ k(s) ξ ds over [near, near + τ], with ξ = 1 − 2 (s − near)/τ, for near > 0."""
+
+    def closed_form() -> Array:
+        if tempering == 0:
+            moment = _power_rise(2 - order, near, width) * rgamma(3 - order)
+        else:
+            moment = _tempered_rise(2 - order, near, width, tempering)
+        mean = mean_weight(order, near, width, tempering)
+        return (1 + 2 * near / width) * mean - 2 * (1 - order) * moment / width**2
+
+    return _choose(
+        near > _FAR * width,
+        lambda: _gauss(order, near, width, tempering, _WEIGHTS * _NODES),
+        closed_form,
+    )
+
+
+def _choose(is_far: Any, far: Callable[[], Array], close: Callable[[], Array]) -> Array:
+    """Like `np.where`, but a form that no interval needs is not computed."""
+    count = np.count_nonzero(is_far)
+    if count == 0:
+        return close()
+    return far() if count == np.size(is_far) else np.where(is_far, far(), close())
+
+
+def _power_rise(power: Values, near: Values, width: Values) -> Array:
+    """(near + τ)^p − near^p, without cancellation."""
+    return np.exp(power * np.log(near)) * np.expm1(power * np.log1p(width / near))
+
+
+def _tempered_rise(power: Values, near: Values, width: Values, tempering: float) -> Array:
+    """∫ s^{p−1} e^{−λs} ds / Γ(p) over [near, near + τ]."""
+    low, high = tempering * near, tempering * (near + width)
+    below = gammainc(power, low)
+    # Subtract the pair that is further from 1.
+    rise = np.where(
+        below < 0.5, gammainc(power, high) - below, gammaincc(power, low) - gammaincc(power, high)
+    )
+    return tempering**-power * rise
+
+
+def _gauss(order: Values, near: Values, width: Values, tempering: float, weights: Array) -> Array:
+    total: Values = 0.0
+    for node, weight in zip(_NODES, weights, strict=True):
+        lag = near + width * (1 - node) / 2
+        total = total + weight * np.exp(-order * np.log(lag) - tempering * lag)
+    return total * rgamma(1 - order) / 2
