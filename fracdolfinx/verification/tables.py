@@ -1,0 +1,86 @@
+"""Published tables beside our values, and the registry of the modules that recompute them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Literal
+
+from mpi4py import MPI
+
+from fracdolfinx.errors import require_choice
+
+# Each module has `tables(full: bool, comm: MPI.Comm) -> Iterator[Table]`.
+MODULES = {
+    "fdac": "fdac",
+    "riemann-liouville": "riemann_liouville",
+    "l2-1sigma": "l2_1sigma",
+    "hadamard": "hadamard",
+    "identification": "identification",
+    "ellam": "ellam",
+}
+
+Reference = Literal["published", "independent", "theory"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One number of a table.
+
+    Attributes:
+        label: Which one, such as "N = 16".
+        ours: What the solver gives.
+        published: What the paper prints.
+        independent: What a separate program gives.
+        theory: An exact value, such as a rate of convergence or a true parameter.
+        against: The one of these three that `ours` must match; None if the row only informs.
+        tolerance: The relative difference allowed.
+    """
+
+    label: str
+    ours: float
+    published: float | None = None
+    independent: float | None = None
+    theory: float | None = None
+    against: Reference | None = "published"
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        if self.against is not None and not getattr(self, self.against):
+            raise ValueError(f"row '{self.label}' has no nonzero {self.against} value to match")
+
+    @property
+    def difference(self) -> float | None:
+        """|ours / reference − 1|."""
+        return None if self.against is None else abs(self.ours / getattr(self, self.against) - 1)
+
+    @property
+    def passed(self) -> bool:
+        """Whether `ours` is finite and within the tolerance."""
+        return math.isfinite(self.ours) and (self.difference or 0.0) <= self.tolerance
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows that belong together.
+
+    Attributes:
+        title: The paper's table and what was solved.
+        rows: Its numbers.
+        note: Which printed numbers are not reproduced, and what is known about why.
+    """
+
+    title: str
+    rows: tuple[Row, ...]
+    note: str = ""
+
+    @property
+    def passed(self) -> bool:
+        """Whether every row has."""
+        return all(row.passed for row in self.rows)
+
+
+def recompute(name: str, full: bool = False, comm: MPI.Comm = MPI.COMM_WORLD) -> Iterator[Table]:
+    """The tables of one name, as each is finished: the quick set, or the full one. Collective."""
+    require_choice("verification", name, MODULES)
+    return import_module(f"fracdolfinx.verification.{MODULES[name]}").tables(full, comm)
