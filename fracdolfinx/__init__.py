@@ -31,12 +31,17 @@ _HOMES = {
     "State": "solvers.run",
     "Result": "solvers.run",
     "order_weighted_masses": "solvers.masses",
+    "Dt": "solvers.variational",
+    "VariationalProblem": "solvers.variational",
+    "read_case": "io.case",
     "Checkpoint": "io.checkpoint",
 }
 __all__ = list(_HOMES)
 
-_NO_DOLFINX = """fracdolfinx needs DOLFINx 0.11, which is not installed. Get it in one of three ways:
-  pip     pip install "dolfinx-solver-real>=0.11,<0.12"   (the [dolfinx] extra; Linux x86-64, Python 3.12+)
+_NO_DOLFINX = """\
+fracdolfinx needs DOLFINx 0.11, which is not installed. Get it in one of three ways:
+  pip     pip install "dolfinx-solver-real>=0.11,<0.12", which is what the extra
+          fracdolfinx[dolfinx] installs (Linux x86-64, Python 3.12 or later)
   conda   conda install -c conda-forge "fenics-dolfinx=0.11" petsc4py mpich
   Docker  install fracdolfinx in the official dolfinx/dolfinx image, or build docker/Dockerfile"""
 

@@ -1,4 +1,4 @@
-"""The two kinds of failure, and the checks that every description shares."""
+"""The kinds of failure, and the checks that every description shares."""
 
 import difflib
 import math
@@ -12,6 +12,10 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A valid problem failed while it ran. The command exits with status 1."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run, after a checkpoint was written."""
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:

@@ -15,7 +15,7 @@ from fracdolfinx.errors import SolverError
 T = TypeVar("T")
 
 
-def any_rank(comm: MPI.Comm, flag: bool) -> bool:
+def any_rank(comm: MPI.Comm, flag: bool | np.bool_) -> bool:
     """Whether `flag` holds on some rank."""
     if comm.size == 1:
         return bool(flag)

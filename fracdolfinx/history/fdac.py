@@ -81,6 +81,7 @@ class DivideAndConquer:
         self._tolerance = tolerance
         self._increments = np.zeros((steps, size))
         self._count = 0
+        self._sums: Array | None = None
         self._window = window_length(steps)
         self._expand(orders)
 
@@ -122,7 +123,7 @@ class DivideAndConquer:
         self._lags = lag_factors(sum(orders) / 2, terms, steps + _LEAF + 1)
         self._leaf = np.ascontiguousarray(self._lags[:, _LEAF:0:-1])
         self._ahead = np.zeros((self._window, terms, size))
-        self._sums: Array | None = None
+        self._sums = None
         opened = self._count - self._count % self._window
         for done in range(max(opened, _LEAF), self._count + 1, _LEAF):
             self._spread(done)

@@ -136,8 +136,8 @@ class Memory:
     def begin(self, step: Step, offset: float = 0.0, from_slope: bool = False) -> None:
         """Try a step whose equation holds at t_n − offset × τ.
 
-        With `from_slope`, a first step's u_t is (2 − 2 offset) increment/τ − (1 − 2 offset) u_t(t₀),
-        and the caller supplies the second part.
+        With `from_slope`, a first step's u_t is (2 − α) increment/τ − (1 − α) u_t(t₀), where
+        α = 2 offset, and the caller supplies the second part.
         """
         self._step, self._offset, self._from_slope = step, offset, from_slope
         self._quadratic = is_quadratic(self.plan.scheme, step, self._last_step.width)

@@ -12,7 +12,7 @@ from fracdolfinx.errors import InputError, brief, require_count, require_number
 from fracdolfinx.spatial.boundaries import Condition, Well, assign_facets
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
-from fracdolfinx.spatial.fields import Scope
+from fracdolfinx.spatial.fields import Scope, Shape
 from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
 from fracdolfinx.spatial.quantities import Quantity
 from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
@@ -100,10 +100,10 @@ class Diffusion:
     def quantities(self, start: float = 1.0) -> dict[str, Quantity]:
         """The coefficients inside the domain by role; memory term i has order{i} and weight{i}."""
         scope, dim, found = self.scope(start), self.domain.dim, {}
+        shapes: dict[str, list[Shape]] = {"diffusivity": [(), (dim, dim)], "velocity": [(dim,)]}
 
         def add(role: str, value: Coefficient, within: Scope = scope, name: str = "") -> None:
-            shapes = {"diffusivity": [(), (dim, dim)], "velocity": [(dim,)]}.get(role)
-            made = within.field(name or role, value, shapes)
+            made = within.field(name or role, value, shapes.get(role))
             found[role] = Quantity(name or role, made, *_RANGES.get(role.rstrip("0123456789"), ()))
             if isinstance(value, int | float):
                 require_number(name or role, value, found[role].low, found[role].high)

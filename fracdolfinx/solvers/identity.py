@@ -49,7 +49,7 @@ def identify_method(method: Method, engine: str, terms: Sequence[Derivative]) ->
         if isinstance(term.order, DistributedOrder):
             orders, shares = term.order.mixture
             identity[f"density of memory term {i + 1}"] = [
-                shares @ np.exp(3 * orders),
+                float(shares @ np.exp(3 * orders)),
                 shares.sum(),
             ]
     return identity

@@ -2,7 +2,7 @@
 
 import time
 from array import array
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -147,11 +147,8 @@ class GridPacer:
 class Keeper(Protocol):
     """Saves a run as it goes, as `fracdolfinx.Checkpoint` does."""
 
-    def attach(self, run: "Run") -> AbstractContextManager[None]:
-        """Restore the run if it is to be resumed, and watch over it."""
-
-    def after_step(self, run: "Run") -> None:
-        """Save if that is due."""
+    def attach(self, run: "Run") -> AbstractContextManager[Callable[[], None]]:
+        """Restore the run if it is to be resumed, and give what to call after each step."""
 
 
 class Run:
@@ -172,8 +169,7 @@ class Run:
         """Every level from the present one on. The stepper is closed when this ends."""
         with ExitStack() as stack:
             stack.enter_context(closing(self.stepper))
-            if keeper is not None:
-                stack.enter_context(keeper.attach(self))
+            after_step = stack.enter_context(keeper.attach(self)) if keeper else None
             yield self.state
             while not self.pacer.finished:
                 began = time.perf_counter()
@@ -182,8 +178,8 @@ class Run:
                 self._seconds["stepping"] += time.perf_counter() - began
                 yield self.state
                 # After the caller has dealt with the level, so that a resumed run repeats nothing.
-                if keeper is not None:
-                    keeper.after_step(self)
+                if after_step is not None:
+                    after_step()
 
     def _record(self, step: int, t: float) -> None:
         self.state = State(step, t, self.stepper.u)

@@ -69,7 +69,7 @@ class StepEquation:
         return correction
 
     def residual(self, increment: Array, with_matrix: bool) -> Array:
-        """This rank's share of the residual; `with_matrix` brings the system's matrix up to date."""
+        """This rank's share of the residual; `with_matrix` also updates the system's matrix."""
         space, transport, terms = self.space, self.transport, self._terms
         state = self.state(increment)
         if self._nonlinear:

@@ -83,7 +83,8 @@ def assign_facets(
         condition = boundary[key]
         if not isinstance(condition, Condition):
             raise InputError(
-                f"boundary {key!r} needs Dirichlet, Flux, Transfer or Inflow, not {brief(condition)}"
+                f"boundary {key!r} needs Dirichlet, Flux, Transfer or Inflow, "
+                f"not {brief(condition)}"
             )
         for label in _labels(key):
             facets = domain.facets(label)
@@ -94,7 +95,7 @@ def assign_facets(
                     boundary[keys[other]], condition
                 ):
                     raise InputError(
-                        f"boundaries {keys[other]!r} and {key!r} overlap but have different conditions"
+                        f"boundaries {keys[other]!r} and {key!r} overlap, with different conditions"
                     )
             inside = not exterior[facets[facets < facet_map.size_local]].all()
             if any_rank(domain.comm, inside) and not isinstance(condition, Dirichlet):

@@ -71,6 +71,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, (function, _) in FUNCTIONS.items()},
     **{name: getattr(operator, name) for name in (*_ARITHMETIC.values(), "neg")},
     **{name: _truth(getattr(operator, name)) for name in _COMPARISONS.values()},
+    "polygamma": special.polygamma,
     "and": _truth(np.logical_and),
     "or": _truth(np.logical_or),
 }
@@ -118,7 +119,8 @@ class Expression:
         for i, entry in reversed(list(enumerate(self.tape))):
             if i in last_use and entry.name in OPERATIONS:
                 last_use = dict.fromkeys(entry.arguments, i) | last_use
-        inputs, fixed, program, kept = [], [], [], set()
+        inputs, fixed, program = [], [], []
+        kept: set[int] = set()
         for i in sorted(last_use):
             name, arguments, variables = self.tape[i]
             if name == "number":

@@ -267,6 +267,8 @@ class Scope:
     def field(self, name: str, value: Coefficient, shapes: list[Shape] | None = None) -> Field:
         """The field for a user's value, which must have one of `shapes`; a scalar by default."""
         shapes = shapes or [()]
+        if isinstance(value, Field):
+            return value
         if isinstance(value, np.ndarray):
             value = value.tolist()
         if isinstance(value, Mapping):

@@ -73,7 +73,7 @@ class Points:
         return replace(part, known_x=np.ascontiguousarray(self.x[:, chosen]))
 
     def jacobians(self) -> Array:
-        """∂x_i/∂X_j, shape (cells, points per cell, dim, dim); one point stands for an affine cell."""
+        """∂x_i/∂X_j, shape (cells, points per cell, dim, dim), with one point if affine."""
         gradients = self._geometry_basis(1)[1:]
         if is_affine(self.mesh):
             gradients = gradients[:, :1]

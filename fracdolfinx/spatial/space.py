@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.spatial.domain import Domain, Indices
@@ -178,7 +179,7 @@ class Space:
 class CellSet:
     """Some owned cells, with an identity on which all ranks agree. Building it is collective."""
 
-    def __init__(self, space: Space, indices: Indices) -> None:
+    def __init__(self, space: Space, indices: NDArray[np.integer]) -> None:
         self.indices = indices.astype(np.int32)
         self.identity = tuple(space.comm.allgather(hash(self.indices.tobytes())))
         self.count = space.comm.allreduce(len(indices))

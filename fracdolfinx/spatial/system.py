@@ -165,9 +165,9 @@ def _load(residual: Array, fixed: NDArray, rhs: Array) -> float:
     for i in range(len(rhs)):
         rhs[i] = residual[i]
     total = 0.0
-    for i in fixed:
-        total += rhs[i]
-        rhs[i] = 0.0
+    for k in range(len(fixed)):
+        total += rhs[fixed[k]]
+        rhs[fixed[k]] = 0.0
     return total
 
 

@@ -1,14 +1,18 @@
 """Time grids."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple, overload
+from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fracdolfinx.errors import InputError, brief, require_count, require_number
+
+if TYPE_CHECKING:
+    from fracdolfinx.temporal.adaptive import AdaptiveGrid
 
 Array = NDArray[np.float64]
 MAX_STEPS = 10**8
@@ -41,7 +45,7 @@ class TimeGrid:
     """
 
     points: Array
-    elapsed: Array = field(default=None, kw_only=True, repr=False)  # type: ignore[assignment]
+    elapsed: Array = field(default=None, kw_only=True, repr=False)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         points = _levels(self.points)
@@ -100,6 +104,15 @@ class TimeGrid:
         _require_resolvable(math.exp(-growth * (steps - 1)), 1.0)
         rise = np.expm1(growth * np.arange(steps + 1))
         return cls._spanning(start, end, span * (rise / rise[-1]))
+
+    @classmethod
+    def adaptive(
+        cls, end: float, tolerance: float, start: float = 0.0, outputs: Sequence[float] = ()
+    ) -> "AdaptiveGrid":
+        """Steps chosen during the run to meet a tolerance, and to land on the `outputs` times."""
+        from fracdolfinx.temporal.adaptive import AdaptiveGrid
+
+        return AdaptiveGrid(start=start, end=end, tolerance=tolerance, outputs=outputs)
 
     @classmethod
     def _spanning(cls, start: float, end: float, elapsed: Array) -> "TimeGrid":

@@ -1,0 +1,7 @@
+"""`python -m fracdolfinx`."""
+
+import sys
+
+from fracdolfinx.cli.main import main
+
+sys.exit(main())

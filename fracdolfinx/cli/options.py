@@ -1,0 +1,25 @@
+"""The arguments of every command that takes a case file."""
+
+import argparse
+from pathlib import Path
+
+
+def add_case_arguments(parser: argparse.ArgumentParser) -> None:
+    """CASE, --out, --set, --force and --quiet."""
+    parser.add_argument("case", type=Path, metavar="CASE", help="the case file, in TOML")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (under results/)")
+    parser.add_argument(
+        "--set",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override keys of the case file, as in time.steps=512",
+    )
+    parser.add_argument("--force", action="store_true", help="replace earlier results in DIR")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def output_folder(args: argparse.Namespace, suffix: str = "") -> Path:
+    """--out, or results/ and the case file's name."""
+    return args.out or Path("results") / f"{args.case.stem}{suffix}"

@@ -1,0 +1,204 @@
+"""A case file as a model, a time grid and a method."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracdolfinx.errors import InputError, brief, require_choice, require_count
+from fracdolfinx.io.settings import Settings, checked, overridden, parse_override, read_settings
+from fracdolfinx.parallel import on_root
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.solve import Grid
+from fracdolfinx.spatial.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
+from fracdolfinx.spatial.domain import Domain
+from fracdolfinx.spatial.expressions import check_parameters, constant
+from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
+from fracdolfinx.spatial.probes import Place
+from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
+from fracdolfinx.temporal.grid import TimeGrid, require_span
+
+_DERIVATIVES = {"caputo": Caputo, "riemann-liouville": RiemannLiouville, "hadamard": Hadamard}
+_CONDITIONS = {"value": Dirichlet, "flux": Flux, "transfer": Transfer, "inflow": Inflow}
+MAX_FIELDS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What a case file describes.
+
+    Attributes:
+        path: The file.
+        settings: Its tables, with the overrides applied.
+        fields: How many snapshots to write.
+        plots: Whether to draw pictures.
+        checkpoint_every: Steps between checkpoints, or None.
+    """
+
+    path: Path
+    settings: Settings
+    model: Diffusion
+    grid: Grid
+    method: Method
+    probes: Mapping[str, Place]
+    fields: int
+    plots: bool
+    checkpoint_every: int | None
+
+    def changed(self, changes: Mapping[str, Any]) -> "Case":
+        """The case with dotted keys set. The mesh is reused unless they may touch it."""
+        settings, domain = checked(overridden(self.settings, changes)), self.model.domain
+        same = all(settings.get(k) == self.settings.get(k) for k in ("mesh", "parameters"))
+        return _build(self.path, settings, domain.comm, domain if same else None)
+
+
+def read_case(
+    path: str | Path, overrides: Sequence[str] = (), *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Case:
+    """Read a case file. Collective.
+
+    Args:
+        path: The file.
+        overrides: Texts such as "time.steps=512".
+        comm: The ranks that share the mesh.
+    """
+    path = Path(path)
+    settings = on_root(comm, lambda: read_settings(path))
+    settings = overridden(checked(settings), dict(map(parse_override, overrides)))
+    return _build(path, checked(settings), comm, None)
+
+
+def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None) -> Case:
+    parameters = check_parameters(settings.get("parameters", {}))
+
+    def numbers(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [numbers(name, part) for part in value]
+        return constant(name, value, parameters)
+
+    # All that is quick to check comes before the mesh.
+    output, equation = settings.get("output", {}), dict(settings.get("equation", {}))
+    fields = require_count("output.fields", output.get("fields", 20), 0, MAX_FIELDS)
+    every = require_count("output.checkpoint_every", output.get("checkpoint_every", 0), low=0)
+    plots, probes = output.get("plots", True), output.get("probes", {})
+    if not isinstance(plots, bool):
+        raise InputError(f"output.plots must be true or false, not {brief(plots)}")
+    if not isinstance(probes, dict):
+        raise InputError(f"output.probes must be like {{ well = [0.5, 0.5] }}, not {brief(probes)}")
+    if "t" in probes:
+        raise InputError("a probe cannot be called 't', which is the column of times")
+    probes = {name: numbers(f"probe {name!r}", place) for name, place in probes.items()}
+    time = {
+        k: v if k == "steps" or v == "auto" else numbers(f"time.{k}", v)
+        for k, v in settings.get("time", {}).items()
+    }
+    grid = _grid(time, fields)
+    method = Method(**settings.get("method", {}), solver=settings.get("solver", {}))
+    equation["memory"] = [_derivative(term) for term in equation.get("memory", [])]
+    if (laplacian := equation.get("fractional_laplacian")) is not None:
+        _required(laplacian, "order", "equation.fractional_laplacian")
+        equation["fractional_laplacian"] = FractionalLaplacian(**laplacian)
+    wells = [
+        Well(**well | {"at": numbers("well.at", _required(well, "at", "well"))})
+        for well in settings.get("well", [])
+    ]
+    boundary = _boundary(settings.get("boundary", []))
+    mesh = dict(settings.get("mesh", {}))
+    degree = require_count("mesh.degree", mesh.pop("degree", 1), high=3)
+    if "bounds" in mesh:
+        mesh["bounds"] = numbers("mesh.bounds", mesh["bounds"])
+    domain = domain or _domain(mesh, path.parent, comm)
+    model = Diffusion(
+        domain, **equation, boundary=boundary, wells=wells, degree=degree, parameters=parameters
+    )
+    return Case(path, settings, model, grid, method, probes, fields, plots, every or None)
+
+
+def _required(table: Settings, key: str, name: str) -> Any:
+    if key not in table:
+        raise InputError(f"[{name}] needs the key '{key}'")
+    return table[key]
+
+
+def _exclude(table: Settings, name: str, key: str, allowed: Sequence[str]) -> None:
+    for other in table:
+        if other != key and other not in allowed:
+            raise InputError(f"{name}.{other} does not go with {name}.{key}; remove one of them")
+
+
+def _domain(mesh: Settings, folder: Path, comm: MPI.Comm) -> Domain:
+    if "file" in mesh:
+        from fracdolfinx.io.meshes import read_mesh
+
+        _exclude(mesh, "mesh", "file", ())
+        return read_mesh(named_file(folder, "mesh.file", mesh["file"]), comm=comm)
+    if "shape" not in mesh:
+        raise InputError("[mesh] needs either 'shape' and 'cells', or 'file'")
+    _required(mesh, "cells", "mesh")
+    return make_mesh(**mesh, comm=comm)
+
+
+def named_file(folder: Path, key: str, name: Any) -> Path:
+    """A file named in a case file, relative to that file's folder. Windows' slashes do too."""
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError(f"{key} must be a file's name, not {brief(name)}")
+    return folder / os.path.expanduser(name.replace("\\", "/"))
+
+
+def _grid(time: Settings, fields: int) -> Grid:
+    if "points" in time:
+        _exclude(time, "time", "points", ())
+        return TimeGrid(time["points"])
+    start, end = time.get("start", 0.0), _required(time, "end", "time")
+    if "tolerance" in time:
+        _exclude(time, "time", "tolerance", ("start", "end", "outputs"))
+        require_span(start, end)
+        outputs = [*np.ravel(time.get("outputs", [])), *np.linspace(start, end, fields)[1:-1]]
+        return TimeGrid.adaptive(end, time["tolerance"], start, sorted(set(outputs)))
+    steps = _required(time, "steps", "time")
+    _exclude(time, "time", "steps", ("start", "end", "grading", "ratio"))
+    if "ratio" in time:
+        _exclude(time, "time", "ratio", ("start", "end", "steps"))
+        return TimeGrid.geometric(end, steps, time["ratio"], start)
+    return TimeGrid.graded(end, steps, time.get("grading", 1.0), start)
+
+
+def _derivative(term: Settings) -> Derivative:
+    term = dict(term)
+    kind = term.pop("kind", "caputo")
+    require_choice("equation.memory.kind", kind, _DERIVATIVES)
+    _required(term, "order", "equation.memory")
+    if "l1_weights" in term and kind != "hadamard":
+        raise InputError("equation.memory.l1_weights applies only to kind = 'hadamard'")
+    return _DERIVATIVES[kind](**term)
+
+
+def _boundary(entries: list[Settings]) -> dict[Any, Condition]:
+    conditions: dict[Any, Condition] = {}
+    for entry in entries:
+        on = _required(entry, "on", "boundary")
+        labels = tuple(on) if isinstance(on, list) else (on,)
+        if not labels or any(type(label) not in (str, int) for label in labels):
+            raise InputError(
+                f"boundary.on must be a name, a number or a list of them, not {brief(on)}"
+            )
+        kinds = [kind for kind in _CONDITIONS if kind in entry]
+        if len(kinds) != 1:
+            raise InputError(f"boundary {brief(on)} needs exactly one of {', '.join(_CONDITIONS)}")
+        _exclude(
+            entry, "boundary", kinds[0], ("on", "ambient") if kinds == ["transfer"] else ("on",)
+        )
+        key = labels if len(labels) > 1 else labels[0]
+        if key in conditions:
+            raise InputError(f"boundary {brief(on)} is given twice")
+        conditions[key] = _CONDITIONS[kinds[0]](
+            *(entry[k] for k in (*kinds, "ambient") if k in entry)
+        )
+    return conditions

@@ -1,0 +1,98 @@
+"""Saving a run as it goes, and resuming it on any number of ranks."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from types import FrameType
+
+from fracdolfinx import __version__
+from fracdolfinx.errors import InputError, Interrupted, brief, require_count
+from fracdolfinx.io.archive import Archive
+from fracdolfinx.io.folder import writing
+from fracdolfinx.parallel import any_rank, on_root, together
+from fracdolfinx.solvers.identity import differences
+from fracdolfinx.solvers.run import Run
+
+# A signal repeated after this many seconds no longer waits for the step to end.
+_PATIENCE = 5.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The `checkpoint` argument of `solve` and `evolve`.
+
+    While the run lasts, SIGINT and SIGTERM save it at the end of the step and then raise
+    `KeyboardInterrupt`.
+
+    Attributes:
+        path: The file. It is replaced atomically, so it is always whole.
+        every: Save every so many steps, and at the end. With None, save only on a signal.
+        resume: Continue from the file if it exists. Otherwise an existing file is refused.
+    """
+
+    path: str | Path
+    every: int | None = None
+    _: KW_ONLY
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | Path):
+            raise InputError(f"a checkpoint needs a file's path, not {brief(self.path)}")
+        if self.every is not None:
+            require_count("checkpoint_every", self.every)
+
+    @contextmanager
+    def attach(self, run: Run) -> Iterator[Callable[[], None]]:
+        """See `Keeper.attach`."""
+        path = Path(self.path)
+        archive, identity = Archive(path, run.comm, run.space_of), run.identity()
+        if on_root(run.comm, path.exists):
+            if not self.resume:
+                raise InputError(f"checkpoint {path} exists; pass resume=True, or remove it")
+            header = archive.read_header()
+            if changed := differences(header["problem"], identity):
+                raise InputError(
+                    f"checkpoint {path} belongs to another problem, which differs in: {', '.join(changed)}"
+                )
+            run.restore(archive.read(header))
+        else:
+            with together(run.comm), writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+
+        def after_step() -> None:
+            state, finished = run.state, run.pacer.finished
+            stop = any_rank(run.comm, signalled()) and not finished
+            if stop or (self.every and (finished or state.step % self.every == 0)):
+                header = {"written_by": __version__, "step": state.step, "t": state.t}
+                archive.write(header | {"problem": identity}, run.snapshot())
+            if stop:
+                raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
+
+        with _deferring_signals() as signalled:
+            yield after_step
+
+
+@contextmanager
+def _deferring_signals() -> Iterator[Callable[[], bool]]:
+    received: list[float] = []
+
+    def note(number: int, frame: FrameType | None) -> None:
+        received.append(time.monotonic())
+        if received[-1] - received[0] > _PATIENCE:
+            signal.signal(number, earlier[signal.Signals(number)])
+            signal.raise_signal(number)
+
+    main = threading.current_thread() is threading.main_thread()
+    earlier = {
+        n: signal.signal(n, note) or signal.SIG_DFL for n in (signal.SIGINT, signal.SIGTERM) if main
+    }
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in earlier.items():
+            if signal.getsignal(number) is note:
+                signal.signal(number, handler)

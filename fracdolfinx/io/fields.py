@@ -1,0 +1,154 @@
+"""Snapshots for ParaView: a `.pvd` index of binary VTK files, a piece per rank.
+
+DOLFINx's own writer cannot continue an index after a restart, and does not notice a full disk.
+"""
+
+import base64
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from dolfinx import plot
+
+from fracdolfinx.errors import InputError
+from fracdolfinx.io.folder import SNAPSHOT, replacing, writing
+from fracdolfinx.parallel import on_root, together
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.run import State
+from fracdolfinx.spatial.space import Space
+from fracdolfinx.temporal.grid import Array
+
+_TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
+
+
+class FieldWriter:
+    """Writes u with the orders and regions beside it. Building and writing are collective.
+
+    Snapshots in the folder from before `state` are kept, and the others removed.
+    """
+
+    def __init__(self, folder: Path, model: Diffusion, state: State) -> None:
+        self._folder, self._space = folder, Space.of(model.domain, model.degree)
+        space = self._space
+        topology, types, self._x = plot.vtk_mesh(space.V, space.cells)
+        nodes = topology.reshape(len(space.cells), space.element.dim + 1)[:, 1:]
+        self._cells = {
+            "connectivity": nodes.astype(np.int32).ravel(),
+            "offsets": nodes.shape[1] * np.arange(1, len(nodes) + 1),
+            "types": types.astype(np.uint8),
+        }
+        self._regions = np.zeros(len(nodes), dtype=np.int32)
+        groups = [g for g in model.domain.groups if g.dim == space.dim]
+        # Where regions overlap, the smallest is the one worth seeing.
+        for group in sorted(groups, key=lambda g: -space.comm.allreduce(len(g.entities))):
+            self._regions[group.entities[group.entities < len(nodes)]] = group.number
+
+        centres = space.points(space.element.points.mean(axis=0, keepdims=True))
+        orders = [q.field for role, q in model.quantities().items() if role.startswith("order")]
+        self._orders = {}
+        for i, field in enumerate(orders):
+            # An order that jumps is shown by cell, so that the jump stays sharp.
+            by_cell = field.broken or bool(field.switches())
+            evaluate = field.bind(centres if by_cell else space.nodes)
+            self._orders[f"order{i + 1}" if i else "order"] = (by_cell, evaluate)
+        self._entries = on_root(space.comm, lambda: self._earlier_entries(state.step))
+
+    def _earlier_entries(self, step: int) -> list[dict[str, str]]:
+        index, entries = self._folder / "fields.pvd", []
+        if step and index.exists():
+            try:
+                entries = [entry.attrib for entry in ElementTree.parse(index).iter("DataSet")]
+            except ElementTree.ParseError as error:
+                raise InputError(
+                    f"{index} is damaged ({error}); remove it to resume without"
+                ) from None
+        entries = [entry for entry in entries if 0 <= _step_of(entry.get("file", "")) < step]
+        with writing(self._folder / "fields"):
+            (self._folder / "fields").mkdir(exist_ok=True)
+            for path in (self._folder / "fields").iterdir():
+                if _step_of(path.name.removesuffix(".partial")) >= step:
+                    path.unlink()
+        return entries
+
+    def write(self, state: State) -> None:
+        """Add a snapshot."""
+        comm, stem = self._space.comm, f"u_{state.step:06d}"
+        pieces = (
+            [f"{stem}_p{rank}.vtu" for rank in range(comm.size)]
+            if comm.size > 1
+            else [f"{stem}.vtu"]
+        )
+        data = {"PointData": {"u": state.u.x.array}, "CellData": {"region": self._regions}}
+        with together(comm):
+            for name, (by_cell, evaluate) in self._orders.items():
+                count = len(self._regions) if by_cell else len(self._x)
+                data["CellData" if by_cell else "PointData"][name] = np.full(
+                    count, evaluate(state.t), float
+                )
+            _save(self._folder / "fields" / pieces[comm.rank], self._piece(data))
+        on_root(comm, lambda: self._index(state.t, stem, pieces, data))
+
+    def _piece(self, data: Mapping[str, Mapping[str, Array]]) -> ElementTree.Element:
+        root, grid = _document("UnstructuredGrid")
+        counts = {"NumberOfPoints": str(len(self._x)), "NumberOfCells": str(len(self._regions))}
+        piece = ElementTree.SubElement(grid, "Piece", counts)
+        for section, arrays in {"Points": {"x": self._x}, "Cells": self._cells, **data}.items():
+            parent = _section(piece, section)
+            for name, values in arrays.items():
+                element = _array(parent, "DataArray", name, values)
+                element.set("format", "binary")
+                size = np.uint64(values.nbytes).tobytes()
+                element.text = base64.b64encode(size + values.tobytes()).decode()
+        return root
+
+    def _index(
+        self, t: float, stem: str, pieces: list[str], data: Mapping[str, Mapping[str, Array]]
+    ) -> None:
+        name = pieces[0]
+        if len(pieces) > 1:
+            name, (root, grid) = f"{stem}.pvtu", _document("PUnstructuredGrid")
+            for section, arrays in {"Points": {"x": self._x}, **data}.items():
+                parent = _section(grid, f"P{section}")
+                for key, values in arrays.items():
+                    _array(parent, "PDataArray", key, values)
+            for piece in pieces:
+                ElementTree.SubElement(grid, "Piece", Source=piece)
+            _save(self._folder / "fields" / name, root)
+        self._entries.append({"timestep": repr(t), "part": "0", "file": f"fields/{name}"})
+        root, collection = _document("Collection")
+        for entry in self._entries:
+            ElementTree.SubElement(collection, "DataSet", entry)
+        _save(self._folder / "fields.pvd", root)
+
+
+def _step_of(name: str) -> int:
+    match = re.fullmatch(SNAPSHOT, name.removeprefix("fields/"))
+    return int(match[1]) if match else -1
+
+
+def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
+    # From version 2.2 on, VTK numbers the nodes of high-order hexahedra as DOLFINx does.
+    order = f"{sys.byteorder.capitalize()}Endian"
+    root = ElementTree.Element(
+        "VTKFile", type=kind, version="2.2", byte_order=order, header_type="UInt64"
+    )
+    return root, ElementTree.SubElement(root, kind)
+
+
+def _section(parent: ElementTree.Element, tag: str) -> ElementTree.Element:
+    return ElementTree.SubElement(parent, tag, {"Scalars": "u"} if "PointData" in tag else {})
+
+
+def _array(parent: ElementTree.Element, tag: str, name: str, values: Array) -> ElementTree.Element:
+    components = str(values.shape[1] if values.ndim > 1 else 1)
+    kind = _TYPES[values.dtype.name]
+    return ElementTree.SubElement(parent, tag, type=kind, Name=name, NumberOfComponents=components)
+
+
+def _save(path: Path, root: ElementTree.Element) -> None:
+    ElementTree.indent(root)
+    with replacing(path) as file:
+        ElementTree.ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,101 @@
+"""The output folder: nothing in it is lost by accident, and no file is left half written."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from mpi4py import MPI
+
+from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.parallel import on_root
+
+CHECKPOINT = "checkpoint.npz"
+CASE_AS_RUN = "case-as-run.toml"
+SNAPSHOT = r"u_(\d{6,})(?:_p\d+)?\.p?vtu"
+_PARTIAL = ".partial"
+# The case as run is replaced, never removed: it may be the very file that is being run.
+_WRITTEN = {
+    "run": r"summary\.json|probes\.(csv|png)|u\.png|fields\.pvd|checkpoint\.npz|fields/" + SNAPSHOT,
+    "fit": r"fit\.(json|csv|png)",
+    "converge": r"convergence\.(csv|tex|png)",
+}
+
+
+def require_unused(folder: Path, comm: MPI.Comm, force: bool, advice: str = "") -> None:
+    """Refuse a folder that holds anything, unless forced. Collective."""
+
+    def check() -> None:
+        try:
+            if folder.exists() and any(folder.iterdir()) and not force:
+                raise InputError(
+                    f"the output folder {folder} exists and is not empty; pass --force to replace "
+                    f"the results in it, {advice}or choose another with --out"
+                )
+        except OSError as error:
+            raise _unusable(folder, error) from None
+
+    on_root(comm, check)
+
+
+def prepare(folder: Path, comm: MPI.Comm, force: bool, command: str = "run") -> None:
+    """Make the folder; with `force`, first remove the files that `command` writes. Collective."""
+    require_unused(folder, comm, force)
+
+    def clear() -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not os.access(folder, os.W_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            # A checkpoint must not outlive the results that it continues.
+            for path in sorted(
+                [*folder.iterdir(), *folder.glob("fields/*")], key=lambda p: p.name != CHECKPOINT
+            ):
+                name = path.relative_to(folder).as_posix().removesuffix(_PARTIAL)
+                if re.fullmatch(_WRITTEN[command], name):
+                    path.unlink()
+        except OSError as error:
+            raise _unusable(folder, error) from None
+
+    on_root(comm, clear)
+
+
+def _unusable(folder: Path, error: OSError) -> Exception:
+    kind = SolverError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+    return kind(f"cannot use {folder} as the output folder: {error.strerror}")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write, such as a full disk, into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        full = " (the disk is full)" if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
+        raise SolverError(f"cannot write {path}: {error.strerror or error}{full}") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once all of it is on the disk."""
+    partial = path.with_name(path.name + _PARTIAL)
+    try:
+        with writing(path):
+            partial.unlink(missing_ok=True)
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file with UTF-8 text."""
+    with replacing(path) as file:
+        file.write(text.encode(errors="backslashreplace"))

@@ -1,0 +1,103 @@
+"""Running a case into an output folder."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.errors import InputError, Interrupted, SolverError
+from fracdolfinx.io import folder as folders
+from fracdolfinx.io.case import Case
+from fracdolfinx.io.checkpoint import Checkpoint
+from fracdolfinx.io.fields import FieldWriter
+from fracdolfinx.io.plots import plot_field, plot_probes
+from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
+from fracdolfinx.parallel import on_root, together
+from fracdolfinx.solvers.progress import with_progress
+from fracdolfinx.solvers.run import GridPacer, Run, State
+from fracdolfinx.solvers.solve import start
+
+
+def run_case(
+    case: Case, folder: Path, *, force: bool, resume: bool, progress: bool
+) -> dict[str, Any]:
+    """Solve the case, write everything that it asks for, and return the summary. Collective.
+
+    Earlier results are removed only after the new run has been set up without an error.
+    """
+    comm = case.model.domain.comm
+    folders.require_unused(folder, comm, force or resume, "--resume to continue them, ")
+    continuing = resume and on_root(comm, lambda: _can_continue(case, folder, force))
+    run = start(case.model, case.grid, case.method, case.probes)
+    checkpoint = Checkpoint(folder / folders.CHECKPOINT, case.checkpoint_every, resume=True)
+    try:
+        if not continuing:
+            folders.prepare(folder, comm, force or resume)
+    except BaseException:
+        run.stepper.close()
+        raise
+    with closing(run.states(checkpoint)) as states:
+        _record(case, folder, run, with_progress(run, states) if progress else states)
+    result = run.result()
+    summary = summarise(case, result)
+    if case.plots:
+        plot_field(case.model.domain, result.u, result.times[-1], folder / "u.png")
+    if case.plots and result.probes:
+        on_root(comm, lambda: plot_probes(result.times, result.probes, folder / "probes.png"))
+    # Last, so that a summary means a whole run.
+    on_root(comm, lambda: write_json(folder / "summary.json", summary))
+    return summary
+
+
+def _can_continue(case: Case, folder: Path, force: bool) -> bool:
+    """Whether there is a checkpoint. A run killed before its first one starts again."""
+    if (folder / folders.CHECKPOINT).exists():
+        return True
+    if (folder / "summary.json").exists() and not force:
+        raise InputError(
+            f"{folder} holds a finished run and no checkpoint to resume; pass --force to run again"
+        )
+    earlier = folder / folders.CASE_AS_RUN
+    if (folder / "probes.csv").exists() and not force:
+        same = earlier.exists() and earlier.read_bytes() == case_text(case).encode()
+        if not same:
+            raise InputError(
+                f"{folder} holds results of another case and no checkpoint to resume; "
+                "pass --force to replace them"
+            )
+    return False
+
+
+def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None:
+    first, comm, table = next(states), run.comm, None
+    with together(comm):
+        if comm.rank == 0:
+            write_case(folder, case)
+            table = ProbeTable(folder / "probes.csv", run)
+    is_due = _schedule(case, run)
+    fields = FieldWriter(folder, case.model, first) if case.fields else None
+    try:
+        for state in chain([first], states):
+            with together(comm):
+                if table is not None:
+                    table.extend(now=run.pacer.finished)
+            if fields is not None and (run.pacer.finished or is_due(state)):
+                fields.write(state)
+    except (InputError, SolverError, Interrupted):
+        # The levels before a failure are results too.
+        with suppress(SolverError):
+            if table is not None:
+                table.extend(now=True)
+        raise
+
+
+def _schedule(case: Case, run: Run) -> Callable[[State], bool]:
+    """Snapshots are evenly spaced in steps, or at an adaptive run's output times."""
+    if isinstance(run.pacer, GridPacer):
+        steps = set(np.linspace(run.pacer.grid.steps, 0, case.fields).round().tolist())
+        return lambda state: state.step in steps
+    times = set(getattr(case.grid, "outputs", ()))
+    return lambda state: state.t in times or (state.step == 0 and case.fields > 1)

@@ -1,0 +1,135 @@
+"""PNG pictures, drawn without a display."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry
+
+from fracdolfinx.io.folder import replacing
+from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.domain import Domain
+from fracdolfinx.spatial.expressions import AXES
+from fracdolfinx.temporal.grid import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEGEND_ENTRIES = 12
+
+
+def figure(width: float = 6.4, height: float = 4.2) -> "Figure":
+    """A figure that needs no display and leaves pyplot's state alone."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def literal(text: str) -> str:
+    """A user's text as a label: never typeset as mathematics, nor hidden for its underscore."""
+    shown = "".join(c if c.isprintable() else " " for c in text[:60]).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+def save(picture: "Figure", path: Path) -> None:
+    """Write a PNG. A glyph that the font lacks becomes a box, without a warning."""
+    with replacing(path) as file, warnings.catch_warnings(action="ignore"):
+        picture.savefig(file, format="png")
+
+
+def plot_probes(times: Array, probes: Mapping[str, Array], path: Path) -> None:
+    """The probes over time, and on log-log axes, where a power-law tail is a line."""
+    picture = figure(10, 4)
+    linear, tail = picture.subplots(1, 2)
+    for name, values in probes.items():
+        linear.plot(times, values, label=literal(name))
+        tail.plot(times[1:] - times[0], np.where(values[1:] != 0, np.abs(values[1:]), np.nan))
+    linear.set(xlabel="t", ylabel="u")
+    tail.set(xlabel="time since the start", ylabel="|u|")
+    if peak := max(np.abs(values[1:]).max() for values in probes.values()):
+        tail.set(xscale="log", yscale="log")
+        tail.set_ylim(max(tail.get_ylim()[0], 1e-9 * peak), 2 * peak)
+    if len(probes) <= _LEGEND_ENTRIES:
+        linear.legend()
+    save(picture, path)
+
+
+def plot_field(domain: Domain, u: fem.Function, t: float, path: Path) -> None:
+    """A profile in 1D, the field in 2D, and in 3D three slices through the peak. Collective."""
+    comm, dim, bounds = domain.comm, domain.dim, domain.bounds
+    owned = u.function_space.dofmap.index_map.size_local
+    x, values = u.function_space.tabulate_dof_coordinates()[:owned], u.x.array[:owned]
+    if dim == 1:
+        parts = comm.gather((x[:, 0], values))
+        on_root(comm, lambda: save(_profile(np.hstack(parts or []), t), path))
+        return
+    peak = (abs(values).max(), x[abs(values).argmax()].tolist()) if owned else (-1.0, [])
+    extent = bounds[:, 1] - bounds[:, 0]
+    through = np.array(max(comm.allgather(peak))[1][:dim])
+    through = np.clip(through, bounds[:, 0] + 0.1 * extent, bounds[:, 1] - 0.1 * extent)
+    pixels = int(
+        np.clip(6 * comm.allreduce(owned) ** (1 / dim), *((240, 600) if dim == 2 else (80, 200)))
+    )
+    tree = geometry.bb_tree(domain.mesh, dim)
+    planes = [(0, 1)] if dim == 2 else [(0, 1), (0, 2), (1, 2)]
+    images = {}
+    for across, up in planes:
+        centres = bounds[:, :1] + extent[:, None] * (np.arange(pixels) + 0.5) / pixels
+        points = np.zeros((pixels, pixels, 3))
+        # Just off the nodes' plane, so that a pixel lies in one cell and not in several.
+        points[..., :dim] = through + 1e-6 * extent
+        points[..., across], points[..., up] = np.meshgrid(centres[across], centres[up])
+        images[across, up] = _values_at(u, tree, points.reshape(-1, 3)).reshape(pixels, pixels)
+    on_root(comm, lambda: save(_slices(images, bounds, through, t), path))
+
+
+def _values_at(u: fem.Function, tree: geometry.BoundingBoxTree, points: Array) -> Array:
+    """u at the points, and NaN at those outside the mesh."""
+    mesh = u.function_space.mesh
+    values = np.full(len(points), -np.inf)
+    if len(mesh.geometry.x):
+        candidates = geometry.compute_collisions_points(tree, points)
+        cells = geometry.compute_colliding_cells(mesh, candidates, points)
+        inside = np.diff(cells.offsets) > 0
+        values[inside] = u.eval(
+            points[inside], cells.array[cells.offsets[:-1][inside]], tol=1e-4, maxit=50
+        ).ravel()
+    mesh.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return np.where(values == -np.inf, np.nan, values)
+
+
+def _profile(nodes: Array, t: float) -> "Figure":
+    picture = figure()
+    axes = picture.subplots()
+    axes.plot(*nodes[:, np.argsort(nodes[0])])
+    axes.set(xlabel="x", ylabel="u", title=f"u at t = {t:g}")
+    return picture
+
+
+def _slices(
+    images: Mapping[tuple[int, int], Array], bounds: Array, through: Array, t: float
+) -> "Figure":
+    picture = figure(6.4, 4.4) if len(images) == 1 else figure(11, 3.6)
+    panels = picture.subplots(1, len(images), squeeze=False)[0]
+    shown = np.ma.masked_invalid(list(images.values()))
+    for axes, ((across, up), image) in zip(panels, images.items(), strict=True):
+        shape = np.ptp(bounds[across]) / np.ptp(bounds[up])
+        drawn = axes.imshow(
+            image,
+            origin="lower",
+            extent=(*bounds[across], *bounds[up]),
+            aspect="equal" if 0.2 < shape < 5 else "auto",
+            interpolation="bilinear",
+            vmin=shown.min(),
+            vmax=shown.max(),
+        )
+        axes.set(xlabel=AXES[across], ylabel=AXES[up])
+        if len(bounds) == 3:
+            axes.set_title(f"{AXES[3 - across - up]} = {through[3 - across - up]:.3g}")
+    picture.colorbar(drawn, ax=panels, label="u", shrink=0.85)
+    picture.suptitle(f"u at t = {t:g}")
+    return picture

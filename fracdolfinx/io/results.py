@@ -1,0 +1,112 @@
+"""The text files of a run: the probes, the summary, and the case as it was run."""
+
+import copy
+import csv
+import io
+import json
+import platform
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import tomli_w
+from petsc4py import PETSc
+
+from fracdolfinx import __version__
+from fracdolfinx.io.case import Case, named_file
+from fracdolfinx.io.folder import CASE_AS_RUN, write_text, writing
+from fracdolfinx.solvers.run import Result, Run
+from fracdolfinx.spatial.space import Space
+
+_SECONDS_BETWEEN_WRITES = 1.0
+
+
+def csv_text(name: str) -> str:
+    """A name that a spreadsheet will show, not compute: a formula gets a leading apostrophe."""
+    return (
+        f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r" else name
+    )
+
+
+class ProbeTable:
+    """`probes.csv`, growing with the run. For one rank; it starts with all the levels so far."""
+
+    def __init__(self, path: Path, run: Run) -> None:
+        self._path, self._run, self._written, self._when = path, run, 0, time.monotonic()
+        header = io.StringIO()
+        # With both characters in the terminator, csv quotes a name that holds either.
+        csv.writer(header, lineterminator="\r\n").writerow(["t", *map(csv_text, run.probes.names)])
+        write_text(path, header.getvalue().removesuffix("\r\n") + "\n" + self._new_lines())
+
+    def extend(self, now: bool = False) -> None:
+        """Append the new levels, if it has been a while or `now`."""
+        if now or time.monotonic() - self._when > _SECONDS_BETWEEN_WRITES:
+            with writing(self._path), self._path.open("a", newline="") as file:
+                file.write(self._new_lines())
+            self._when = time.monotonic()
+
+    def _new_lines(self) -> str:
+        rows = np.column_stack(self._run.rows(self._written)).tolist()
+        self._written += len(rows)
+        return "".join(",".join(map(repr, row)) + "\n" for row in rows)
+
+
+def write_case(folder: Path, case: Case) -> None:
+    """Keep the case beside its results. For one rank."""
+    write_text(folder / CASE_AS_RUN, case_text(case))
+
+
+def case_text(case: Case) -> str:
+    """The case with its overrides, and with full paths so that it runs from anywhere."""
+    settings = copy.deepcopy(case.settings)
+    for table, key in (("mesh", "file"), ("fit", "data")):
+        if isinstance(name := settings.get(table, {}).get(key), str):
+            settings[table][key] = str(named_file(case.path.parent, key, name).resolve())
+    return tomli_w.dumps(settings)
+
+
+def summarise(case: Case, result: Result) -> dict[str, Any]:
+    """The contents of `summary.json`. Collective."""
+    space = Space.of(case.model.domain, case.model.degree)
+    comm = space.comm
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
+        20 if sys.platform == "darwin" else 10
+    )
+    summary = {
+        "dofs": space.V.dofmap.index_map.size_global,
+        "cells": space.cell_count,
+        "steps": result.steps,
+        "rejected": result.rejected,
+        "ranks": comm.size,
+        "measure": space.integral(np.ones(space.size)),
+        "scheme": case.method.scheme,
+        "history": result.history,
+        "coefficients": result.coefficients,
+        "quadrature_cells": result.quadrature_cells,
+        "iterations": result.iterations,
+        "seconds": {k: comm.allreduce(v, op=MPI.MAX) for k, v in result.seconds.items()},
+        "peak_memory_mb": comm.allreduce(peak),
+        "integral_final": result.integral_final,
+        "balance": result.balance,
+    }
+    if result.errors is not None:
+        summary |= {"error_l2_max": result.error_l2_max, "error_l2_final": result.error_l2_final}
+    summary["versions"] = {
+        "fracdolfinx": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+    return summary
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Replace a JSON file. For one rank."""
+    write_text(path, json.dumps(content, indent=2) + "\n")

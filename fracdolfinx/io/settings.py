@@ -1,0 +1,122 @@
+"""The tables and keys of a case file: reading them, overriding them, and checking their names."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from fracdolfinx.errors import InputError, brief, unknown
+from fracdolfinx.io.text import read_text
+from fracdolfinx.solvers.method import Method
+
+Settings = dict[str, Any]
+MAX_BYTES = 2**20
+
+_EQUATION = ("storage", "diffusivity", "velocity", "reaction", "source", "initial", "exact")
+# None stands for a table whose keys are checked by whatever uses it.
+_KEYS: dict[str, tuple[str, ...] | None] = {
+    "parameters": None,
+    "mesh": ("shape", "file", "cells", "bounds", "cell", "degree"),
+    "equation": (*_EQUATION, "memory", "fractional_laplacian"),
+    "equation.memory": ("kind", "order", "weight", "tempering", "l1_weights"),
+    "equation.fractional_laplacian": ("order", "weight"),
+    "boundary": ("on", "value", "flux", "transfer", "ambient", "inflow"),
+    "well": ("at", "rate", "withdrawal"),
+    "time": ("start", "end", "steps", "grading", "ratio", "points", "tolerance", "outputs"),
+    "method": tuple(f.name for f in fields(Method) if f.name != "solver"),
+    "solver": None,
+    "output": ("probes", "fields", "plots", "checkpoint_every"),
+    "fit": None,
+}
+_REPEATED = ("equation.memory", "boundary", "well")
+
+_QUOTED = r'''""".*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*'''
+_TYPOGRAPHIC = re.compile(
+    rf"({_QUOTED})|[“„]([^\"“”\n]*)[”“]|([−–‐‑])|([\u00a0\u2009\u202f])", re.S
+)
+
+
+def read_settings(path: Path) -> Settings:
+    """The tables of a case file, not yet checked."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        return _parse(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _parse(text: str) -> Settings:
+    """TOML, with the quotes, dashes and spaces of a word processor put right outside strings."""
+
+    def plain(match: re.Match[str]) -> str:
+        return match[1] or ("-" if match[3] else " " if match[4] else f'"{match[2]}"')
+
+    try:
+        return tomllib.loads(_TYPOGRAPHIC.sub(plain, text))
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. A value that is not TOML is taken as a string."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, as in time.steps=512, not {brief(text)}")
+    try:
+        (parsed,) = _parse(f"value = {value}").values()
+    except ValueError:
+        parsed = value.strip()
+    return key.strip(), parsed
+
+
+def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """A copy with dotted keys set. A repeated table takes its position, from 0, unless it is alone."""
+    settings = copy.deepcopy(settings)
+    for key, value in changes.items():
+        *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+        if path == ["parameters"] and last not in (known := settings.get("parameters", {})):
+            raise unknown("parameter", last, known)
+        node: Any = settings
+        for i, part in enumerate([*path, last]):
+            if isinstance(node, list) and not part.isdecimal() and len(node) == 1:
+                node = node[0]
+            if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
+                index: Any = int(part)
+            elif isinstance(node, dict) and not (
+                part.isdecimal() and ".".join(path[:i]) in _REPEATED
+            ):
+                index = part
+            else:
+                raise InputError(
+                    f"cannot set {key}: there is no entry '{part}'; entries count from 0"
+                )
+            if i == len(path):
+                node[index] = value
+            else:
+                node = node[index] if isinstance(node, list) else node.setdefault(index, {})
+    return settings
+
+
+def checked(settings: Settings) -> Settings:
+    """A copy in which every key is known and every repeated table is a list."""
+    return _checked("", copy.deepcopy(settings), tuple(name for name in _KEYS if "." not in name))
+
+
+def _checked(name: str, table: Any, keys: tuple[str, ...] | None) -> Settings:
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table, [{name}], not {brief(table)}")
+    for key, value in table.items() if keys else ():
+        if keys and key not in keys:
+            homes = [home for home, known in _KEYS.items() if known and key in known]
+            error = unknown(f"key in [{name}]" if name else "table", key, keys)
+            raise InputError(f"{error}. '{key}' belongs in [{homes[0]}]") if homes else error
+        inner = f"{name}.{key}".lstrip(".")
+        if inner in _REPEATED:
+            entries = value if isinstance(value, list) else [value]
+            table[key] = [_checked(inner, entry, _KEYS[inner]) for entry in entries]
+        elif inner in _KEYS:
+            table[key] = _checked(inner, value, _KEYS[inner])
+    return table
