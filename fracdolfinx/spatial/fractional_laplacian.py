@@ -1,6 +1,6 @@
 """The description of the superdiffusion term ν (−Δ)^{α/2} u."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,10 @@ class FractionalLaplacian:
     weight: float | str | Callable[..., Any] = 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.order, Mapping) or callable(self.order):
+            raise InputError("fractional_laplacian.order cannot vary; give one number")
+        if isinstance(self.weight, Mapping):
+            raise InputError("fractional_laplacian.weight may vary in time but not in space")
         if not isinstance(self.order, str):
             require_order(self.order)
         if not isinstance(self.weight, str) and not callable(self.weight):

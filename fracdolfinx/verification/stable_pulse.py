@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[np.float64]
+from fracdolfinx.temporal.grid import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from fracdolfinx.spatial.superdiffusion.lattice import Array
+from fracdolfinx.temporal.grid import Array
 
 Integers = NDArray[np.int64]
 # How many cells along an axis the foot of one cell may span. The pieces multiply with each.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, special
 
-from fracdolfinx.spatial.superdiffusion.lattice import Array
+from fracdolfinx.temporal.grid import Array
 
 # The trapezoidal rule in ln s has an error of exp(−π²/LOG_STEP).
 LOG_STEP = 0.25

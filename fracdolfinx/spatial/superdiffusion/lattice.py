@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from fracdolfinx.errors import InputError
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.spatial.domain import Domain
+from fracdolfinx.temporal.grid import Array
 
-Array = NDArray[np.float64]
 SUPPORTED = "degree 1 on a uniform box of intervals, quadrilaterals or hexahedra"
 # How far a node may lie from its lattice point, in cells: mesh files round their coordinates.
 NODE_SLACK = 1e-6

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from scipy import fft
 
 from fracdolfinx.spatial.superdiffusion.entries import circulant_symbol, toeplitz_entries
-from fracdolfinx.spatial.superdiffusion.lattice import Array, Lattice
+from fracdolfinx.spatial.superdiffusion.lattice import Lattice
+from fracdolfinx.temporal.grid import Array
 
 
 class FractionalStiffness:
@@ -24,7 +25,7 @@ class FractionalStiffness:
         entries = toeplitz_entries(order, lattice.spacing, padded)
         symbol = circulant_symbol(entries, order, lattice.spacing)
         self._periods = [2 * n for n in padded]
-        self._symbol = symbol
+        self._symbol, self.diagonal = symbol, float(entries.flat[0])
         for axis, period in enumerate(self._periods[:-1]):
             k = np.arange(period)
             self._symbol = self._symbol.take(np.minimum(k, period - k), axis=axis)
@@ -33,6 +34,14 @@ class FractionalStiffness:
             symbol = circulant_symbol(entries, order, lattice.spacing)
         #: The eigenvalues of the matrix nearest to H that the sine transform makes diagonal.
         self.sine_eigenvalues: Array = symbol[lattice.interior]
+
+    def local_equivalent(self) -> tuple[float, float]:
+        """The r and c with which r − c Δ acts like H on the longest and on the shortest wave."""
+        h, cosines = np.array(self.lattice.spacing), np.cos(np.pi / np.array(self.lattice.cells))
+        stiffness = np.sum((2 + 2 * cosines) / (h**2 * (2 - cosines) / 3))
+        longest = self.sine_eigenvalues.flat[0] / np.prod(h * (2 + cosines) / 3)
+        shortest = self.sine_eigenvalues.flat[-1] / np.prod(h * (2 - cosines) / 3)
+        return float(longest), float(max(shortest - longest, 0.0) / stiffness)
 
     def apply(self, owned: Array) -> Array:
         """H u on this rank's own unknowns, and zero on the boundary. Collective."""
@@ -54,9 +63,9 @@ class FractionalStiffness:
 
 
 class StepOperator:
-    """S + ν H, for a sparse S with identity rows on the boundary: a PETSc Python matrix context."""
+    """S + ν H, where S leaves the boundary uncoupled: a PETSc Python matrix context."""
 
-    def __init__(self, sparse: PETSc.Mat, stiffness: FractionalStiffness | None) -> None:
+    def __init__(self, sparse: PETSc.Mat, stiffness: FractionalStiffness) -> None:
         self.sparse = sparse
         self.stiffness = stiffness
         self.weight = 0.0
@@ -64,7 +73,7 @@ class StepOperator:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = (S + ν H) x."""
         self.sparse.mult(x, y)
-        if self.stiffness is not None and self.weight:
+        if self.weight:
             y.array[:] += self.weight * self.stiffness.apply(x.array_r)
 
     def as_matrix(self) -> PETSc.Mat:
@@ -80,22 +89,46 @@ class SinePreconditioner:
     symmetric part of S is one, and that of H is within a factor of H that does not depend on h.
     """
 
-    def __init__(self, lattice: Lattice, operator: StepOperator) -> None:
-        self.lattice = lattice
+    def __init__(self, operator: StepOperator) -> None:
+        self.lattice = operator.stiffness.lattice
         self.operator = operator
         self._inverse = np.empty(0)
 
     def update(self) -> None:
         """Follow a change in S or ν. Collective."""
         eigenvalues = self._sparse_eigenvalues()
-        if self.operator.stiffness is not None:
-            eigenvalues += self.operator.weight * self.operator.stiffness.sine_eigenvalues
+        eigenvalues += self.operator.weight * self.operator.stiffness.sine_eigenvalues
         # A growth term can make the step indefinite; the preconditioner stays definite.
         size = np.abs(eigenvalues)
         self._inverse = 1 / np.maximum(size, 1e-16 * size.max() or 1.0)
 
+    def contrast(self) -> float:
+        """How many times stiffer the τ matrix is than the softest place, after `update`.
+
+        The preconditioned residual understates the error there by this much. On short waves the
+        diagonal shows it, and on long ones the row sums. Collective.
+        """
+        lattice, operator = self.lattice, self.operator
+        ones, image = operator.sparse.createVecs()
+        ones.set(1.0)
+        operator.sparse.mult(ones, image)
+        # Beside the boundary a row has lost some of its entries.
+        sums = np.abs(lattice.gather(image.array_r)[(slice(2, -2),) * len(lattice.cells)])
+        operator.sparse.getDiagonal(image)
+        diagonal = np.abs(lattice.gather(image.array_r)[lattice.interior])
+        ones.destroy()
+        image.destroy()
+        diagonal += operator.weight * operator.stiffness.diagonal
+        short = diagonal.mean() / max(diagonal.min(), 1e-300)
+        if not sums.size:
+            return float(short)
+        # The longest wave is a product of sines, so it weighs the rows by their squares.
+        weights = reduce(np.multiply.outer, [waves[0, 1:-1] ** 2 for waves in self._waves])
+        excess = np.sum(weights * (sums - sums.min())) * self._inverse.flat[0]
+        return float(max(short, 1 / max(1 - excess, 1e-16)))
+
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = τ⁻¹ x inside, and x on the boundary."""
+        """y = τ⁻¹ x inside, and x on the boundary, where a correction's residual is zero."""
         values = self.lattice.gather(x.array_r)
         inner = values[self.lattice.interior]
         inner[...] = fft.idstn(self._inverse * fft.dstn(inner, type=1), type=1, overwrite_x=True)

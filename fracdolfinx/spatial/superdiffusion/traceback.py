@@ -16,7 +16,7 @@ from scipy import sparse
 
 from fracdolfinx.spatial.superdiffusion import clipping
 from fracdolfinx.spatial.superdiffusion.clipping import Integers
-from fracdolfinx.spatial.superdiffusion.lattice import Array
+from fracdolfinx.temporal.grid import Array
 
 _BATCH = 4096
 

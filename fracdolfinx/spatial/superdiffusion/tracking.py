@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from fracdolfinx.spatial.superdiffusion.lattice import Array
+from fracdolfinx.temporal.grid import Array
 
 # The greatest |∇V| Δt of a substep. Euler's characteristics cross from 1. The error of RK4 is
 # then below 1e-6 of the distance from the centre, for each radian that a rotation turns.

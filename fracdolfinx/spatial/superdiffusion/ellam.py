@@ -13,15 +13,16 @@ from scipy.linalg import lapack
 from fracdolfinx.errors import InputError, SolverError
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.spatial.superdiffusion import traceback
-from fracdolfinx.spatial.superdiffusion.lattice import Array, Lattice
+from fracdolfinx.spatial.superdiffusion.lattice import Lattice
 from fracdolfinx.spatial.superdiffusion.tracking import strain_rate, substeps, track_back
+from fracdolfinx.temporal.grid import Array
 
 # The greatest |∇V| Δt of a step: the work grows in proportion to it.
 MAX_STRAIN = 1000.0
 _MAX_HALVINGS = 14
 
 
-class Transport:
+class Characteristics:
     """Finds the ũ, zero on the boundary, with (ũ, φ_i) = ∫ u(x*) φ_i(x) det(∂x*/∂x) dx.
 
     Here x* is the foot of the characteristic through x. A backward Euler step from ũ, without
@@ -66,6 +67,9 @@ class Transport:
 
     def carry(self, owned: Array, start: float, end: float) -> Array:
         """ũ at `end` from u at `start`, both on this rank's own unknowns. Collective."""
+        if not self.steady:
+            # The caller may have changed the velocity's Function since the last step.
+            self._samples = {}
         return self.lattice.owned(self._carry(self.lattice.gather(owned), start, end, 0))
 
     def _carry(self, values: Array, start: float, end: float, halvings: int) -> Array:
