@@ -205,6 +205,7 @@ def test_built_in_shapes_do_not_depend_on_the_ranks(shape, cell, cells):
         ("utf-16", "\r\n"),
         ("utf-16-be", "\n"),
         ("utf-16-le", "\n"),
+        ("utf-32", "\n"),
         ("cp1252", "\r\n"),
     ],
 )

@@ -10,6 +10,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from fracdolfinx.errors import InputError
+from fracdolfinx.io.text import decode
 from fracdolfinx.resources import require_memory
 
 Integers = NDArray[np.int64]
@@ -101,26 +102,11 @@ def require_file(path: Path) -> int:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file without a byte-order mark; text saved as UTF-16 comes back as UTF-8."""
+    """The file without a byte-order mark; text saved as UTF-16 or UTF-32 comes back as UTF-8."""
     require_memory(require_file(path) * BYTES_PER_FILE_BYTE, "reading it", "use a coarser mesh")
     data = path.read_bytes()
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encoding = "utf-16"
-    elif data[1:4:2] == b"\0\0":
-        encoding = "utf-16-le"
-    elif data[0:4:2] == b"\0\0":
-        encoding = "utf-16-be"
-    else:
-        return data.removeprefix(b"\xef\xbb\xbf")
-    return data.decode(encoding, errors="replace").encode()
-
-
-def decode(text: bytes) -> str:
-    """UTF-8 text, or the Western code page that older Windows editors save."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+    # A binary mesh starts with plain text too, and must not be decoded.
+    return decode(data).encode() if b"\0" in data[:8] else data.removeprefix(b"\xef\xbb\xbf")
 
 
 def parse_numbers(text: bytes | str, dtype: type, where: str) -> np.ndarray:

@@ -17,12 +17,12 @@ from fracdolfinx.io.meshes.contents import (
     Block,
     Contents,
     Integers,
-    decode,
     read_bytes,
     reorder,
     rows_by_value,
 )
 from fracdolfinx.io.meshes.msh_sections import Numbers, Sections
+from fracdolfinx.io.text import decode
 
 # gmsh's element types of first and second order: shape and number of nodes.
 _TYPES = {
@@ -116,12 +116,12 @@ def _index_points(nodes: list[Nodes], blocks: list[Block]) -> np.ndarray:
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     names = {}
-    for line in body.strip().splitlines()[1:]:
-        if match := _NAME.fullmatch(decode(line)):
+    for line in decode(body).strip().split("\n")[1:]:
+        if match := _NAME.fullmatch(line):
             names[int(match[1]), int(match[2])] = match[3]
         elif line.strip():
             raise InputError(
-                f"it is damaged: {decode(line[:80])!r} in $PhysicalNames is not a dimension, "
+                f"it is damaged: {line[:80]!r} in $PhysicalNames is not a dimension, "
                 "a number and a quoted name"
             )
     return names

@@ -15,13 +15,13 @@ from fracdolfinx.io.meshes.contents import (
     Block,
     Contents,
     Integers,
-    decode,
     parse_numbers,
     read_bytes,
     reorder,
     rows_by_value,
 )
 from fracdolfinx.io.meshes.hdf5 import read_dataset
+from fracdolfinx.io.text import decode
 
 # XDMF's topologies: the code in a mixed topology, the shape and the number of nodes.
 _TYPES = {
