@@ -31,7 +31,8 @@ def run(args: argparse.Namespace) -> int:
     )
     if "error_l2_max" in summary:
         print(
-            f"L2 error: {summary['error_l2_max']:.4e} at most, {summary['error_l2_final']:.4e} at the end"
+            f"L2 error: {summary['error_l2_max']:.4e} at most, "
+            f"{summary['error_l2_final']:.4e} at the end"
         )
     print(f"results in {folder}" + ("; open fields.pvd in ParaView" if case.fields else ""))
     return 0

@@ -56,7 +56,8 @@ class Checkpoint:
             header = archive.read_header()
             if changed := differences(header["problem"], identity):
                 raise InputError(
-                    f"checkpoint {path} belongs to another problem, which differs in: {', '.join(changed)}"
+                    f"checkpoint {path} belongs to another problem, which differs in: "
+                    f"{', '.join(changed)}"
                 )
             run.restore(archive.read(header))
         else:

@@ -73,7 +73,7 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """A copy with dotted keys set. A repeated table takes its position, from 0, unless it is alone."""
+    """A copy with dotted keys set. A repeated table, unless alone, takes its position from 0."""
     settings = copy.deepcopy(settings)
     for key, value in changes.items():
         *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")

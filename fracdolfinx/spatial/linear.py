@@ -172,9 +172,9 @@ class LinearSolver:
         return options | {"pc_type": "lu" if alone else "redundant"}
 
     def _require_options_used(self) -> None:
-        database, unchecked, self._unchecked = PETSc.Options(self._prefix), self._unchecked, set()
+        database, unchecked, self._unchecked = PETSc.Options(), self._unchecked, set()
         for key in sorted(unchecked):
-            ignored = not key.startswith(_CONDITIONAL) and not database.used(key)
+            ignored = not key.startswith(_CONDITIONAL) and not database.used(self._prefix + key)
             if self._matrix.getComm().tompi4py().allreduce(not ignored) == 0:
                 raise InputError(f"unknown solver option '{key}': PETSc made no use of it")
 

@@ -54,6 +54,9 @@ def auto_grading(scheme: str, exponent: float, has_storage: bool) -> float:
     """r = p/σ, which restores the scheme's order p on a solution that starts like t^σ.
 
     p is 2 for the quadratic schemes. For L1 it is 1 beside backward Euler and 2 − σ alone.
+    Where u_t is both in the equation and unbounded, that r would leave a factor log N, so p is
+    raised by 1, as Zheng, Zeng and Wang do.
     """
     rate = 2.0 if scheme != "l1" else 1.0 if has_storage else 2 - exponent
+    rate += has_storage and exponent < 1
     return min(max(1.0, rate / max(exponent, 1e-3)), MAX_AUTO_GRADING)

@@ -1,0 +1,131 @@
+"""The linear solves: from tiny steps to huge ones, checked, and freed."""
+
+import gc
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+import fracdolfinx as fd
+
+pytestmark = pytest.mark.parallel
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def decay(shape, cells, **terms):
+    terms.setdefault("memory", fd.Caputo("0.5 + 0.25*x"))
+    domain = fd.make_mesh(shape, cells)
+    return fd.Diffusion(domain, initial="x*(1 - x)", boundary={"all": fd.Dirichlet(0)}, **terms)
+
+
+@pytest.mark.parametrize(("shape", "cells"), [("interval", 2000), ("square", 40), ("cube", 16)])
+def test_defaults_match_a_factorisation_from_tiny_steps_to_huge_ones(shape, cells):
+    model, grid = decay(shape, cells), fd.TimeGrid(np.append(0, 10.0 ** np.arange(-12, 9, 2)))
+    probes = {"middle": [0.5] * model.domain.dim}
+    found = fd.solve(model, grid, probes=probes, tolerance=1e-12).probes["middle"]
+    expected = fd.solve(model, grid, probes=probes, tolerance=1e-12, solver=DIRECT).probes["middle"]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_iterations_of_stiff_steps_do_not_grow_with_the_mesh():
+    coarse, fine = (
+        fd.solve(decay("cube", n), fd.TimeGrid.uniform(0.5, 5)).iterations for n in (16, 32)
+    )
+    assert fine <= 1.25 * coarse <= 100
+
+
+def test_pure_advection_at_a_large_courant_number_converges():
+    model = decay("square", 30, memory=None, velocity=[1, 0.3], diffusivity=0)
+    found, expected = (
+        fd.solve(model, fd.TimeGrid.uniform(20, 2), advection="galerkin", solver=options).u.x.array
+        for options in ({}, DIRECT)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("solver", "error", "message"),
+    [
+        (
+            {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1},
+            fd.SolverError,
+            "step 1.*DIVERGED",
+        ),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, fd.SolverError, "residual"),
+        ({"ksp_rtoll": 1e-3}, fd.InputError, "unknown solver option 'ksp_rtoll'"),
+        ({"pc_type": "magic"}, fd.InputError, "magic"),
+        ({"ksp_rtol": "tight"}, fd.InputError, "ksp_rtol must be a number"),
+        ({"ksp_type": "python"}, fd.InputError, "load code"),
+    ],
+)
+def test_a_failed_solve_or_a_bad_option_is_reported(solver, error, message):
+    with pytest.raises(error, match=message):
+        fd.solve(decay("square", 12), fd.TimeGrid.uniform(1, 2), solver=solver)
+
+
+@pytest.mark.parametrize("shape", ["interval", "square"])
+def test_a_singular_problem_is_an_error_not_a_number(shape):
+    model = fd.Diffusion(fd.make_mesh(shape, 9), storage=0, source=1)
+    with pytest.raises(fd.SolverError, match="singular"):
+        fd.solve(model, fd.TimeGrid.uniform(1, 2))
+
+
+def test_blow_up_is_an_error():
+    model = fd.Diffusion(fd.make_mesh("interval", 4), source="u^2", initial=1)
+    with pytest.raises(fd.SolverError, match=r"step \d+, to t = 0\.\d"):
+        fd.solve(model, fd.TimeGrid.uniform(2, 50))
+
+
+def test_runs_leave_no_petsc_objects_or_options_behind():
+    model, grid = decay("square", 4), fd.TimeGrid.uniform(1, 3)
+    kinds = (PETSc.KSP, PETSc.Mat, PETSc.Vec)
+
+    def alive():
+        return sum(
+            bool(o) for o in gc.get_objects() if isinstance(o, kinds)
+        ), PETSc.Options().getAll()
+
+    fd.solve(model, grid)
+    gc.collect()
+    before = alive()
+    fd.solve(model, grid, solver={"ksp_rtol": 1e-9})
+    for _ in fd.evolve(model, grid):
+        break
+    fd.evolve(model, grid)
+    with pytest.raises(fd.InputError):
+        fd.solve(model, grid, probes={"lost": (2, 2)})
+    assert alive() == before
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    ("shape", "cells", "degree"), [("interval", 2, 1), ("square", 10, 3), ("cube", 6, 1)]
+)
+def test_any_number_of_ranks_gives_the_answer_of_one(shape, cells, degree):
+    def run(comm):
+        domain = fd.make_mesh(shape, cells, comm=comm)
+        model = fd.Diffusion(
+            domain,
+            memory=fd.Caputo(lambda x, t: np.where(x[0] < 0.5, 0.3, 0.7) + 0.1 * t * x[1], "1 + x"),
+            velocity=[1, 0, 0],
+            diffusivity=0.02,
+            source="t*exp(-20*(x - 0.4)^2)",
+            initial="1 + y",
+            wells=[fd.Well([0.5] * domain.dim, rate=0.1)],
+            boundary={"xmin": fd.Dirichlet("1 + t*y"), "xmax": fd.Transfer(1)},
+            exact="1 + x",
+            degree=degree,
+        )
+        probes = {str(x): [x] * domain.dim for x in (0, 0.31, 0.5, 1)}
+        return fd.solve(
+            model, fd.TimeGrid.graded(1, 10, 2), probes=probes, solver={"ksp_rtol": 1e-12}
+        )
+
+    shared, alone = run(MPI.COMM_WORLD), run(MPI.COMM_SELF)
+    assert shared.quadrature_cells == alone.quadrature_cells
+    for name, values in alone.probes.items():
+        np.testing.assert_allclose(shared.probes[name], values, atol=1e-10)
+    np.testing.assert_allclose(shared.errors, alone.errors, atol=1e-10)
+    assert shared.balance == pytest.approx(alone.balance, abs=1e-10)
