@@ -34,6 +34,8 @@ _HOMES = {
     "Dt": "solvers.variational",
     "VariationalProblem": "solvers.variational",
     "read_case": "io.case",
+    "converge": "verification.convergence",
+    "Convergence": "verification.convergence",
     "Checkpoint": "io.checkpoint",
 }
 __all__ = list(_HOMES)

@@ -1,0 +1,121 @@
+"""Measure a case's errors and rates."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.cli.options import add_case_arguments, output_folder
+from fracdolfinx.errors import InputError, brief, require_count
+from fracdolfinx.io.case import Case, read_case
+from fracdolfinx.io.convergence import as_text, write_study
+from fracdolfinx.io.folder import prepare, require_unused
+from fracdolfinx.parallel import on_root
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.solve import Grid
+from fracdolfinx.spatial.expressions import constant
+from fracdolfinx.temporal.grid import MAX_STEPS, TimeGrid
+from fracdolfinx.verification.convergence import check_levels, converge
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The arguments of `fracdolfinx converge`."""
+    add_case_arguments(parser)
+    parser.add_argument("--steps", metavar="N,N,...", help="numbers of time steps, as in 16,32,64")
+    parser.add_argument("--cells", metavar="M,M,...", help="numbers of cells along the first axis")
+    parser.add_argument(
+        "--reference",
+        type=int,
+        metavar="N",
+        help="measure against a run with this many steps (with --cells, cells), not against exact",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the study, print its table, and write it as CSV, LaTeX and a plot."""
+    steps, cells = _levels("--steps", args.steps), _levels("--cells", args.cells)
+    if not (steps or cells):
+        raise InputError("say what to refine: --steps 16,32,64 or --cells 8,16,32, or both")
+    if steps and cells and len(steps) != len(cells):
+        raise InputError(f"--steps has {len(steps)} numbers and --cells {len(cells)}; pair them")
+    case, folder = read_case(args.case, args.set), output_folder(args, "-convergence")
+    comm = case.model.domain.comm
+    require_unused(folder, comm, args.force)
+    # Made now, so that a folder that cannot be used is refused before the work; cleared later.
+    if not on_root(comm, folder.is_dir):
+        prepare(folder, comm, args.force, "converge")
+
+    def model_at(level: int) -> Diffusion:
+        return case.changed({"mesh.cells": _cells(case, level)}).model
+
+    def grid_at(level: int) -> Grid:
+        return _grid(case, _paired(cells, steps, level) if cells else level)
+
+    study = converge(
+        model_at if cells else case.model,
+        grid_at if steps else case.grid,
+        cells or steps,
+        method=case.method,
+        reference=args.reference,
+    )
+    name = "cells" if cells else "steps"
+    if not args.quiet and comm.rank == 0:
+        print(as_text(study, name), flush=True)
+    prepare(folder, comm, True, "converge")
+    on_root(comm, lambda: write_study(study, name, folder))
+    if not args.quiet and comm.rank == 0:
+        print(f"results in {folder}")
+    return 0
+
+
+def _levels(option: str, text: str | None) -> list[int]:
+    if text is None:
+        return []
+    try:
+        levels = [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(
+            f"{option} takes whole numbers, as in 16,32,64; not {brief(text)}"
+        ) from None
+    return check_levels(option, levels)
+
+
+def _paired(cells: list[int], steps: list[int], level: int) -> int:
+    """The steps that go with these cells. A reference run continues the last two pairs' power."""
+    if level in cells:
+        return steps[cells.index(level)]
+    power = np.log(steps[-1] / steps[-2]) / np.log(cells[-1] / cells[-2])
+    return round(np.exp(min(np.log(steps[-1]) + power * np.log(level / cells[-1]), 40)))
+
+
+def _cells(case: Case, count: int) -> Any:
+    """mesh.cells with `count` along the first axis, and the others in the case's proportion."""
+    given = case.settings["mesh"].get("cells")
+    if given is None:
+        raise InputError("--cells needs a built-in mesh.shape; a mesh file can only take --steps")
+    if not isinstance(given, list):
+        return count
+    if any(count * each % given[0] for each in given):
+        raise InputError(
+            f"{count} cells along x cannot keep the proportions of mesh.cells = {given}; "
+            f"use multiples of {given[0] // np.gcd.reduce(given)}"
+        )
+    return [count * each // given[0] for each in given]
+
+
+def _grid(case: Case, steps: int) -> Grid:
+    """The case's grid with this many steps, as the same map from n/N to t."""
+    time, grid = case.settings["time"], case.grid
+    require_count("the number of steps", steps, high=MAX_STEPS)
+    if "tolerance" in time:
+        raise InputError("--steps needs time.steps, but the case has adaptive steps; use --cells")
+    if "points" in time:
+        assert isinstance(grid, TimeGrid)
+        index = np.arange(steps + 1) * grid.steps / steps
+        return TimeGrid(np.interp(index, np.arange(grid.steps + 1), grid.points))
+    changes: dict[str, float] = {"time.steps": steps}
+    if "ratio" in time and isinstance(grid, TimeGrid):
+        # At a fixed ratio the last step would stay as long, however many steps there are.
+        ratio = constant("time.ratio", time["ratio"], case.model.parameters)
+        changes["time.ratio"] = ratio ** (grid.steps / steps)
+    return case.changed(changes).grid

@@ -1,0 +1,202 @@
+"""Errors and rates under refinement in time, in space, or in both."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import pairwise
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.errors import InputError, brief, require_count
+from fracdolfinx.parallel import any_rank
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.run import State
+from fracdolfinx.solvers.solve import Grid, overridden, solve, start
+from fracdolfinx.spatial.space import Space
+from fracdolfinx.temporal.grid import Array
+
+MAX_LEVELS = 20
+# The reference's own error is then about 1/16 of the finest level's, at the lowest orders.
+FINER_IN_TIME, FINER_IN_SPACE = 16, 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Convergence:
+    """A convergence study, the same on every rank. Each array has an entry per level.
+
+    Attributes:
+        levels: The levels asked for.
+        steps: The number of time steps.
+        dofs: The number of unknowns.
+        error_l2_max: The greatest L2 error after the start.
+        error_l2_final: The L2 error at the end.
+        reference: The level of the run that stood for the solution; None if `exact` did.
+    """
+
+    levels: np.ndarray
+    steps: np.ndarray
+    dofs: np.ndarray
+    error_l2_max: Array
+    error_l2_final: Array
+    reference: int | None
+
+    @property
+    def rate_max(self) -> Array:
+        """log(e_{k−1}/e_k) / log(level_k/level_{k−1}) for `error_l2_max`; NaN at first."""
+        return rates(self.levels, self.error_l2_max)
+
+    @property
+    def rate_final(self) -> Array:
+        """The same for `error_l2_final`."""
+        return rates(self.levels, self.error_l2_final)
+
+
+def rates(levels: Sequence[int] | np.ndarray, errors: Sequence[float] | Array) -> Array:
+    """The order of convergence from each level's predecessor; NaN where there is none."""
+    with np.errstate(all="ignore"):
+        slopes = -np.diff(np.log(errors)) / np.diff(np.log(levels))
+    return np.append(np.nan, np.where(np.isfinite(slopes), slopes, np.nan))
+
+
+def converge(
+    model: Diffusion | Callable[[int], Diffusion],
+    grid: Grid | Callable[[int], Grid],
+    levels: Sequence[int],
+    *,
+    method: Method | None = None,
+    reference: int | None = None,
+) -> Convergence:
+    """Solve at each level, and measure against the exact solution or a finer run. Collective.
+
+    Args:
+        model: The problem, or a function from a level to the problem on that level's mesh.
+        grid: The time grid, or a function from a level to its grid.
+        levels: Increasing whole numbers, proportional to 1/τ or 1/h.
+        method: The numerical choices.
+        reference: The level of a finer run to measure against, even if the model has `exact`.
+            Without `exact` it defaults to 16 times the last level, or 4 times if the mesh varies.
+    """
+    levels = check_levels("levels", levels)
+    if not (callable(model) or callable(grid)):
+        raise InputError("nothing is refined: give model or grid as a function of the level")
+    if reference is not None:
+        require_count("reference", reference, low=levels[-1] + 1)
+    method = overridden(method, *[None] * 6)
+
+    def problem(level: int) -> tuple[Diffusion, Grid]:
+        made = model(level) if callable(model) else model
+        if not isinstance(made, Diffusion):
+            raise InputError(f"the model must be a Diffusion, not {brief(made)}")
+        return made, grid(level) if callable(grid) else grid
+
+    problems = [problem(level) for level in levels]
+    if reference is None and any(made.exact is None for made, _ in problems):
+        reference = levels[-1] * (FINER_IN_SPACE if callable(model) else FINER_IN_TIME)
+    if reference is None:
+        errors = [np.asarray(solve(*each, method=method).errors)[1:] for each in problems]
+    else:
+        errors = _against_finer(problems, problem(reference), method)
+    spaces = [Space.of(made.domain, made.degree) for made, _ in problems]
+    return Convergence(
+        levels=np.array(levels),
+        steps=np.array([len(series) for series in errors]),
+        dofs=np.array([space.V.dofmap.index_map.size_global for space in spaces]),
+        error_l2_max=np.array([series.max() for series in errors]),
+        error_l2_final=np.array([series[-1] for series in errors]),
+        reference=reference,
+    )
+
+
+def check_levels(name: str, levels: Sequence[int]) -> list[int]:
+    """Two or more increasing whole numbers."""
+    if not isinstance(levels, list | tuple | range | np.ndarray) or not (
+        2 <= len(levels) <= MAX_LEVELS
+    ):
+        raise InputError(f"{name} must be 2 to {MAX_LEVELS} whole numbers, not {brief(levels)}")
+    counts = [require_count(f"each of {name}", level) for level in levels]
+    if any(a >= b for a, b in pairwise(counts)):
+        raise InputError(f"{name} must increase, unlike {brief(counts)}")
+    return counts
+
+
+def l2_norm(space: Space, values: Array) -> float:
+    """‖u_h‖ in L2, from the values of this rank's unknowns, ghosts included. Collective."""
+    share = float(values @ space.pattern.multiply(space.mass, values))
+    return math.sqrt(max(space.comm.allreduce(share), 0.0))
+
+
+def _against_finer(
+    problems: list[tuple[Diffusion, Grid]], finer: tuple[Diffusion, Grid], method: Method
+) -> list[Array]:
+    """All runs advance together, so that no past level is stored."""
+    with ExitStack() as stack:
+
+        def begin(model: Diffusion, grid: Grid) -> tuple[State, Generator[State, None, None]]:
+            run = start(model, grid, method)
+            states = stack.enter_context(closing(run.states()))
+            first = next(states)
+            spans.add((run.pacer.grid.start, run.pacer.grid.end))
+            return first, states
+
+        spans: set[tuple[float, float]] = set()
+        # The largest first: if it is refused, nothing has been spent.
+        before, fine_states = begin(*finer)
+        space = Space.of(finer[0].domain, finer[0].degree)
+        followers = [_Follower(space, begin(*each)[1]) for each in problems]
+        if len(spans) > 1:
+            raise InputError(f"the levels' grids must span the same times, not {sorted(spans)}")
+        earlier = before.u.x.array.copy()
+        for state in fine_states:
+            for follower in followers:
+                follower.catch_up(before.t, earlier, state)
+            before, earlier[:] = state, state.u.x.array
+    return [np.array(follower.errors) for follower in followers]
+
+
+class _Follower:
+    """A coarse run, which waits at each of its levels for the reference to pass it."""
+
+    def __init__(self, space: Space, states: Generator[State, None, None]) -> None:
+        self._space, self._states = space, states
+        self.errors: list[float] = []
+        first = next(states)
+        self._state: State | None = first
+        self._values = _transfer(first.u, space)
+
+    def catch_up(self, before: float, earlier: Array, reference: State) -> None:
+        """Measure every level up to the reference's, which is linear in t since `before`."""
+        while self._state is not None and self._state.t <= reference.t:
+            behind = reference.t - self._state.t
+            gap = self._values() - reference.u.x.array
+            if behind:
+                gap += behind / (reference.t - before) * (reference.u.x.array - earlier)
+            self.errors.append(l2_norm(self._space, gap))
+            self._state = next(self._states, None)
+
+
+def _transfer(u: fem.Function, space: Space) -> Callable[[], Array]:
+    """A function that gives u's present values at the unknowns of `space`. Collective."""
+    if u.function_space is space.V:
+        return lambda: u.x.array
+    x = space.mesh.geometry.x
+    size = space.comm.allreduce(np.ptp(x, axis=0).max() if len(x) else 0.0, op=MPI.MAX)
+    owners = fem.create_interpolation_data(space.V, u.function_space, space.cells, 1e-8 * size)
+    moved, one = fem.Function(space.V), fem.Function(u.function_space)
+
+    def move(source: fem.Function) -> Array:
+        moved.interpolate_nonmatching(source, space.cells, owners)
+        moved.x.scatter_forward()
+        return moved.x.array
+
+    one.x.array[:] = 1
+    if any_rank(space.comm, not np.allclose(move(one), 1)):
+        raise InputError(
+            "the reference mesh reaches outside a coarser one, so their solutions cannot be "
+            "compared; give exact, or use meshes of one polygon or polyhedron"
+        )
+    return lambda: move(u)
