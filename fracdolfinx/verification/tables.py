@@ -1,7 +1,7 @@
 """Published tables beside our values, and the registry of the modules that recompute them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Literal
@@ -78,6 +78,28 @@ class Table:
     def passed(self) -> bool:
         """Whether every row has."""
         return all(row.passed for row in self.rows)
+
+
+def series(
+    label: str,
+    steps: Sequence[int],
+    ours: Sequence[float],
+    published: Sequence[float],
+    independent: Sequence[float],
+    against: Reference | None,
+    tolerance: float,
+) -> list[Row]:
+    """A row for each number of steps. Past the end of its reference values a row only informs."""
+    rows = []
+    for i, (count, value) in enumerate(zip(steps, ours, strict=True)):
+        known = {
+            name: values[i] if i < len(values) else None
+            for name, values in (("published", published), ("independent", independent))
+        }
+        checked = against if against and known[against] else None
+        name = f"{label}, N = {count}"
+        rows.append(Row(label=name, ours=value, against=checked, tolerance=tolerance, **known))
+    return rows
 
 
 def recompute(name: str, full: bool = False, comm: MPI.Comm = MPI.COMM_WORLD) -> Iterator[Table]:
