@@ -174,6 +174,22 @@ def test_second_order_with_regions_and_every_kind_of_term():
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
 
 
+def test_time_levels_that_round_to_the_start(line):
+    model = fd.Diffusion(
+        line,
+        memory=fd.Hadamard(0.3),
+        exact="log(t)^0.3 * x*(1 - x)",
+        source="manufactured",
+        boundary={"all": fd.Dirichlet(0)},
+        degree=2,
+    )
+    grid = fd.TimeGrid.graded(2.0, 256, 7.0, start=1.0)
+    assert grid.points[1] == 1
+    assert fd.solve(replace(model, storage=0), grid).error_l2_max < 1e-5
+    with pytest.raises(fd.InputError, match="a time level rounds to the start"):
+        fd.solve(model, grid)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,5 +1,6 @@
 """The source that makes a given function the solution."""
 
+import math
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -57,7 +58,12 @@ class _Manufactured(Field):
         self._pieces = separate(to_symbols("exact", exact, "xyzt", start))
         self._solution = self._derived(lambda u: u)
         self._products = self._diffusion() + self._advection()
-        if not (isinstance(model.storage, Real) and model.storage == 0):
+        # The first levels of a graded grid can round to the start. Only beside u_t is the source
+        # ever needed at the start itself.
+        self._earliest = 0.0
+        if isinstance(model.storage, Real) and model.storage == 0:
+            self._earliest = math.ulp(start) / 4
+        else:
             rate = sympy.Add(*[g.diff(TIME) * profile for g, profile in self._pieces.items()])
             self._products.append((fields["storage"], (), to_tape(rate)))
         # A factor t − t keeps a constant a function of time, as Riemann-Liouville needs it.
@@ -152,7 +158,7 @@ class _Manufactured(Field):
 
         @np.errstate(all="ignore")
         def evaluate(t: float, u: Any = None) -> Any:
-            source, elapsed = np.zeros(len(points)), max(t - self._start, 0.0)
+            source, elapsed = np.zeros(len(points)), max(t - self._start, self._earliest)
             if not len(points):
                 return source
             values = {f: at(t) for f, at in coefficients.items() if f is not reaction}
@@ -169,6 +175,11 @@ class _Manufactured(Field):
                 for profile, derivatives in memories:
                     weighted = values[self._fields[f"weight{i}"]] * derivatives[i](elapsed, order)
                     source += weighted * profile(elapsed)
+            if elapsed == 0 and not np.isfinite(source).all():
+                raise InputError(
+                    f"the manufactured source is not finite at the start, and a time level rounds "
+                    f"to the start, t = {t:g}; lower time.grading or time.steps"
+                )
             return source
 
         return evaluate
