@@ -1,0 +1,214 @@
+"""`fit`: least squares for a model's parameters."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from fracdolfinx.errors import (
+    InputError,
+    SolverError,
+    brief,
+    require_choice,
+    require_count,
+    require_number,
+    unknown,
+)
+from fracdolfinx.inverse.doubts import doubts
+from fracdolfinx.inverse.forward import Builder, Forward, halved
+from fracdolfinx.inverse.linearisation import Linearisation
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
+from fracdolfinx.inverse.result import Fit, Iterate
+from fracdolfinx.inverse.search import OPTIMISERS, Search
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.solve import Grid, Model, overridden
+from fracdolfinx.spatial.linear import DEFAULT_RTOL
+from fracdolfinx.temporal.grid import Array
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or there is reason to doubt it. `Fit` holds the same text."""
+
+
+def fit(
+    model: Model | Builder,
+    grid: Grid,
+    data: Measurements,
+    parameters: Mapping[str, Sequence[float]],
+    *,
+    start: Mapping[str, float] | None = None,
+    method: Method | None = None,
+    residuals: str = "linear",
+    optimiser: str = "trust-region",
+    max_iterations: int = 50,
+    check_grid: bool = True,
+    monitor: Callable[[Iterate], None] | None = None,
+) -> Fit:
+    """Find the parameter values with which a model best matches measurements. Collective.
+
+    Args:
+        model: A `Diffusion` whose expression strings use the parameters; or a function from a
+            dict of their values to a model, always on the same mesh.
+        grid: The time levels. Automatic grading and adaptive steps are settled at the start.
+        data: The measurements.
+        parameters: The (low, high) of each parameter to fit. No trial leaves them.
+        start: Starting values, by default those of `model.parameters`. A function needs them.
+        method: The numerical choices of every run.
+        residuals: "linear", or "log" to give small values as much say as large ones.
+        optimiser: "trust-region" or "levenberg-marquardt".
+        max_iterations: Where to give up.
+        check_grid: Make one more run, with halved steps, to see how far the answer would move.
+        monitor: Called on every rank with each accepted point.
+
+    Returns:
+        The best point, also if the search did not converge. Rank 0 issues a `FitWarning` for
+        that and for each of `Fit.warnings`.
+
+    Raises:
+        InputError: The problem is invalid at the start, or a parameter has no effect.
+        SolverError: The run fails at the start.
+    """
+    began = time.perf_counter()
+    method = overridden(method, *[None] * 6)
+    require_choice("fit.residuals", residuals, RESIDUALS)
+    require_choice("fit.optimiser", optimiser, OPTIMISERS)
+    require_count("fit.max_iterations", max_iterations)
+    if not isinstance(check_grid, bool):
+        raise InputError(f"fit.check_grid must be true or false, not {brief(check_grid)}")
+    bounds = checked_bounds(parameters)
+    first = _starting_values(model, bounds, start)
+    if not isinstance(data, Measurements):
+        raise InputError(f"data must be Measurements, as read_data returns, not {brief(data)}")
+    if len(data) < len(bounds):
+        raise InputError(
+            f"{data.source} has {len(data)} value(s), too few for {len(bounds)} parameters"
+        )
+    forward = Forward(model, grid, method, data, first)
+    # Below 1e-12, rounding over many steps outweighs the solver's tolerance.
+    noise = float(np.clip(method.solver.get("ksp_rtol", DEFAULT_RTOL), 1e-12, 1e-6))
+    misfit = Misfit(forward, data, residuals, np.transpose(list(bounds.values())), noise)
+    history: list[Iterate] = []
+    predictions: list[Array] = []
+
+    def named(numbers: Array) -> dict[str, float]:
+        return dict(zip(bounds, numbers.tolist(), strict=True))
+
+    def record(point: Linearisation) -> None:
+        predictions[:] = [misfit.predicted(point.values)]
+        history.append(Iterate(named(point.values), point.cost, forward.trials))
+        if monitor is not None:
+            monitor(history[-1])
+
+    search = Search(misfit, _first_point(misfit, first), max_iterations, record)
+    converged, message = search.run(optimiser)
+    best, remaining = search.best, search.remaining()
+    shift, unchecked = {}, []
+    if check_grid and converged:
+        try:
+            finer = misfit.of(forward(best.values, halved(forward.grid)))
+            shift = named(search.remaining(finer) - remaining)
+        except (InputError, SolverError) as error:
+            unchecked.append(f"the time grid could not be checked with halved steps: {error}")
+    errors = best.unit_errors()
+    with np.errstate(invalid="ignore"):
+        inflation = errors * best.sensitivities
+        errors[np.isfinite(errors)] *= best.scatter if data.sigma is None else 1.0
+    result = Fit(
+        values=named(best.values),
+        stderr=named(errors),
+        correlations=best.correlations(),
+        bounds=bounds,
+        grid_shift=shift,
+        converged=converged,
+        message=message,
+        warnings=(),
+        history=tuple(history),
+        trials=forward.trials,
+        seconds=time.perf_counter() - began,
+        data=data,
+        predicted=predictions[0],
+        residuals=best.residuals,
+        scale=residuals,
+        optimiser=optimiser,
+        model=forward.model(best.values),
+        grid=forward.grid,
+        method=method,
+        comm=forward.comm,
+    )
+    target = best.moved(remaining) if converged else best.values
+    result = replace(result, warnings=(*doubts(result, target, inflation), *unchecked))
+    if forward.comm.rank == 0:
+        for text in [f"the fit did not converge: {message}"] * (not converged) + [*result.warnings]:
+            warnings.warn(text, FitWarning, stacklevel=2)
+    return result
+
+
+def checked_bounds(parameters: object) -> dict[str, tuple[float, float]]:
+    """The (low, high) of each fitted parameter, as floats. Either may be infinite."""
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise InputError(
+            "fit.parameters must give the bounds of each parameter to fit, as in "
+            f"{{ g0 = [0.01, 0.99] }}, not {brief(parameters)}"
+        )
+    bounds = {}
+    for name, pair in parameters.items():
+        label = f"fit.parameters.{name}"
+        if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+            raise InputError(f"{label} must be the bounds [low, high], not {brief(pair)}")
+        low, high = (
+            float(end)
+            if isinstance(end, Real) and abs(end) == math.inf
+            else require_number(f"a bound in {label}", end)
+            for end in pair
+        )
+        if low >= high:
+            raise InputError(f"{label} is [{low:g}, {high:g}]; the low must be below the high")
+        bounds[name] = (low, high)
+    return bounds
+
+
+def _starting_values(
+    model: object, bounds: Mapping[str, tuple[float, float]], start: object
+) -> dict[str, float]:
+    if not isinstance(start := {} if start is None else start, Mapping):
+        raise InputError(f"start must map the parameters' names to numbers, not {brief(start)}")
+    if not (isinstance(model, Diffusion) or callable(model)):
+        raise InputError(
+            "the model must be a Diffusion, or a function from the parameters to a model, "
+            f"not {brief(model)}"
+        )
+    for name in start:
+        if name not in bounds:
+            raise unknown("fitted parameter in start", name, bounds)
+    first = {}
+    for name, (low, high) in bounds.items():
+        if isinstance(model, Diffusion) and name not in model.parameters:
+            raise unknown("parameter", name, model.parameters)
+        if not isinstance(model, Diffusion) and name not in start:
+            raise InputError(f"the model is a function, so start needs a value for {name!r}")
+        value = start[name] if name in start else model.parameters[name]  # type: ignore[union-attr]
+        first[name] = require_number(f"the starting value of {name}", value, low, high)
+    return first
+
+
+def _first_point(misfit: Misfit, first: Mapping[str, float]) -> Linearisation:
+    values = np.array(list(first.values()))
+    residuals = misfit.of(misfit.predicted(values))
+    if not math.isfinite(math.hypot(*residuals.tolist()) * 1e160):
+        raise InputError("at the starting values the model is too far from the data; rescale them")
+    point = Linearisation(
+        values, residuals, misfit.jacobian(values, residuals), misfit.low, misfit.high
+    )
+    for j, name in enumerate(first):
+        if not point.sensitivities[j] and misfit.ignores(values, j):
+            raise InputError(
+                f"parameter {name!r} cannot be fitted: it has no effect on the model at the "
+                "measurements. Use it in a coefficient, or take it out of fit.parameters"
+            )
+    return point

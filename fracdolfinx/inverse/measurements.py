@@ -1,0 +1,144 @@
+"""Measured values, each with its place and time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fracdolfinx.errors import InputError, brief, unknown
+from fracdolfinx.temporal.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """u(x_i, t_i) ≈ value_i. Every rank holds all of them, in any order; repeats are welcome.
+
+    Attributes:
+        x: The points, shape (n, dim), or (n,) on an interval.
+        t: Their times, or one time for all.
+        value: What was measured.
+        sigma: The standard uncertainty of each value, or one for all.
+        probe: The name of each value's probe, for time series.
+        source: What messages call the data, such as a file's name.
+        lines: The line of the source that each value came from.
+        skipped: How many values were left out because they were missing.
+        notes: What else was left out or assumed in reading the source.
+    """
+
+    x: Array
+    t: Array
+    value: Array
+    sigma: Array | None = None
+    _: KW_ONLY
+    probe: Sequence[str] = field(default=(), repr=False)
+    source: str = "the data"
+    lines: NDArray[np.intp] | None = field(default=None, repr=False)
+    skipped: int = 0
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        value, x = _numbers("value", self.value), _numbers("x", self.x)
+        if value.ndim != 1 or not len(value):
+            raise InputError(f"{self.source}: value must be a list of one or more numbers")
+        x = x[:, None] if x.ndim == 1 else x
+        if x.ndim != 2 or len(x) != len(value) or not 1 <= x.shape[1] <= 3:
+            raise InputError(
+                f"{self.source}: x has shape {x.shape}; it needs a row of coordinates for each "
+                f"of the {len(value)} values"
+            )
+        columns = {"x": x, "t": _column("t", self.t, len(value)), "value": value}
+        if self.sigma is not None:
+            columns["sigma"] = _column("sigma", self.sigma, len(value))
+        if len(self.probe) not in (0, len(value)):
+            raise InputError(f"{self.source}: probe needs a name for each of the values")
+        for name, numbers in columns.items():
+            self.require(np.isfinite(numbers), numbers, name, "it must be a finite number")
+            numbers.flags.writeable = False
+            object.__setattr__(self, name, numbers)
+        if self.sigma is not None:
+            self.require(self.sigma > 0, self.sigma, "sigma", "an uncertainty must be positive")
+
+    @classmethod
+    def at_probes(
+        cls,
+        probes: Mapping[str, Any],
+        t: ArrayLike,
+        values: Mapping[str, ArrayLike],
+        sigma: float | Mapping[str, ArrayLike] | None = None,
+    ) -> "Measurements":
+        """Time series with common times. A NaN marks a missing value, and is skipped.
+
+        Args:
+            probes: The point of each name, as `solve` takes them.
+            t: The times.
+            values: A series for some of the names.
+            sigma: One uncertainty for all, or by name one for the series or one for each value.
+        """
+        if not isinstance(values, Mapping) or not values:
+            raise InputError(f"values must map the probes' names to series, not {brief(values)}")
+        count, names = np.size(t), list(values)
+        points = probe_points(probes, names)
+        value = np.concatenate([_column(name, values[name], count) for name in names])
+        kept = ~np.isnan(value)
+        spread = None
+        if sigma is not None:
+            each = sigma if isinstance(sigma, Mapping) else dict.fromkeys(names, sigma)
+            if missing := [name for name in names if name not in each]:
+                raise InputError(f"sigma has no entry for probe {missing[0]!r}")
+            spread = np.concatenate([_column("sigma", each[name], count) for name in names])[kept]
+        return cls(
+            np.repeat(points, count, axis=0)[kept],
+            np.tile(_column("t", t, count), len(names))[kept],
+            value[kept],
+            spread,
+            probe=np.repeat(names, count)[kept].tolist(),
+            skipped=int((~kept).sum()),
+        )
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def origin(self, i: int) -> str:
+        """Where value i came from, for a message."""
+        if self.lines is None:
+            return f"{self.source}, entry {i}"
+        return f"{self.source}, line {self.lines[i]}"
+
+    def require(self, good: NDArray[np.bool_], numbers: Array, name: str, rule: str) -> None:
+        """Refuse the first entry that is not `good`, quoting its number and the rule."""
+        if not good.all():
+            first = np.unravel_index(np.argmin(good), good.shape)
+            raise InputError(
+                f"{self.origin(int(first[0]))}: {name} is {numbers[first]:.12g}; {rule}"
+            )
+
+
+def probe_points(probes: Mapping[str, Any], names: Sequence[str]) -> Array:
+    """The points of the named probes, shape (names, coordinates)."""
+    for name in names:
+        if name not in probes:
+            raise unknown("probe", name, probes)
+    points = [_numbers(f"probe {name!r}", probes[name]).ravel() for name in names]
+    width = max(map(len, points))
+    for name, point in zip(names, points, strict=True):
+        if any(other[len(point) :].any() for other in points):
+            raise InputError(f"probe {name!r} has fewer coordinates than the others")
+    return np.array([np.pad(point, (0, width - len(point))) for point in points])
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.array(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold real numbers, not {brief(values)}") from None
+
+
+def _column(name: str, values: Any, count: int) -> Array:
+    numbers = _numbers(name, values)
+    if numbers.shape not in ((), (count,)):
+        raise InputError(f"{name} has shape {numbers.shape}; it needs {count} numbers, or one")
+    return np.broadcast_to(numbers, count).copy()

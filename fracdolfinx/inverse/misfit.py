@@ -1,0 +1,148 @@
+"""The residuals r(p) of a fit, and their Jacobian by finite differences."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.inverse.forward import MovedMesh
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.temporal.grid import Array
+
+RESIDUALS = ("linear", "log")
+# Of the measured value. Below it the logarithm gives way to a function that is defined at 0.
+LOG_FLOOR = 1e-3
+# A change in the residuals that only rounding could have made, relative to `Misfit.size`.
+_ROUNDING = 1e-13
+_RESIZINGS = 5
+
+
+class Misfit:
+    """r_i = (u_i − value_i)/σ_i, or in log scale r_i = log(u_i/value_i) value_i/σ_i.
+
+    Without uncertainties, the factor after the difference or the logarithm is 1.
+
+    Args:
+        predict: From parameter values to u_i.
+        data: The measurements.
+        residuals: One of `RESIDUALS`.
+        bounds: The lows and the highs, shape (2, parameters).
+        noise: The relative error of a prediction, which is the linear solver's tolerance.
+
+    Attributes:
+        size: The norm of the data in the units of the residuals.
+        failure: Why the last trial that failed did.
+    """
+
+    def __init__(
+        self,
+        predict: Callable[[Array], Array],
+        data: Measurements,
+        residuals: str,
+        bounds: Array,
+        noise: float,
+    ) -> None:
+        self._predict, self._data, self._log = predict, data, residuals == "log"
+        self.low, self.high = bounds
+        self.noise, self.failure = noise, ""
+        if self._log:
+            rule = "residuals in log scale need positive values, so leave this one out"
+            data.require(data.value > 0, data.value, "the value", rule)
+        unit = data.value if self._log else 1.0
+        self._weights = np.ones(len(data)) if data.sigma is None else unit / data.sigma
+        self.size = float(np.linalg.norm(self._weights * (1.0 if self._log else data.value)))
+        self._steps: dict[int, float] = {}
+        self._recent: dict[bytes, Array] = {}
+
+    def predicted(self, values: Array) -> Array:
+        """u_i. Recent answers are kept, since the optimisers ask for a point more than once."""
+        if not np.all((self.low <= values) & (values <= self.high)):
+            raise AssertionError(f"the trial {values} left the bounds")
+        key = values.tobytes()
+        if key not in self._recent:
+            self._recent[key] = self._predict(values)
+            if len(self._recent) > _RESIZINGS * len(values) + 1:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+    def of(self, predicted: Array) -> Array:
+        """The residuals of a prediction."""
+        if not self._log:
+            return self._weights * (predicted - self._data.value)
+        # asinh(a/2) is log a for large a, and goes on smoothly where a trial undershoots zero.
+        ratio = predicted / self._data.value
+        return self._weights * (np.arcsinh(ratio / (2 * LOG_FLOOR)) - math.asinh(0.5 / LOG_FLOOR))
+
+    def __call__(self, values: Array) -> Array:
+        """The residuals; infinite where the model is invalid or its run fails."""
+        try:
+            return self.of(self.predicted(values))
+        except MovedMesh:
+            raise
+        except (InputError, SolverError) as error:
+            self.failure = str(error)
+            return np.full(len(self._data), np.inf)
+
+    def scales(self, values: Array) -> Array:
+        """How large each parameter is: its value, or its range if that is less or it is zero."""
+        width = self.high - self.low
+        fallback = np.where(np.isfinite(width), width, 1.0)
+        return np.where(values == 0, fallback, np.minimum(np.abs(values), width))
+
+    def jacobian(self, values: Array, residuals: Array) -> Array:
+        """∂r_i/∂p_j by one-sided differences that stay within the bounds.
+
+        Each step is sized to change the prediction by √noise of itself, which balances the
+        solver's error against the difference's own whatever the parameter's unit.
+
+        Raises:
+            SolverError: The model fails on both sides of a value.
+        """
+        size = max(self.size, 0.0 if self._log else float(np.linalg.norm(residuals))) or 1.0
+        width = self.high - self.low
+        longest = 1e-3 * np.where(np.isfinite(width), width, np.maximum(np.abs(values), 1.0))
+        shortest = np.maximum(1e-11 * np.abs(values), 1e-100)
+        columns = []
+        for j, guess in enumerate(math.sqrt(self.noise) * self.scales(values)):
+            better = self._steps.get(j, guess)
+            for _ in range(_RESIZINGS):
+                step = min(max(better, shortest[j]), longest[j])
+                change, taken = self._difference(values, residuals, j, step)
+                effect = float(np.linalg.norm(change)) / size
+                better = step * math.sqrt(self.noise) / max(effect, _ROUNDING)
+                if step / 30 < min(max(better, shortest[j]), longest[j]) < 30 * step:
+                    break
+            self._steps[j] = better
+            columns.append(change / taken if effect > _ROUNDING else np.zeros(len(change)))
+        return np.transpose(columns)
+
+    def _difference(
+        self, values: Array, residuals: Array, j: int, step: float
+    ) -> tuple[Array, float]:
+        for sign in (1, -1):
+            moved = values.copy()
+            moved[j] += sign * step
+            if self.low[j] <= moved[j] <= self.high[j] and moved[j] != values[j]:
+                change = self(moved) - residuals
+                if np.isfinite(change).all():
+                    return change, moved[j] - values[j]
+        raise SolverError(self.failure or "the bounds leave no room for a finite difference")
+
+    def ignores(self, values: Array, j: int) -> bool:
+        """Whether parameter j changes nothing, neither here nor once all the others have moved.
+
+        An order has no effect while its weight is 0, nor has a small change in a switching time.
+        """
+        reach = np.maximum(np.abs(values), 1.0)
+        low = np.where(np.isfinite(self.low), self.low, values - reach)
+        high = np.where(np.isfinite(self.high), self.high, values + reach)
+        for others in (values, values + 0.1 * (low + 0.618 * (high - low) - values)):
+            base = self(others)
+            for end in (low[j], high[j]):
+                moved = others.copy()
+                moved[j] += 0.9 * (end - moved[j])
+                with np.errstate(invalid="ignore"):
+                    if not np.linalg.norm(self(moved) - base) <= _ROUNDING * self.size:
+                        return False
+        return True

@@ -1,0 +1,83 @@
+"""A run's values at the places and times of the measurements."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.errors import InputError
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.solvers.run import State
+from fracdolfinx.spatial.points import tabulate
+from fracdolfinx.spatial.probes import locate
+from fracdolfinx.temporal.grid import Array, TimeGrid
+
+# Of the run's length: a time that was printed with ten digits still belongs to the run.
+_ROUNDING = 1e-9
+
+
+def require_within(data: Measurements, start: float, end: float) -> None:
+    """Refuse a measurement from before or after the run."""
+    slack = _ROUNDING * (end - start)
+    early, late = f"the run starts at {start:.12g}", f"the run ends at {end:.12g}"
+    advice = "check the unit of time, or change time.{}"
+    data.require(data.t >= start - slack, data.t, "t", f"{early}: {advice.format('start')}")
+    data.require(data.t <= end + slack, data.t, "t", f"{late}: {advice.format('end')}")
+
+
+class Observer:
+    """Finds the points once, for all trials. Building and observing are collective."""
+
+    def __init__(self, V: fem.FunctionSpace, data: Measurements) -> None:
+        if V.value_shape or V.element.needs_dof_transformations:
+            raise InputError("a fit compares one number at each point, so u must be a scalar")
+        self._data, self._comm = data, V.mesh.comm
+        points, first, which = np.unique(data.x, axis=0, return_index=True, return_inverse=True)
+        # In the order of the source, so that a message names the first point at fault.
+        order = np.argsort(first)
+        places = {self._label(first[k]): points[k].tolist() for k in order}
+        cells, reference = locate(V.mesh, places)
+        place = np.argsort(order)[which.ravel()]
+        self._mine = np.flatnonzero(cells[place] >= 0)
+        self._basis = tabulate(V.element.basix_element, reference)[0][place[self._mine]]
+        self._unknowns = V.dofmap.list[cells[place[self._mine]]]
+        self._grid: TimeGrid | None = None
+
+    def _label(self, i: int) -> str:
+        data = self._data
+        if data.probe:
+            return f"probe {data.probe[i]!r} ({data.origin(i)})"
+        return f"{data.origin(i)}: the point"
+
+    def _schedule(self, grid: TimeGrid) -> None:
+        """Each value takes the two levels around its time, with the weights of a straight line."""
+        elapsed = np.clip(self._data.t - grid.start, 0, grid.elapsed[-1])
+        after = np.searchsorted(grid.elapsed, elapsed).clip(1)
+        share = ((elapsed - grid.elapsed[after - 1]) / np.diff(grid.elapsed)[after - 1])[self._mine]
+        levels = np.concatenate([after[self._mine] - 1, after[self._mine]])
+        order = np.argsort(levels, kind="stable")
+        entries = np.tile(np.arange(len(self._mine)), 2)[order]
+        self._weights = np.concatenate([1 - share, share])[order, None] * self._basis[entries]
+        self._sources, self._targets = self._unknowns[entries], self._mine[entries]
+        distinct, begins, counts = np.unique(levels[order], return_index=True, return_counts=True)
+        self._slices = dict(
+            zip(distinct.tolist(), map(slice, begins, begins + counts), strict=True)
+        )
+        self._grid, self._last = grid, int(after.max())
+
+    def __call__(self, grid: TimeGrid, states: Iterable[State]) -> Array:
+        """The value for each measurement, on every rank. States after the last are not drawn."""
+        if grid is not self._grid:
+            self._schedule(grid)
+        readings = np.empty(self._sources.shape)
+        for state in states:
+            if (entries := self._slices.get(state.step)) is not None:
+                readings[entries] = state.u.x.array[self._sources[entries]]
+            if state.step == self._last:
+                break
+        values = np.zeros(len(self._data))
+        np.add.at(values, self._targets, (readings * self._weights).sum(axis=1))
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values

@@ -1,0 +1,97 @@
+"""What a fit found."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.solve import Model
+from fracdolfinx.temporal.grid import Array, TimeGrid
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """An accepted point.
+
+    Attributes:
+        values: The parameters.
+        cost: F = ½ Σ r_i², which the fit minimises.
+        trials: The runs made up to then.
+    """
+
+    values: Mapping[str, float]
+    cost: float
+    trials: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """The best point of a fit, converged or not. Apart from `seconds`, the same on every rank.
+
+    Attributes:
+        values: The parameters.
+        stderr: Their standard errors: s √diag (JᵀJ)⁻¹, with s = 1 if the data have uncertainties
+            and the residuals' scatter if not. Infinite or NaN where the data give none.
+        correlations: Their correlation matrix, in the order of `values`.
+        bounds: Their bounds.
+        grid_shift: How far each would move if every time step were halved; empty if not checked.
+        converged: Whether the search found a minimum.
+        message: Why it stopped.
+        warnings: Reasons to doubt the values or their errors.
+        history: The starting point and every accepted one.
+        trials: The number of runs.
+        seconds: The time taken.
+        data: The measurements.
+        predicted: The model's value for each of them.
+        residuals: The r_i of the cost: weighted, and in log scale if `scale` is "log".
+        scale: "linear" or "log".
+        optimiser: The one used.
+        model: The model with `values`.
+        grid: The time levels of the trials.
+        method: Their numerical choices.
+        comm: The ranks that made them.
+    """
+
+    values: Mapping[str, float]
+    stderr: Mapping[str, float]
+    correlations: Array
+    bounds: Mapping[str, tuple[float, float]]
+    grid_shift: Mapping[str, float]
+    converged: bool
+    message: str
+    warnings: tuple[str, ...]
+    history: tuple[Iterate, ...] = field(repr=False)
+    trials: int
+    seconds: float
+    data: Measurements = field(repr=False)
+    predicted: Array = field(repr=False)
+    residuals: Array = field(repr=False)
+    scale: str
+    optimiser: str
+    model: Model = field(repr=False)
+    grid: TimeGrid = field(repr=False)
+    method: Method = field(repr=False)
+    comm: MPI.Comm = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps accepted."""
+        return len(self.history) - 1
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of model − data, unweighted and in the data's unit."""
+        return math.sqrt(np.mean((self.predicted - self.data.value) ** 2))
+
+    def __str__(self) -> str:
+        width = max(map(len, self.values))
+        lines = [f"{k:<{width}} = {v:.7g} ± {self.stderr[k]:.2g}" for k, v in self.values.items()]
+        outcome = "converged" if self.converged else f"did not converge ({self.message})"
+        lines.append(f"RMSE {self.rmse:.4g} over {len(self.data)} values")
+        lines.append(f"{outcome}; iterations {self.iterations}, runs {self.trials}")
+        return "\n".join(lines)

@@ -1,0 +1,168 @@
+"""Two ways to minimise F = ½‖r‖² within bounds, judged by one test of convergence."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from fracdolfinx.errors import SolverError
+from fracdolfinx.inverse.linearisation import Linearisation
+from fracdolfinx.inverse.misfit import Misfit
+from fracdolfinx.temporal.grid import Array
+
+# In standard errors: the remaining step at which the search stops, a failed step too short to try
+# again, and the remaining step that will do if the search stalls.
+_SETTLED, _FUTILE, _CLOSE_ENOUGH = 1e-3, 0.01, 0.1
+# ρ and σ of the Armijo rule, and the first μ.
+_BACKTRACK, _SUFFICIENT, _FIRST_DAMPING = 0.75, 0.25, 1e-2
+_MOST_BACKTRACKS = 50
+
+
+class _Finished(Exception):
+    """Leaves the optimiser, whichever it is."""
+
+
+class Search:
+    """The accepted points of a minimisation.
+
+    Args:
+        misfit: The residuals.
+        first: The starting point.
+        limit: The most iterations allowed.
+        report: Called with each accepted point, the first among them.
+
+    Attributes:
+        best: The last accepted point, which has the least F of them.
+        iterations: How many steps were accepted.
+    """
+
+    def __init__(
+        self,
+        misfit: Misfit,
+        first: Linearisation,
+        limit: int,
+        report: Callable[[Linearisation], None],
+    ) -> None:
+        self.misfit, self.best, self.iterations = misfit, first, 0
+        self._limit, self._report, self._obstacle = limit, report, ""
+        report(first)
+
+    def run(self, optimiser: str) -> tuple[bool, str]:
+        """Minimise. Returns whether that converged, and why it stopped."""
+        with suppress(_Finished):
+            self._stop_if_done()
+            OPTIMISERS[optimiser](self)
+        if not self.best.sensitivities.any():
+            return False, "the model does not respond to the parameters here; start elsewhere"
+        if self._obstacle:
+            return False, f"the model fails beside the best point: {self._obstacle}"
+        if self._is_within(_CLOSE_ENOUGH, 10 * self.misfit.noise):
+            return True, "a further step would not change the answer"
+        if self.iterations == self._limit:
+            return False, f"it reached max_iterations, {self._limit}"
+        if self.misfit.failure:
+            return False, f"the way down leads to a model that fails: {self.misfit.failure}"
+        return False, (
+            "no step lowers the misfit as its slope promises; the model may not be smooth in "
+            "the parameters, or the data may not determine them"
+        )
+
+    def accept(self, values: Array) -> Linearisation:
+        """Move to a better point."""
+        misfit, residuals = self.misfit, self.misfit(values)
+        misfit.failure = ""
+        try:
+            jacobian = misfit.jacobian(values, residuals)
+        except SolverError as error:
+            jacobian, self._obstacle = self.best.jacobian, str(error)
+        self.best = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
+        self.iterations += 1
+        self._report(self.best)
+        self._stop_if_done()
+        return self.best
+
+    def reject(self, values: Array) -> None:
+        """Note a trial that was not good enough, and give up if a shorter one could not matter."""
+        change = np.linalg.norm(self.best.jacobian @ (values - self.best.values))
+        if change <= _FUTILE * self.best.scatter or change <= self.misfit.noise * self.misfit.size:
+            raise _Finished
+
+    def remaining(self, residuals: Array | None = None) -> Array:
+        """The Gauss-Newton step, damped only in directions that finite differences cannot see."""
+        return self.best.step(100 * self.misfit.noise, residuals)
+
+    def _is_within(self, errors: float, noise: float) -> bool:
+        """Bates and Watts' relative offset: ‖J d‖/s bounds the step d in standard errors.
+
+        Data without scatter are matched until ‖J d‖ is down to the solver's noise.
+        """
+        offset = np.linalg.norm(self.best.jacobian @ self.remaining())
+        return bool(offset <= errors * self.best.scatter or offset <= noise * self.misfit.size)
+
+    def _stop_if_done(self) -> None:
+        settled = self._is_within(_SETTLED, 0.01 * self.misfit.noise)
+        if settled or self._obstacle or self.iterations == self._limit:
+            raise _Finished
+
+
+def levenberg_marquardt(search: Search) -> None:
+    """Levenberg-Marquardt with the Armijo rule, as published for the Caputo-Hadamard order.
+
+    Take the damped step d; find the least m with F(p + ρ^m d) ≤ F(p) + σ ρ^m d·Jᵀr; halve μ.
+    Here μ multiplies diag(JᵀJ), so that units do not matter, and d keeps to the bounds.
+    """
+    misfit, point, damping = search.misfit, search.best, _FIRST_DAMPING
+    while True:
+        step = point.step(damping)
+        for _ in range(_MOST_BACKTRACKS):
+            residuals = misfit(trial := point.moved(step))
+            slope = point.residuals @ point.jacobian @ step
+            if slope < 0 and 0.5 * residuals @ residuals <= point.cost + _SUFFICIENT * slope:
+                break
+            search.reject(trial)
+            step = _BACKTRACK * step
+        else:
+            return
+        point, damping = search.accept(trial), damping / 2
+
+
+def trust_region(search: Search) -> None:
+    """SciPy's trust-region reflective method, `least_squares`."""
+    from scipy.optimize import least_squares
+
+    misfit, first = search.misfit, search.best
+    scales, size = misfit.scales(first.values), math.sqrt(2 * first.cost)
+
+    started = False
+
+    # SciPy takes its first radius and its margin from the bounds from |z|, so z starts at 1.
+    def values(z: Array) -> Array:
+        return np.clip(first.values + (z - 1) * scales, misfit.low, misfit.high)
+
+    def residuals(z: Array) -> Array:
+        found = misfit(values(z)) if started else first.residuals
+        if started and not 0.5 * found @ found < search.best.cost:
+            search.reject(values(z))
+        return found / size
+
+    def jacobian(z: Array) -> Array:
+        nonlocal started
+        point, started = search.accept(values(z)) if started else first, True
+        return point.jacobian * scales / size
+
+    bounds = [1 + (end - first.values) / scales for end in (misfit.low, misfit.high)]
+    with np.errstate(all="ignore"):
+        least_squares(
+            residuals,
+            np.ones(len(scales)),
+            jacobian,
+            bounds,
+            ftol=None,
+            xtol=1e-11,
+            gtol=None,
+            max_nfev=10**6,
+        )
+
+
+OPTIMISERS = {"trust-region": trust_region, "levenberg-marquardt": levenberg_marquardt}

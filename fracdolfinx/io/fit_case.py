@@ -1,0 +1,93 @@
+"""The [fit] table of a case file."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fracdolfinx.errors import InputError, unknown
+from fracdolfinx.inverse.fit import checked_bounds, fit
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.result import Fit, Iterate
+from fracdolfinx.io.case import Case, named_file
+from fracdolfinx.io.data import read_data
+from fracdolfinx.parallel import on_root
+from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.spatial.expressions import constant
+
+_READING = ("sigma", "columns", "decimal", "missing", "sheet")
+_FITTING = ("residuals", "optimiser", "max_iterations", "check_grid")
+_KEYS = ("data", "parameters", *_READING, *_FITTING)
+
+
+def read_measurements(case: Case, folder: Path) -> Measurements:
+    """Check the table's keys, and read its data, which `folder` must not replace. Collective."""
+    table, comm = case.settings.get("fit"), case.model.domain.comm
+    if table is None:
+        raise InputError(f"{case.path} has no [fit] table; it needs 'data' and 'parameters'")
+    for key in table:
+        if key not in _KEYS:
+            raise unknown("key in [fit]", key, _KEYS)
+    for key in ("data", "parameters"):
+        if key not in table:
+            raise InputError(f"[fit] needs the key '{key}'")
+    for name in checked_bounds(table["parameters"]):
+        if name not in case.model.parameters:
+            raise unknown("parameter in fit.parameters", name, case.model.parameters)
+        _require_movable(case, name)
+    path = named_file(case.path.parent, "fit.data", table["data"])
+    if on_root(comm, lambda: path.resolve() == (folder / "fit.csv").resolve()):
+        raise InputError(f"the results would replace the data, {path}; choose another --out")
+    options = {key: table[key] for key in _READING if key in table}
+    return read_data(path, case.probes, comm=comm, **options)
+
+
+def fit_case(case: Case, data: Measurements, monitor: Callable[[Iterate], None] | None) -> Fit:
+    """Run the fit that the table describes. Collective."""
+    table = case.settings["fit"]
+
+    def model(values: Mapping[str, float]) -> Diffusion:
+        # A well's place is the one part of a model that a case file turns into numbers.
+        parameters = {**case.model.parameters, **values}
+        wells = [
+            replace(well, at=[constant("well.at", c, parameters) for c in _leaves(entry["at"])])
+            for well, entry in zip(case.model.wells, case.settings.get("well", []), strict=True)
+        ]
+        return replace(case.model, parameters=parameters, wells=wells)
+
+    return fit(
+        model,
+        case.grid,
+        data,
+        table["parameters"],
+        start={name: case.model.parameters[name] for name in table["parameters"]},
+        method=case.method,
+        monitor=monitor,
+        **{key: table[key] for key in _FITTING if key in table},
+    )
+
+
+def _require_movable(case: Case, name: str) -> None:
+    """Refuse a parameter in what all trials share, where it would silently keep its first value."""
+    others = {key: value for key, value in case.model.parameters.items() if key != name}
+    shared = {f"time.{key}": value for key, value in case.settings["time"].items()}
+    shared["mesh.bounds"] = case.settings["mesh"].get("bounds")
+    shared["output.probes"] = list(case.settings.get("output", {}).get("probes", {}).values())
+    for key, value in shared.items():
+        for text in _leaves(value):
+            try:
+                if isinstance(text, str) and text != "auto":
+                    constant(key, text, others)
+            except InputError:
+                raise InputError(
+                    f"parameter {name!r} cannot be fitted, because {key} uses it: all trials "
+                    "share one mesh, one time grid and the same probes"
+                ) from None
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, list):
+        for part in value:
+            yield from _leaves(part)
+    else:
+        yield value

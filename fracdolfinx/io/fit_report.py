@@ -1,0 +1,164 @@
+"""The files of a fit: fit.json, fit.csv and fit.png."""
+
+import csv
+import io
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.result import Fit
+from fracdolfinx.io.folder import write_text, writing
+from fracdolfinx.io.plots import figure, literal, save
+from fracdolfinx.io.results import csv_text, write_json
+from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.expressions import AXES
+from fracdolfinx.temporal.grid import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# With more series than colours, the plot sets the model against the data instead.
+_MOST_SERIES = 10
+
+
+def write_fit(fit: Fit, folder: str | Path, *, plot: bool = True) -> None:
+    """Write fit.json, fit.csv and fit.png, replacing any that are there. Collective."""
+    target = Path(folder)
+
+    def write() -> None:
+        with writing(target):
+            target.mkdir(parents=True, exist_ok=True)
+        # The answer first: it is what took the time.
+        write_json(target / "fit.json", _finite(_summary(fit)))
+        write_text(target / "fit.csv", _table(fit))
+        if plot:
+            save(_picture(fit), target / "fit.png")
+
+    on_root(fit.comm, write)
+
+
+def _summary(fit: Fit) -> dict[str, Any]:
+    names = list(fit.values)
+    return {
+        "parameters": {
+            name: {
+                "value": fit.values[name],
+                "stderr": fit.stderr[name],
+                "bounds": list(fit.bounds[name]),
+                "grid_shift": fit.grid_shift.get(name),
+            }
+            for name in names
+        },
+        "rmse": fit.rmse,
+        "iterations": fit.iterations,
+        "converged": fit.converged,
+        "message": fit.message,
+        "warnings": list(fit.warnings),
+        "correlations": {
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, fit.correlations.tolist(), strict=True)
+        },
+        "data": {"values": len(fit.data), "skipped": fit.data.skipped, "notes": [*fit.data.notes]},
+        "residuals": fit.scale,
+        "optimiser": fit.optimiser,
+        "steps": fit.grid.steps,
+        "trials": fit.trials,
+        "seconds": fit.seconds,
+        "history": [
+            {"parameters": dict(point.values), "cost": point.cost, "trials": point.trials}
+            for point in fit.history
+        ],
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_finite(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _table(fit: Fit) -> str:
+    data = fit.data
+    numbers = dict(zip(AXES, data.x.T, strict=False)) | {"t": data.t, "value": data.value}
+    if data.sigma is not None:
+        numbers["sigma"] = data.sigma
+    numbers |= {"model": fit.predicted, "residual": fit.residuals}
+    columns = {"probe": [*map(csv_text, data.probe)]} if data.probe else {}
+    columns |= {name: values.tolist() for name, values in numbers.items()}
+    text = io.StringIO()
+    csv.writer(text).writerows([list(columns), *zip(*columns.values(), strict=True)])
+    return text.getvalue()
+
+
+def _series(data: Measurements) -> tuple[str, Array, dict[str, NDArray[np.intp]]] | None:
+    """What to plot along, its values, and the entries of each curve: time series or profiles."""
+    points, place = np.unique(data.x, axis=0, return_inverse=True)
+    times, moment = np.unique(data.t, return_inverse=True)
+    varying = np.flatnonzero(np.ptp(data.x, axis=0))
+    if len(points) <= min(_MOST_SERIES, max(len(times), len(varying) > 1 and len(points))):
+        entries = [np.flatnonzero(place.ravel() == k) for k in range(len(points))]
+        names = [
+            data.probe[at[0]] if data.probe else f"({', '.join(f'{c:g}' for c in data.x[at[0]])})"
+            for at in entries
+        ]
+        return "t", data.t, dict(zip(names, entries, strict=True))
+    if len(varying) == 1 and len(times) <= _MOST_SERIES:
+        curves = {f"t = {t:.10g}": np.flatnonzero(moment == k) for k, t in enumerate(times)}
+        return AXES[varying[0]], data.x[:, varying[0]], curves
+    return None
+
+
+def _picture(fit: Fit) -> "Figure":
+    picture = figure(10, 5.5)
+    panels = picture.subplot_mosaic(
+        [["data", "search"], ["data", "search"], ["residuals", "search"]], width_ratios=[5, 2]
+    )
+    _draw_data(fit, panels["data"], panels["residuals"])
+    search = panels["search"]
+    search.plot([point.cost for point in fit.history], "o-", color="0.3", markersize=4)
+    search.set(xlabel="iteration", ylabel="½ Σ residual²")
+    search.locator_params(axis="x", integer=True)
+    if fit.history[-1].cost > 0:
+        search.set_yscale("log")
+    shown = [f"{literal(k)} = {v:.4g} ± {fit.stderr[k]:.2g}" for k, v in fit.values.items()]
+    verdict = f"RMSE {fit.rmse:.3g}" + ("" if fit.converged else "; NOT CONVERGED")
+    picture.suptitle(",   ".join([*shown[:8], verdict]), fontsize=10, wrap=True)
+    return picture
+
+
+def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
+    data, series = fit.data, _series(fit.data)
+    if fit.scale == "log":
+        axes.set_yscale("log", nonpositive="mask")
+    if series is None:
+        axes.plot(data.value, fit.predicted, ".", markersize=3)
+        axes.plot(*2 * [[data.value.min(), data.value.max()]], color="0.3", linewidth=1)
+        below.plot(data.value, fit.residuals, ".", markersize=3)
+        label = "measured"
+        axes.set(ylabel="model", xscale=axes.get_yscale())
+    else:
+        label, along, curves = series
+        for k, (name, entries) in enumerate(curves.items()):
+            at, colour = entries[np.argsort(along[entries])], f"C{k}"
+            bars = None if data.sigma is None or len(at) > 500 else data.sigma[at]
+            axes.errorbar(
+                along[at], data.value[at], bars, fmt="o", color=colour, markersize=3, elinewidth=0.5
+            )
+            marker = "x" if len(at) == 1 else ""
+            axes.plot(
+                along[at], fit.predicted[at], color=colour, marker=marker, label=literal(name)
+            )
+            below.plot(along[at], fit.residuals[at], ".", color=colour)
+        axes.set(ylabel="u: measured (dots) and model (lines)")
+        axes.legend(loc="upper right" if len(data) > 10_000 else "best", fontsize=8)
+    below.sharex(axes)
+    below.axhline(0, color="0.3", linewidth=0.5)
+    below.set(xlabel=label, ylabel="residual")
