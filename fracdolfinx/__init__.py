@@ -37,6 +37,12 @@ _HOMES = {
     "converge": "verification.convergence",
     "Convergence": "verification.convergence",
     "Checkpoint": "io.checkpoint",
+    "fit": "inverse.fit",
+    "FitWarning": "inverse.fit",
+    "Fit": "inverse.result",
+    "Measurements": "inverse.measurements",
+    "read_data": "io.data",
+    "write_fit": "io.fit_report",
 }
 __all__ = list(_HOMES)
 

@@ -113,7 +113,8 @@ def _profile(nodes: Array, t: float) -> "Figure":
 def _slices(
     images: Mapping[tuple[int, int], Array], bounds: Array, through: Array, t: float
 ) -> "Figure":
-    picture = figure(6.4, 4.4) if len(images) == 1 else figure(11, 3.6)
+    height = 1 + float(np.clip(5 * np.ptp(bounds[1]) / np.ptp(bounds[0]), 2, 4.6))
+    picture = figure(6.4, height) if len(images) == 1 else figure(11, 3.6)
     panels = picture.subplots(1, len(images), squeeze=False)[0]
     shown = np.ma.masked_invalid(list(images.values()))
     for axes, ((across, up), image) in zip(panels, images.items(), strict=True):

@@ -58,12 +58,12 @@ class DiffusionStepper:
 
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
-        problem, offset = self.problem, 0.0
+        problem, offset, opening = self.problem, 0.0, None
         if problem.method.scheme == "l2-1sigma":
             choice = problem.method.superconvergence
             offset = superconvergence_offset(problem.single_order, step, choice)
+            opening = self._opening_rate(offset) if step.n == 1 else None
         t = step.t - offset * step.width
-        opening = self._opening_rate(offset) if step.n == 1 and offset else None
         self.memory.begin(step, offset, from_slope=opening is not None)
         problem.transport.update(t)
         terms = [PointwiseTerms(sites, self.memory, t) for sites in problem.sites.at(t)]

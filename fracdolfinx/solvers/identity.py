@@ -85,6 +85,8 @@ def digest(data: bytes) -> str:
 def differences(stored: Identity, present: Identity) -> list[str]:
     """The names of the parts in which two problems differ."""
     names = [name for name in stored | present if not _agree(stored.get(name), present.get(name))]
+    # Coefficients are sampled on the mesh and the grid, so they differ whenever those do.
+    names = [name for name in names if name in ("mesh", "time", "time grid")] or names
     return list(dict.fromkeys(name.removesuffix(" (formula)") for name in names))
 
 

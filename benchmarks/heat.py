@@ -1,0 +1,89 @@
+"""The two problems of the speed ratios: a plain heat equation, and the same with memory."""
+
+import time
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import fracdolfinx as fd
+
+STEPS = 1024
+CASE = """
+[mesh]
+shape = "{shape}"
+cells = {cells}
+[equation]
+diffusivity = 0.01
+source = "(1 + t)*exp(-20*((x - 0.4)^2 + (y - 0.5)^2))"
+[[equation.memory]]
+order = "0.5 + 0.25*t*sin(2*pi*x)*sin(2*pi*y)"
+weight = "1 + 0.5*x*y*t"
+[[boundary]]
+on = "all"
+value = 0
+[time]
+end = 1
+steps = 1024
+"""
+
+
+def source(x, t):
+    return (1 + t) * np.exp(-20 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2))
+
+
+def order(x, t):
+    return 0.5 + 0.25 * t * np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1])
+
+
+def fractional_model(domain, order=order, diffusivity=0.01):
+    """Through the Python API, with functions that the library cannot look into."""
+    return fd.Diffusion(
+        domain,
+        memory=fd.Caputo(order, weight=lambda x, t: 1 + 0.5 * x[0] * x[1] * t),
+        diffusivity=diffusivity,
+        source=source,
+        boundary={"all": fd.Dirichlet(0.0)},
+    )
+
+
+def plain_heat(domain, solve_seconds):
+    """Backward Euler for u_t − 0.01 Δu = f as a DOLFINx user writes it; yields after each step."""
+    msh, tau = domain.mesh, 1 / STEPS
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, f, trial, v = fem.Function(V), fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = fem.form((trial * v + tau * 0.01 * ufl.inner(ufl.grad(trial), ufl.grad(v))) * ufl.dx)
+    load = fem.form((u + tau * f) * v * ufl.dx)
+    walls = fem.locate_dofs_topological(
+        V, domain.dim - 1, mesh.exterior_facet_indices(msh.topology)
+    )
+    bc = fem.dirichletbc(0.0, walls, V)
+    matrix = petsc.assemble_matrix(a, bcs=[bc])
+    matrix.assemble()
+    b, x = petsc.create_vector(V), V.tabulate_dof_coordinates().T.copy()
+    ksp = PETSc.KSP().create(msh.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("jacobi")
+    ksp.setInitialGuessNonzero(True)
+    ksp.setTolerances(rtol=1e-8)
+    try:
+        yield
+        for n in range(1, STEPS + 1):
+            f.x.array[:] = source(x, n * tau)
+            with b.localForm() as local:
+                local.set(0.0)
+            petsc.assemble_vector(b, load)
+            b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            # The boundary values are zero, so nothing needs lifting.
+            petsc.set_bc(b, [bc])
+            began = time.perf_counter()
+            ksp.solve(b, u.x.petsc_vec)
+            solve_seconds.append(time.perf_counter() - began)
+            u.x.scatter_forward()
+            yield
+    finally:
+        for petsc_object in (ksp, b, matrix):
+            petsc_object.destroy()
