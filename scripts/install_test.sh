@@ -54,5 +54,6 @@ check_install wheel "file://${wheels[0]}"
 
 say "== from git"
 "$base" -m venv git
-check_install git "git+file://$work/source"
+# pip before 24.1 refuses a git URL without a host.
+check_install git "git+file://localhost$work/source"
 say "install-test: passed"
