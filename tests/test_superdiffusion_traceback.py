@@ -27,7 +27,7 @@ def pulse(x, centre, width):
 
 
 def rotation(x, t):
-    return [-x[1], x[0]]
+    return [-x[1], x[0]] if len(x) == 2 else np.cross([0.48, 0.6, 0.64], x, axisb=0, axisc=0)
 
 
 def norm(transport, u):
@@ -88,11 +88,13 @@ def test_tracking_has_its_order_in_a_velocity_that_changes(tracking, rate):
     assert math.log2(errors[0] / errors[1]) == pytest.approx(rate, abs=0.1)
 
 
-@pytest.mark.parametrize("courant", [0.05, 0.5, 7.0])
-def test_noise_never_grows_in_thousands_of_steps_of_rotation(courant):
-    transport, x = carrier((24, 24), rotation)
-    u = np.random.default_rng(3).normal(size=x.shape[1]) * (np.hypot(*x) < 0.7)
-    step, norms = courant / 12, []
+@pytest.mark.parametrize(
+    ("cells", "courant"), [((24, 24), 0.05), ((24, 24), 0.5), ((24, 24), 7), ((8, 8, 8), 0.2)]
+)
+def test_noise_never_grows_in_thousands_of_steps_of_rotation(cells, courant):
+    transport, x = carrier(cells, rotation)
+    u = np.random.default_rng(3).normal(size=x.shape[1]) * (np.linalg.norm(x, axis=0) < 0.7)
+    step, norms = courant * 2 / cells[0], []
     for n in range(3000):
         u = transport.carry(u, n * step, (n + 1) * step)
         if n % 50 == 0:

@@ -131,8 +131,12 @@ class SinePreconditioner:
         """y = τ⁻¹ x inside, and x on the boundary, where a correction's residual is zero."""
         values = self.lattice.gather(x.array_r)
         inner = values[self.lattice.interior]
-        inner[...] = fft.idstn(self._inverse * fft.dstn(inner, type=1), type=1, overwrite_x=True)
+        inner[...] = self.deconvolve(inner)
         y.array[:] = self.lattice.owned(values)
+
+    def deconvolve(self, inner: Array) -> Array:
+        """τ⁻¹ x from the values at the interior nodes."""
+        return fft.idstn(self._inverse * fft.dstn(inner, type=1), type=1, overwrite_x=True)
 
     @cached_property
     def _waves(self) -> list[Array]:
