@@ -3,9 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import fracdolfinx as fd
 
@@ -161,3 +163,13 @@ def test_the_balance_closes_with_everything_at_once(scheme):
     balance = dict(fd.solve(model, fd.TimeGrid.graded(1, 12, 2), scheme=scheme).balance)
     assert abs(balance.pop("imbalance")) < 1e-7
     assert min(map(abs, balance.values())) > 1e-2
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+def test_the_point_between_two_ranks_is_no_boundary(ghosts):
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 6, ghost_mode=ghosts)
+    model = fd.Diffusion(
+        line, storage=0, source=2, exact="x*(1 - x)", boundary={"all": fd.Dirichlet(0)}, degree=2
+    )
+    assert fd.solve(model, GRID).error_l2_max < 1e-8

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from dolfinx import mesh as dmesh
 
 from fracdolfinx.io.meshes import read_mesh
 from fracdolfinx.spatial.domain import Domain
@@ -33,7 +32,7 @@ def describe(domain: Domain) -> list[str]:
     """The lines that describe a domain. Collective."""
     mesh, dim = domain.mesh, domain.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    exterior = dmesh.exterior_facet_indices(mesh.topology)
+    exterior = domain.exterior
     count, size = measure(mesh, dim, cells)
     order = ("first", "second")[mesh.ufl_domain().ufl_coordinate_element().degree - 1]
     # Adding zero turns a negative zero into a plain one.

@@ -66,7 +66,7 @@ def exponential_sum(tolerance: float) -> ExponentialSum:
     # The constant part of the first Lagrange polynomial is summed in closed form below.
     lagrange[0] -= 1
 
-    degree = math.ceil(4 + cutoff / 2.8)
+    degree = math.ceil(3 + cutoff / 2.9)
     order = _lobatto(degree + 1)
     nearer_end = np.minimum(order, 1 - order)
     strength = h * np.sinc(nearer_end) / (1 - nearer_end)

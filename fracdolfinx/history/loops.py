@@ -8,7 +8,7 @@ from scipy.special import rgamma
 from fracdolfinx.compiled import compiled
 from fracdolfinx.temporal.grid import Array
 
-_BLOCK = 512
+_BLOCK = 1024
 _CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)
 # 1/Γ(2 − γ) as a polynomial in 2γ − 1, exact to rounding on [0, 1].
 _RECIPROCAL_GAMMA = np.linalg.solve(np.vander(_CHEBYSHEV), rgamma(1.5 - _CHEBYSHEV / 2))
@@ -48,24 +48,27 @@ def _polynomial(coefficients: Array, z: Array, out: Array, n: int) -> None:
 
 
 @compiled
-def recurrence(rates: Array, width: float, first: int, kept: int) -> Array:
-    """Rows (decay, gain, bend gain) that add one interval to the modes from `first` on.
+def recurrence(rates: Array, width: float, bent: bool, first: int, kept: int, lag: float) -> Array:
+    """Rows (decay, gain, bend gain, e^{−λ lag}) that add one interval to the modes from `first` on.
 
-    With z = λτ they are e^{−z}, (1 − e^{−z})/z and (1 + e^{−z} − 2 gain)/z. Modes from `kept`
+    With z = λτ the three are e^{−z}, (1 − e^{−z})/z and (1 + e^{−z} − 2 gain)/z. Modes from `kept`
     on hold nothing worth keeping.
     """
-    factors = np.zeros((len(rates), 3))
-    for j in range(first, len(rates)):
+    factors = np.zeros((len(rates), 4))
+    for j in range(len(rates)):
+        factors[j, 0], factors[j, 3] = 1.0, math.exp(-rates[j] * lag)
+        if j < first:
+            continue
         z = rates[j] * width
         decay = math.exp(-z)
         gain = -math.expm1(-z) / z if z > 0 else 1.0
-        if z > 0.25:
-            bend_gain = (1 + decay - 2 * gain) / z
-        else:
+        factors[j, 0], factors[j, 1] = decay if j < kept else 0.0, gain
+        if bent and z > 0.25:
+            factors[j, 2] = (1 + decay - 2 * gain) / z
+        elif bent:
             a = z * z / 4
             series = 1 + a / 10 * (1 + a / 28 * (1 + a / 54 * (1 + a / 88)))
-            bend_gain = math.sqrt(decay) * z / 6 * series
-        factors[j, 0], factors[j, 1], factors[j, 2] = decay if j < kept else 0.0, gain, bend_gain
+            factors[j, 2] = math.sqrt(decay) * z / 6 * series
     return factors
 
 
@@ -93,61 +96,77 @@ def mode_weights(orders: Array, shares: Array, table: Array, span: float, count:
 
 @compiled
 def sweep(
-    modes: Array,
-    first: int,
-    factors: Array,
-    increment: Array,
-    bend: Array,
-    weights: Array,
-    order: Array,
-    table: Array,
-    out: Array,
+    modes: Array, factors: Array, rise: Array, bend: Array, order: Array, table: Array, out: Array
 ) -> None:
-    """Advance the modes from `first` on and sum them all, in one pass through memory.
+    """Advance the modes and sum them, in one pass through memory.
 
-    With an empty `order`, out = Σ_j weights_j modes_j. Otherwise `out` comes in as T^{−γ} and
-    each mode is also weighted for the point's order, by Horner's rule in q. An empty `bend`
-    stands for zero.
+    Row j of `factors` is (decay, gain, bend gain, weight). With an empty `order`,
+    out = Σ_j weight_j modes_j. Otherwise `out` comes in as T^{−γ}, and each mode is also weighted
+    for the point's order, by Horner's rule in q.
     """
-    slow = len(table) - 2
-    z, q, factor, total = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     varying = len(order) > 0
+    slow = len(table) - 2 if varying else 0
+    z, q, factor, total = np.empty(_BLOCK), np.ones(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for lo in range(0, len(out), _BLOCK):
         n = min(_BLOCK, len(out) - lo)
-        gamma, rise, curve, result = order[lo:], increment[lo:], bend[lo:], out[lo:]
-        for i in range(n):
-            total[i], q[i] = 0.0, 1.0
+        gamma, d, b, result = order[lo:], rise[lo:], bend[lo:], out[lo:]
+        total[:n] = 0.0
         if varying:
             for i in range(n):
                 z[i] = 2 * gamma[i] - 1
             _polynomial(table[0], z, q, n)
-        for j in range(len(weights) - 1, -1, -1):
-            mode, weight = modes[j, lo:], weights[j]
-            if j >= first:
-                decay, gain, bend_gain = factors[j, 0], factors[j, 1], factors[j, 2]
-                if len(bend):
-                    for i in range(n):
-                        mode[i] = decay * mode[i] + gain * rise[i] + bend_gain * curve[i]
-                else:
-                    for i in range(n):
-                        mode[i] = decay * mode[i] + gain * rise[i]
-            if j >= slow or not varying:
-                for i in range(n):
-                    total[i] = total[i] * q[i] + weight * mode[i]
-                continue
-            if j == slow - 1:
-                _polynomial(table[1], z, factor, n)
-                for i in range(n):
-                    total[i] *= gamma[i] * factor[i]
+        j = len(factors)
+        while j - 4 >= slow:
+            j -= 4
+            _four_modes(modes, factors, j, lo, n, d, b, q, total)
+        while j > slow:
+            j -= 1
+            mode, (decay, gain, curve, weight) = modes[j, lo:], factors[j]
+            for i in range(n):
+                mode[i] = value = decay * mode[i] + gain * d[i] + curve * b[i]
+                total[i] = total[i] * q[i] + weight * value
+        if not varying:
+            result[:n] = total[:n]
+            continue
+        _polynomial(table[1], z, factor, n)
+        for i in range(n):
+            total[i] *= gamma[i] * factor[i]
+        for j in range(slow):
             _polynomial(table[2 + j], z, factor, n)
+            mode, (decay, gain, curve, weight) = modes[j, lo:], factors[j]
             for i in range(n):
-                total[i] += weight * factor[i] * mode[i]
-        if varying:
-            for i in range(n):
-                result[i] *= (1 - gamma[i]) * total[i]
-        else:
-            for i in range(n):
-                result[i] = total[i]
+                mode[i] = value = decay * mode[i] + gain * d[i] + curve * b[i]
+                total[i] += weight * factor[i] * value
+        for i in range(n):
+            result[i] *= (1 - gamma[i]) * total[i]
+
+
+@compiled
+def _four_modes(
+    modes: Array,
+    factors: Array,
+    j: int,
+    lo: int,
+    n: int,
+    d: Array,
+    b: Array,
+    q: Array,
+    total: Array,
+) -> None:
+    """Modes j ... j + 3 together: four streams keep the memory twice as busy as one."""
+    m0, m1, m2, m3 = modes[j, lo:], modes[j + 1, lo:], modes[j + 2, lo:], modes[j + 3, lo:]
+    (e0, g0, c0, w0), (e1, g1, c1, w1) = factors[j], factors[j + 1]
+    (e2, g2, c2, w2), (e3, g3, c3, w3) = factors[j + 2], factors[j + 3]
+    for i in range(n):
+        rise, bend, ratio = d[i], b[i], q[i]
+        v0 = e0 * m0[i] + g0 * rise + c0 * bend
+        v1 = e1 * m1[i] + g1 * rise + c1 * bend
+        v2 = e2 * m2[i] + g2 * rise + c2 * bend
+        v3 = e3 * m3[i] + g3 * rise + c3 * bend
+        m0[i], m1[i], m2[i], m3[i] = v0, v1, v2, v3
+        total[i] = (
+            ((total[i] * ratio + w3 * v3) * ratio + w2 * v2) * ratio + w1 * v1
+        ) * ratio + w0 * v0
 
 
 @compiled

@@ -12,7 +12,6 @@ from fracdolfinx.temporal.grid import Array
 
 _NONE = np.empty(0)
 _ONE = np.ones(1)
-_NO_FACTORS = np.empty((0, 3))
 
 
 class ExponentialModes:
@@ -51,45 +50,44 @@ class ExponentialModes:
 
     def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:
         """See `Engine.history`."""
-        count = self._reserve(lag)
-        weights = np.exp(self._rates[:count] * -lag)
+        table = self._sum.table
         if not isinstance(order, np.ndarray):
             orders, shares = order if isinstance(order, Mixture) else (np.array([order]), _ONE)
-            weights *= mode_weights(orders, shares, self._sum.table, self._span, count)
-            return sampled(self._sweep(weights, _NONE, np.empty_like(self._increment)), sampler)
+            factors = self._factors(lag)
+            factors[:, 3] *= mode_weights(orders, shares, table, self._span, len(factors))
+            return sampled(self._sweep(factors, _NONE, np.empty_like(self._increment)), sampler)
         out = order * -math.log(self._span)
         np.exp(out, out=out)
         if sampler is None:
-            return self._sweep(weights, order, out)
-        if self._waiting or count > self._live:
+            return self._sweep(self._factors(lag), order, out)
+        if self._waiting or self._count(lag) > self._live:
             self._catch_up(lag)
+        factors = self._factors(lag)
         for points, chunk in sampler.chunks():
-            modes, table = chunk(self._modes[:count]), self._sum.table
-            sweep(
-                modes, count, _NO_FACTORS, _NONE, _NONE, weights, order[points], table, out[points]
-            )
+            # The gains are zero now, so any finite array can stand for the interval.
+            modes, here = chunk(self._modes[: len(factors)]), order[points]
+            sweep(modes, factors, here, here, here, table, out[points])
         return out
 
     def _count(self, lag: float) -> int:
         return self._sum.count(min(lag, self._width) / self._span)
 
-    def _reserve(self, lag: float) -> int:
+    def _factors(self, lag: float) -> Array:
         count = self._count(lag)
         if count > len(self._modes):
             self._modes = with_rows(self._modes, count, spare=2)
             self._rates = self._sum.rates(len(self._modes)) / self._span + self._tempering
-        return count
+        first, bent = 0 if self._waiting else self._live, len(self._bend) > 0
+        return recurrence(self._rates[:count], self._width, bent, first, self._live, lag)
 
     def _catch_up(self, lag: float) -> None:
-        self._sweep(np.zeros(self._reserve(lag)), _NONE, np.empty_like(self._increment))
+        self._sweep(self._factors(lag), _NONE, np.empty_like(self._increment))
 
-    def _sweep(self, weights: Array, order: Array, out: Array) -> Array:
-        count = len(weights)
-        first = 0 if self._waiting else self._live
-        factors = recurrence(self._rates[:count], self._width, first, self._live)
-        table = self._sum.table
-        sweep(self._modes, first, factors, self._increment, self._bend, weights, order, table, out)
-        self._live, self._waiting = max(count, first), False
+    def _sweep(self, factors: Array, order: Array, out: Array) -> Array:
+        bend = self._bend if len(self._bend) else self._increment
+        sweep(self._modes, factors, self._increment, bend, order, self._sum.table, out)
+        self._live = len(factors) if self._waiting else max(len(factors), self._live)
+        self._waiting = False
         return out
 
     def snapshot(self) -> Snapshot:

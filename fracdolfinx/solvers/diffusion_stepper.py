@@ -44,7 +44,7 @@ class DiffusionStepper:
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
         self.memory = Memory(problem.plan, self.previous)
-        self._predictor = Predictor(self.space.size)
+        self._predictor = Predictor(self.space)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)

@@ -8,7 +8,6 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx.mesh import exterior_facet_indices
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank
@@ -76,7 +75,7 @@ def assign_facets(
     facet_map = domain.mesh.topology.index_map(domain.dim - 1)
     count = facet_map.size_local + facet_map.num_ghosts
     exterior = np.zeros(count, dtype=bool)
-    exterior[exterior_facet_indices(domain.mesh.topology)] = True
+    exterior[domain.exterior] = True
     entry = np.full(count, -1)
     keys = sorted(boundary, key=lambda key: "all" in _labels(key))
     for i, key in enumerate(keys):

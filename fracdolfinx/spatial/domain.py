@@ -7,6 +7,7 @@ from numbers import Integral
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
@@ -87,6 +88,20 @@ class Domain:
         self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         return np.column_stack([-ends[0], ends[1]])
 
+    @cached_property
+    def exterior(self) -> Indices:
+        """The owned facets on the boundary of the whole mesh. Collective."""
+        topology = self.mesh.topology
+        facets = dmesh.exterior_facet_indices(topology)
+        if self.dim > 1:
+            return facets
+        # In 1D without ghost cells, DOLFINx takes the point between two ranks for a boundary.
+        neighbours = la.vector(topology.index_map(0))
+        ends = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+        np.add.at(neighbours.array, ends, 1)
+        neighbours.scatter_reverse(la.InsertMode.add)
+        return facets[neighbours.array[facets] == 1]
+
     def cells(self, region: str | int) -> Indices:
         """This rank's cells in a region, given by name or number."""
         found = self._find(self.dim, region)
@@ -101,7 +116,7 @@ class Domain:
             return found
         sides = SIDES[: 2 * self.dim]
         if boundary == "all":
-            return dmesh.exterior_facet_indices(self.mesh.topology)
+            return self.exterior
         if boundary not in sides:
             raise unknown("boundary", boundary, [*self._labels(self.dim - 1), "all", *sides])
         axis, end = divmod(sides.index(boundary), 2)

@@ -50,7 +50,8 @@ def make_mesh(
         "lower mesh.cells",
         machine_count(comm),
     )
-    ghosts = dmesh.GhostMode.none
+    # Only 1D needs ghost cells: without them, DOLFINx finds a boundary between the ranks.
+    ghosts = dmesh.GhostMode.shared_facet if dim == 1 else dmesh.GhostMode.none
     if dim == 1:
         return Domain(dmesh.create_interval(comm, divisions[0], corners[:, 0], ghost_mode=ghosts))
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
