@@ -4,7 +4,7 @@
 
 This is the setting of Figure 1 of Jia, Wang and Zheng (2023). The memory term holds back what
 the source adds. At order 1 it only slows the rise, and at order 0 it caps u near 1/(10 + xt).
-An order that changes in time changes how fast u rises; one that varies in space changes its shape.
+Here γ(t) differs little from the constant order, while γ(x, t) changes the solution's shape.
 """
 
 import argparse

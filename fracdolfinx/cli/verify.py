@@ -61,7 +61,7 @@ def _numbers(values: list[float | None]) -> list[str]:
     # A column that was printed with three digits is not padded to five.
     digits = 3 if all(v is None or float(f"{v:.2e}") == v for v in values) else 5
     return [
-        "" if v is None else f"{v:.{digits}g}" if 0.1 <= abs(v) < 100 else f"{v:.{digits - 1}e}"
+        "" if v is None else f"{v:#.{digits}g}" if 0.1 <= abs(v) < 100 else f"{v:.{digits - 1}e}"
         for v in values
     ]
 

@@ -39,7 +39,7 @@ def tables(full: bool, comm: MPI.Comm) -> Iterator[Table]:
     yield _singular(comm)
     yield _smooth(comm)
     steps = _STEPS if full else _STEPS[:3]
-    yield _piecewise(steps, comm)
+    yield _piecewise(steps, full, comm)
     yield _general(steps, comm)
 
 
@@ -98,14 +98,19 @@ def _plane(order: str, cells: int, degree: int, comm: MPI.Comm) -> Diffusion:
     )
 
 
-def _piecewise(steps: tuple[int, ...], comm: MPI.Comm) -> Table:
+def _piecewise(steps: tuple[int, ...], full: bool, comm: MPI.Comm) -> Table:
     order = "where(x <= 0.5, where(y <= 0.5, 0.55, 0.45), where(y <= 0.5, 0.45, 0.75))"
     errors = _errors(_plane(order, 64, 1, comm), steps)
+    rows = series("P1, h = 1/64", steps, errors, _PRINTED_4, _INDEPENDENT_4, "independent", 1e-3)
+    if full:
+        other = replace(_plane(order, 32, 3, comm), exact="(t^2 + 1) * sin(2*pi*x) * sin(2*pi*y)")
+        rows += series("other u, P3", steps, _errors(other, steps), _PRINTED_4, (), None, 0.0)
     return Table(
-        "Table 4: a piecewise constant order in 2D, h = 1/64",
-        tuple(series("P1", steps, errors, _PRINTED_4, _INDEPENDENT_4, "independent", 1e-3)),
+        "Table 4: a piecewise constant order in 2D",
+        tuple(rows),
         "Not reproduced: the printed errors are three times ours and the independent program's, "
-        "at the same rate. The cause is not known.",
+        "at the same rate. They may belong to another solution: u = (t² + 1) sin 2πx sin 2πy "
+        "gives each of them to within 6e-5, an offset such as a spatial error would leave.",
     )
 
 

@@ -26,7 +26,7 @@ _INDEPENDENT = {
     },
 }
 _NOTES = {
-    "printed": "The text of the paper that was available has lost its tables, so no printed number "
+    "printed": "The paper's tables were missing from the copy consulted, so no printed number "
     "is compared. The independent values have no spatial error. The rate climbs slowly to 1.",
     "logarithmic": "The default weights, which the paper does not have.",
 }

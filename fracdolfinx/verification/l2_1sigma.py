@@ -36,14 +36,14 @@ _DISCRETE = (
     "The paper does not say that it does this."
 )
 _NOT_AS_PRINTED = (
-    " The numbers do not belong to Example 7.3 as printed, but to "
+    "The source is built as for Table 1. The numbers do not belong to Example 7.3, but to "
     "u = (1 + t^α₀) sin πx sin πy, K = I and α = α₀ exp(−t)."
 )
 _SUBDIFFUSION = {
     1: (_BLEND, _DISCRETE + " Example 7.2 omits α(1); it is 0.9."),
-    2: (_BLEND, _DISCRETE),
-    3: (_DECAY, _DISCRETE + _NOT_AS_PRINTED + " The columns for a₁ and a₂ are not recomputed."),
-    4: (_DECAY, _DISCRETE + _NOT_AS_PRINTED),
+    2: (_BLEND, "The source is that of Table 1."),
+    3: (_DECAY, _NOT_AS_PRINTED + " The columns for a₁ and a₂ are not recomputed."),
+    4: (_DECAY, _NOT_AS_PRINTED),
 }
 
 
@@ -54,14 +54,20 @@ def tables(full: bool, comm: MPI.Comm) -> Iterator[Table]:
     for number in _SUBDIFFUSION:
         yield _as_published(number, square, steps)
     yield _with_true_source(square, steps)
-    yield _mobile_immobile_in_time(full, comm)
+    if full:
+        fine = make_mesh("square", 256, comm=comm)
+        yield _mobile_immobile_in_time(1, fine, 1, "P1, h = 1/256", "quadrature")
+        yield _mobile_immobile_in_time(2, fine, 2, "P2, h = 1/256", "auto")
+    else:
+        fine = make_mesh("square", 40, cell="tensor", comm=comm)
+        yield _mobile_immobile_in_time(2, fine, 3, "Q3, h = 1/40", "auto")
     for degree in (1, 2):
         yield _mobile_immobile_in_space(degree, (8, 16, 32, 64) if full else (8, 16), comm)
 
 
 def _error(model: Diffusion, grid: TimeGrid, point: str | float, treatment: str = "auto") -> float:
     method = Method(scheme="l2-1sigma", superconvergence=point, coefficients=treatment)
-    return float(np.max(solve(model, grid, method=method).errors))  # type: ignore[arg-type]
+    return float(np.asarray(solve(model, grid, method=method).errors).max())
 
 
 def _subdiffusion(domain: Domain, order: str, first: float) -> Diffusion:
@@ -127,8 +133,8 @@ def _with_true_source(square: Domain, steps: tuple[int, ...]) -> Table:
     return Table(
         "Table 2: subdiffusion, true source, Q3, h = 1/16",
         tuple(rows),
-        "The problem as the paper states it. The printed errors are then met, to 4%, only where "
-        "r α₀ > 2. Elsewhere the truncation error of the first step decides.",
+        "The problem as the paper states it. The printed errors are then met, to 2.2%, only where "
+        "r α₀ > 2. Elsewhere they lack the formula's truncation error near the start.",
     )
 
 
@@ -145,21 +151,15 @@ def _mobile_immobile(domain: Domain, degree: int, first: float, last: float) -> 
     )
 
 
-def _mobile_immobile_in_time(full: bool, comm: MPI.Comm) -> Table:
-    if full:
-        space, domain = "P2, h = 1/256", make_mesh("square", 256, comm=comm)
-    else:
-        space, domain = "Q3, h = 1/40", make_mesh("square", 40, cell="tensor", comm=comm)
-    model, steps = _mobile_immobile(domain, 2 if full else 3, 0.0, 0.7), (8, 16, 32)
+def _mobile_immobile_in_time(
+    p: int, domain: Domain, degree: int, space: str, treatment: str
+) -> Table:
+    model, steps = _mobile_immobile(domain, degree, 0.0, 0.7), (8, 16, 32)
     rows: list[Row] = []
-    for point, printed in values.PRINTED_5.items():
-        errors = [_error(model, TimeGrid.uniform(1.0, n), point) for n in steps]
+    for point, printed in values.PRINTED_5[p].items():
+        errors = [_error(model, TimeGrid.uniform(1.0, n), point, treatment) for n in steps]
         rows += series(_point_name(point), steps, errors, printed, (), "published", _FIVE_DIGITS)
-    return Table(
-        f"Table 5, p = 2: mobile-immobile, true source, {space}",
-        tuple(rows),
-        "Reproduced to five digits. The rows for p = 1 are not recomputed.",
-    )
+    return Table(f"Table 5, p = {p}: mobile-immobile, true source, {space}", tuple(rows))
 
 
 def _mobile_immobile_in_space(degree: int, cells: tuple[int, ...], comm: MPI.Comm) -> Table:
