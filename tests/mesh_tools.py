@@ -114,8 +114,9 @@ def midpoints(domain, dim, entities):
 
 def cell_nodes(mesh):
     """The coordinates of every cell's nodes, in the order of the original cell index."""
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-    index = np.concatenate(mesh.comm.allgather(np.array(mesh.topology.original_cell_index)))
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+    index = np.concatenate(mesh.comm.allgather(np.array(mesh.topology.original_cell_index[:owned])))
     assert sorted(index) == list(range(len(index)))
     return np.concatenate(mesh.comm.allgather(x))[np.argsort(index)]
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from mesh_tools import (
     COMM,
     HALVES,
@@ -29,6 +30,7 @@ from mesh_tools import (
 from fracdolfinx.cli import info
 from fracdolfinx.io.meshes import read_mesh
 from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.measures import measure
 from fracdolfinx.spatial.shapes import make_mesh
 
 pytestmark = pytest.mark.parallel
@@ -175,6 +177,17 @@ def test_a_rank_may_have_no_cells(shared_path, cells):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.parametrize("cells", [1, 2, 3, 4])
+def test_a_few_intervals_have_two_ends(shared_path, cells):
+    nodes = {n: (n, 0, 0) for n in range(1, cells + 2)}
+    elements = [(1, n, (n, n + 1)) for n in range(1, cells + 1)] + [(15, n, (n,)) for n in nodes]
+    domain = read_mesh(write(shared_path / "line.msh", msh_2(nodes, elements)))
+    assert measure(domain.mesh, 0, domain.facets("all"))[0] == 2
+    expected = {(1, n): 1 for n in range(1, cells + 1)} | {(0, n): 1 for n in nodes}
+    assert measures(domain) == pytest.approx({"": cells, **expected})
+
+
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("dim", "tensor"), [(1, False), (2, False), (3, False), (3, True)])
 def test_cells_and_groups_do_not_depend_on_the_ranks(shared_path, dim, tensor):
     path = two_boxes(shared_path / "boxes.msh", dim, tensor, ElementOrder=2)
@@ -184,6 +197,13 @@ def test_cells_and_groups_do_not_depend_on_the_ranks(shared_path, dim, tensor):
     local = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
     on_seam = np.isclose(midpoints(spread, dim - 1, local)[:, 0], 1)
     assert np.array_equal(spread.facets("seam"), local[on_seam])
+    cells = spread.mesh.topology.index_map(dim)
+    local = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    assert np.array_equal(spread.cells("far"), local[midpoints(spread, dim, local)[:, 0] > 1])
+    # DOLFINx's own search, which users' forms rely on, finds no boundary between the ranks.
+    exterior = dmesh.exterior_facet_indices(spread.mesh.topology)
+    assert measure(spread.mesh, dim - 1, exterior)[1] == pytest.approx([2, 8, 14][dim - 1])
+    assert info.describe(spread) == info.describe(whole)
 
 
 @pytest.mark.three_ranks

@@ -77,7 +77,12 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     )
     nodes = whole.cells.block.nodes if whole else np.empty((0, element.dim // dim), np.int64)
     points = whole.cells.points if whole else np.empty((0, dim))
-    mesh = dmesh.create_mesh(comm, nodes, element, points)
+    # Only 1D needs ghost cells: without them, DOLFINx finds a boundary between the ranks.
+    ghosted = dim == 1 and comm.size > 1
+    partitioner = (
+        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2) if ghosted else None
+    )
+    mesh = dmesh.create_mesh(comm, nodes, element, points, partitioner)
 
     mesh.topology.create_connectivity(dim, dim - 1)
     facets = mesh.topology.connectivity(dim, dim - 1).array
@@ -135,14 +140,21 @@ def _load(path: Path) -> _Whole:
 
 def _shares(whole: _Whole, originals: list[Integers]) -> list[dict]:
     """For each rank, each group's size and its rows (local cell, part) on that rank."""
-    owner, local = np.empty((2, len(whole.cells.block.nodes)), dtype=np.int32)
-    for rank, cells in enumerate(originals):
-        owner[cells], local[cells] = rank, np.arange(len(cells))
+    # A cell has one copy, and one more for each rank that holds it as a ghost.
+    copies = np.concatenate(originals)
+    starts = np.cumsum([0, *map(len, originals)])
+    order, counts = np.argsort(copies), np.bincount(copies)
+    first = np.cumsum(counts) - counts
     shares: list[dict] = [{} for _ in originals]
     for key, rows in whole.groups.items():
-        rows = rows[np.argsort(owner[rows[:, 0]], kind="stable")]
-        ends = np.searchsorted(owner[rows[:, 0]], np.arange(1, len(originals)))
-        moved = np.column_stack([local[rows[:, 0]], rows[:, 1]]).astype(np.int32)
+        cells, parts = rows.T
+        row, nth = np.nonzero(np.arange(counts[cells].max()) < counts[cells, None])
+        copy = order[first[cells[row]] + nth]
+        by_rank = np.argsort(copy)
+        copy, row = copy[by_rank], row[by_rank]
+        local = copy - starts[np.searchsorted(starts, copy, side="right") - 1]
+        moved = np.column_stack([local, parts[row]]).astype(np.int32)
+        ends = np.searchsorted(copy, starts[1:-1])
         for share, piece in zip(shares, np.split(moved, ends), strict=True):
             share[key] = (len(rows), piece)
     return shares
