@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import signal
 import sys
 import time
 import traceback
@@ -71,6 +72,9 @@ def _dispatch(comm: "MPI.Comm", command: str | None, words: list[str]) -> int:
             args = _parser(command).parse_args(words)
     finally:
         sys.argv = arguments
+    # PETSc would answer these with a page about debuggers.
+    for number in (signal.SIGTERM, signal.SIGPIPE):
+        signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
     with warnings.catch_warnings():
         warnings.showwarning = show
         return import_module(f"fracdolfinx.cli.{args.command}").run(args)
@@ -114,6 +118,8 @@ def _message(error: BaseException) -> str:
         return f"{error}. Continue with --resume."
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
+    if isinstance(error, BrokenPipeError):
+        return "error: the output was closed"
     if isinstance(error, MemoryError):
         return "error: out of memory; use fewer cells, or method.history = 'soe'"
     return f"error: {type(error).__name__}: {error} (--debug shows where)"

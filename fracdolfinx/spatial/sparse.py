@@ -36,7 +36,8 @@ class Pattern:
         self.rows = rows[order]
         # Columns that only other ranks' cells reach have no value here; any index will do.
         self.columns = np.where(columns < self.size, columns, rows)[order].astype(np.uint32)
-        self.diagonal = np.flatnonzero((rows == columns)[order])
+        self.is_diagonal = (rows == columns)[order]
+        self.diagonal = np.flatnonzero(self.is_diagonal)
         starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
         self.runs = np.append(starts, len(order)).astype(np.uint64)
         self.run_rows = self.rows[starts].astype(np.uint32)

@@ -24,11 +24,11 @@ class CorrectionSystem:
         self.is_fixed = np.zeros(space.size, dtype=bool)
         self.is_fixed[fixed] = True
         row, column = self.is_fixed[pattern.rows], self.is_fixed[pattern.columns]
-        self._masked = np.flatnonzero((row | column) & (pattern.rows != pattern.columns))
+        self._masked = np.flatnonzero((row | column) & ~pattern.is_diagonal)
         self._edge = np.flatnonzero(row & ~column)
         self._edge_columns = pattern.columns[self._edge].astype(np.intp)
         self._edge_values = np.zeros(len(self._edge))
-        self._fixed_diagonal = pattern.diagonal[fixed]
+        self._fixed_diagonal = np.flatnonzero(row & pattern.is_diagonal)
         self._rhs, self._correction = np.zeros(space.size), np.zeros(space.size)
         self.matrix = SharedMatrix(pattern)
         size = (space.owned, pattern.global_size)
@@ -76,7 +76,9 @@ class CorrectionSystem:
         """Pick the method by how the rows of blend × `operator` compare with the rest of S."""
         space, pattern = self.space, self.space.pattern
         reach = space.accumulate(pattern.rows, np.abs(operator)) * (blend / 2)
-        inertia = operator[pattern.diagonal] * -blend
+        inertia = space.accumulate(
+            pattern.rows[pattern.diagonal], operator[pattern.diagonal] * -blend
+        )
         inertia[: space.owned] += self.matrix.values[pattern.diagonal[: space.owned]]
         excess = space.exchange.to_owners(reach - STIFF * inertia)
         stiff = np.any((excess > 0)[: space.owned] & ~self.is_fixed[: space.owned])
