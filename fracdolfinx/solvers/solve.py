@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -11,18 +11,26 @@ import numpy as np
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank, limit_threads
+from fracdolfinx.solvers.adaptive import AdaptivePacer, require_adaptable
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
-from fracdolfinx.solvers.discretisation import Discretisation, graded_for
+from fracdolfinx.solvers.discretisation import Discretisation, graded_for, sample_times
+from fracdolfinx.solvers.estimator import Estimator
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
+from fracdolfinx.solvers.schedule import find_stops
 from fracdolfinx.solvers.stepper import Stepper
-from fracdolfinx.spatial.probes import Place, Probes
+from fracdolfinx.solvers.variational.probes import probes_for
+from fracdolfinx.solvers.variational.problem import VariationalProblem
+from fracdolfinx.solvers.variational.stepper import VariationalStepper
+from fracdolfinx.spatial.probes import Place
+from fracdolfinx.temporal.adaptive import AdaptiveGrid
+from fracdolfinx.temporal.derivatives import Hadamard
 from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid
 
-Model = Diffusion
-Grid = TimeGrid | AutoGradedGrid
+Model = Diffusion | VariationalProblem
+Grid = TimeGrid | AutoGradedGrid | AdaptiveGrid
 
 
 def solve(
@@ -44,7 +52,7 @@ def solve(
 
     Args:
         model: The problem.
-        grid: Its time levels.
+        grid: Its time levels, or a tolerance for them from `TimeGrid.adaptive`.
         method: All the numerical choices. The next six arguments override its fields.
         scheme: "l1" (the default), "l2-1sigma" or "l2".
         history: "auto", "soe", "fdac" or "direct".
@@ -123,27 +131,69 @@ def start(
     began = time.perf_counter()
     limit_threads()
     if not isinstance(model, Model):
-        raise InputError(f"the model must be a Diffusion, not {brief(model)}")
-    pacer = _make_pacer(model, grid, method)
-    stepper = _make_stepper(model, pacer.grid, method)
+        raise InputError(
+            f"the model must be a Diffusion or a VariationalProblem, not {brief(model)}"
+        )
+    if not isinstance(grid, Grid):
+        raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
+    pacer: Pacer
+    if isinstance(grid, AdaptiveGrid):
+        stepper, pacer = _start_adaptive(model, grid, method)
+    else:
+        stepper, levels = _make_stepper(model, grid, method)
+        pacer = GridPacer(levels)
     try:
-        return Run(stepper, pacer, Probes(stepper.u.function_space, probes or {}), began)
+        return Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)
     except BaseException:
         stepper.close()
         raise
 
 
-def _make_pacer(model: Model, grid: Grid, method: Method) -> Pacer:
+def _start_adaptive(model: Model, grid: AdaptiveGrid, method: Method) -> tuple[Stepper, Pacer]:
+    require_adaptable(method, model.terms)
+    stepper = _make_stepper(model, grid.nominal, method)[0]
+    with ExitStack() as spent:
+        spent.enter_context(closing(stepper))
+        estimator = Estimator(
+            model.domain.comm,
+            stepper.u.x.array,
+            stepper.evolving if isinstance(stepper, VariationalStepper) else [slice(None)],
+            points=2 if method.scheme == "l1" else 3,
+            order=_highest_order(stepper),
+            logarithmic=any(isinstance(term, Hadamard) for term in model.terms),
+        )
+        pacer = AdaptivePacer(grid, find_stops(model, grid), estimator)
+        if not pacer.needs_rehearsal:
+            spent.pop_all()
+            return stepper, pacer
+        pacer.rehearse(stepper)
+    return _make_stepper(model, grid.nominal, method)[0], pacer
+
+
+def _highest_order(stepper: DiffusionStepper | VariationalStepper) -> float:
+    """Of the equation's time derivatives, among which u_t has 1."""
+    if isinstance(stepper, VariationalStepper):
+        return stepper.highest_order
+    problem = stepper.problem
+    stored = any(
+        sites.samples["storage"].range[1] > 0
+        for t in sample_times(problem.grid)
+        for sites in problem.sites.evaluate(problem.sites.usual, t)
+    )
+    return 1.0 if any_rank(problem.space.comm, stored) else problem.plan.orders[1]
+
+
+def _make_stepper(
+    model: Model, grid: TimeGrid | AutoGradedGrid, method: Method
+) -> tuple[DiffusionStepper | VariationalStepper, TimeGrid]:
+    """The stepper, and the grid with its grading chosen."""
+    if isinstance(model, VariationalProblem):
+        stepper = VariationalStepper(model, grid, method)
+        return stepper, stepper.grid
     if isinstance(grid, AutoGradedGrid):
         grid = graded_for(model, grid, method.scheme)
-    if not isinstance(grid, TimeGrid):
-        raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
-    return GridPacer(grid)
-
-
-def _make_stepper(model: Model, grid: TimeGrid, method: Method) -> Stepper:
     if model.fractional_laplacian is not None or method.advection == "ellam":
         from fracdolfinx.solvers.superdiffusion import make_stepper
 
-        return make_stepper(model, grid, method)
-    return DiffusionStepper(Discretisation(model, grid, method))
+        return make_stepper(model, grid, method), grid
+    return DiffusionStepper(Discretisation(model, grid, method)), grid

@@ -1,0 +1,142 @@
+"""The error in time that a step commits the run to, estimated from the solution alone.
+
+The defect d is the distance of the new level from the polynomial through the last p, relative to
+the size of u: about τ^p |u^(p)|, with p = 2 for `l1` and 3 for `l2`. An equation of order γ adds
+up the defects of m steps to about d m^γ. The solution changes by its own size in d^{−1/p} steps,
+so m is that number. Soon after a start it is the number n of such steps so far, taken as n^{3/2}
+so that the errors of successive decades of time have a finite sum.
+"""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fracdolfinx.history.engine import Snapshot
+from fracdolfinx.temporal.grid import Array, Step
+
+# The error constant of backward Euler. Those of the other formulas are smaller.
+_CONSTANT = 0.5
+# A field this much smaller than the greatest may be nothing but rounding.
+_NEGLIGIBLE = 1e-7
+# While u grows from rest, errors are measured against this share of the size it will reach.
+_AT_REST = 0.1
+_MOST_FOR_GROWTH = 6.0
+
+
+class Estimator:
+    """Judges trial values of u, field by field in the maximum norm. Collective.
+
+    Args:
+        comm: The communicator.
+        initial: u at the start.
+        fields: The owned unknowns of each field.
+        points: p.
+        order: γ, the highest in the equation.
+        logarithmic: Some derivative interpolates in log t, so defects count on that clock too.
+
+    Attributes:
+        sizes: For each field, what errors are relative to: the greatest |u| so far.
+        age: The time since the start, or since the data last jumped.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        initial: Array,
+        fields: Sequence[NDArray[np.intp] | slice],
+        points: int,
+        order: float,
+        logarithmic: bool,
+    ) -> None:
+        self._comm, self._fields, self._logarithmic = comm, fields, logarithmic
+        self.points, self.order = points, order
+        self._previous = initial.copy()
+        self.sizes = self._expected = self.norms(initial)[0]
+        self.restart()
+
+    def expect(self, sizes: Array) -> None:
+        """Learn how large the fields that are still at rest will become."""
+        at_rest = self.sizes == 0
+        self._expected = np.where(at_rest, sizes, self._expected)
+        self.sizes = np.where(at_rest, _AT_REST * sizes, self.sizes)
+
+    def restart(self) -> None:
+        """Forget the earlier levels, which say nothing of what follows a jump."""
+        self.age = 0.0
+        self._increments: list[Array] = []
+        self._widths: list[float] = []
+
+    def norms(self, *arrays: Array) -> Array:
+        """The greatest magnitude in each field of each array."""
+        norms = np.array([[np.abs(a[f]).max(initial=0) for f in self._fields] for a in arrays])
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
+        return norms
+
+    def error(self, step: Step, values: Array, shorter: Array | None = None) -> float:
+        """The relative error that steps like this one lead to.
+
+        A first step has no levels behind it, and may contain a jump of u that no step resolves.
+        It is compared with `shorter`, the result of a step a quarter as long.
+        """
+        if shorter is None:
+            increment = values - self._previous
+            defects = [increment - guess for guess in self._extrapolations(step)]
+        else:
+            defects = [values - shorter]
+        size, *defect = self.norms(values, *defects)
+        if not self.sizes.all():
+            # What the rehearsal left at rest has only this step to tell its size.
+            self.expect(size)
+        self._trial_sizes = np.maximum(self.sizes, size)
+        scale = np.maximum(self._trial_sizes, _NEGLIGIBLE * self._trial_sizes.max() + 1e-300)
+        d = np.max(defect, axis=0) / scale + 1e-300
+        steps = np.clip(d ** (-1 / self.points), 1.0, (1 + self.age / step.width) ** 1.5)
+        # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
+        e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)
+        growth = np.clip(1 + e_folds, 1.0, _MOST_FOR_GROWTH)
+        return _CONSTANT * float(np.max(growth * d * steps**self.order))
+
+    def _extrapolations(self, step: Step) -> list[Array | float]:
+        widths = [step.width, *self._widths]
+        clocks = [widths]
+        if self._logarithmic:
+            begins = step.t - np.cumsum(widths)
+            clocks.append([math.log1p(w / t) for w, t in zip(widths, begins, strict=True)])
+        return [_extrapolate(clock, self._increments) for clock in clocks]
+
+    def accept(self, step: Step, values: Array) -> None:
+        """Make the values that were judged last the latest level."""
+        if self.age:
+            self._increments = [values - self._previous, *self._increments][: self.points - 1]
+            self._widths = [step.width, *self._widths][: self.points - 1]
+        self._previous, self.sizes = values.copy(), self._trial_sizes
+        self.age += step.width
+
+    def snapshot(self) -> Snapshot:
+        """The state between two steps."""
+        levels = np.array([self._previous, *self._increments])
+        widths = [self.age, *self._widths]
+        sizes = [*self.sizes.tolist(), *self._expected.tolist()]
+        return {"levels": levels, "widths": widths, "sizes": sizes}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Continue from a snapshot."""
+        self._previous, *self._increments = np.array(snapshot["levels"])
+        self.age, *self._widths = map(float, snapshot["widths"])
+        self.sizes, self._expected = np.reshape(snapshot["sizes"], (2, -1))
+
+
+def _extrapolate(widths: Sequence[float], increments: Sequence[Array]) -> Array | float:
+    """The next increment of the polynomial with these last ones; all are listed newest first."""
+    if not increments:
+        return 0.0
+    ratio = widths[0] / widths[1]
+    if len(increments) == 1:
+        return ratio * increments[0]
+    bend = (widths[0] + widths[1]) / (widths[1] + widths[2])
+    return ratio * (1 + bend) * increments[0] - bend * widths[0] / widths[2] * increments[1]
