@@ -20,6 +20,7 @@ dependencies:
   - scipy>=1.12
   - sympy>=1.12
   - threadpoolctl>=3.1
+  - tomli-w>=1.0
   - tqdm>=4.66
   - pip
   - pip:
