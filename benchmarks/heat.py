@@ -1,6 +1,8 @@
 """The two problems of the speed ratios: a plain heat equation, and the same with memory."""
 
 import time
+from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel needs it first)
 
@@ -13,39 +15,30 @@ from petsc4py import PETSc
 import fracdolfinx as fd
 
 STEPS = 1024
-CASE = """
-[mesh]
-shape = "{shape}"
-cells = {cells}
-[equation]
-diffusivity = 0.01
-source = "(1 + t)*exp(-20*((x - 0.4)^2 + (y - 0.5)^2))"
-[[equation.memory]]
-order = "0.5 + 0.25*t*sin(2*pi*x)*sin(2*pi*y)"
-weight = "1 + 0.5*x*y*t"
-[[boundary]]
-on = "all"
-value = 0
-[time]
-end = 1
-steps = 1024
-"""
+ROUTES = ("python", "case")
 
 
 def source(x, t):
     return (1 + t) * np.exp(-20 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2))
 
 
-def order(x, t):
-    return 0.5 + 0.25 * t * np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1])
+def fractional_model(domain, through, varies_in_space=True):
+    """Through "python", with functions that the library cannot look into, or a "case" file."""
+    if through == "case":
+        order = [] if varies_in_space else ["equation.memory.order=0.5 + 0.25*t"]
+        return replace(
+            fd.read_case(Path(__file__).with_name("step.toml"), order).model, domain=domain
+        )
 
+    def order(x, t):
+        if not varies_in_space:
+            return 0.5 + 0.25 * t
+        return 0.5 + 0.25 * t * np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1])
 
-def fractional_model(domain, order=order, diffusivity=0.01):
-    """Through the Python API, with functions that the library cannot look into."""
     return fd.Diffusion(
         domain,
         memory=fd.Caputo(order, weight=lambda x, t: 1 + 0.5 * x[0] * x[1] * t),
-        diffusivity=diffusivity,
+        diffusivity=0.01,
         source=source,
         boundary={"all": fd.Dirichlet(0.0)},
     )

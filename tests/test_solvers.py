@@ -65,9 +65,9 @@ def test_a_failed_solve_or_a_bad_option_is_reported(solver, error, message):
         fd.solve(decay("square", 12), fd.TimeGrid.uniform(1, 2), solver=solver)
 
 
-@pytest.mark.parametrize("shape", ["interval", "square"])
-def test_a_singular_problem_is_an_error_not_a_number(shape):
-    model = fd.Diffusion(fd.make_mesh(shape, 9), storage=0, source=1)
+@pytest.mark.parametrize(("shape", "cells"), [("interval", 9), ("square", 9), ("cube", 16)])
+def test_a_singular_problem_is_an_error_not_a_number(shape, cells):
+    model = fd.Diffusion(fd.make_mesh(shape, cells), storage=0, source=1)
     with pytest.raises(fd.SolverError, match="singular"):
         fd.solve(model, fd.TimeGrid.uniform(1, 2))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -49,8 +50,20 @@ class DiffusionStepper:
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
         self.totals = dict.fromkeys((*UPTAKES, *GAINS), 0.0)
-        problem.transport.update(problem.grid.step(1).t)
         self.equation = self.make_equation()
+        self._rehearse()
+
+    def _rehearse(self) -> None:
+        """Try the first step, so that compiling and refusing bad options belong to the set-up."""
+        try:
+            # The real attempt reports a failure, or with adaptive steps may well avoid it.
+            with suppress(SolverError):
+                self.attempt(self.problem.grid.step(1))
+        except BaseException:
+            self.close()
+            raise
+        self._values[:] = self.previous
+        self.equation.system.solver.iterations = 0
 
     def make_equation(self) -> StepEquation:
         """The algebra of a step; models with further operators bring their own."""

@@ -82,13 +82,13 @@ class LinearSolver:
         """
         self._stale |= changed
         while failure := self._attempt(rhs, x, scale):
+            self._outdated = True
             if self._stale and self.method != "jacobi":
-                self._outdated = True
-            elif self._fixed or self.method == _LADDER[-1]:
+                continue
+            if self._fixed or self.method == _LADDER[-1]:
                 raise SolverError(f"the linear solver did not converge ({failure})")
-            else:
-                self._floor = _LADDER.index(self.method) + 1
-                self.choose(True, False)
+            self._floor = _LADDER.index(self.method) + 1
+            self.choose(True, False)
 
     def _attempt(self, rhs: PETSc.Vec, x: PETSc.Vec, scale: float) -> str:
         ksp = self._ksp
@@ -122,10 +122,16 @@ class LinearSolver:
             return f"{ksp.getType()}: {_REASONS.get(reason, reason)} after {count} iterations"
         if self._unchecked:
             self._require_options_used()
-        return self._verify(rhs, x, 1e-6) if self._custom and ksp.getType() == "preonly" else ""
+        if self._custom and ksp.getType() == "preonly":
+            return self._verify(rhs, x, 1e-6)
+        # A strong preconditioner of a singular matrix makes any residual look small.
+        strong = self._custom or self.method != "jacobi"
+        if strong and reason == PETSc.KSP.ConvergedReason.CONVERGED_RTOL and self.rtol <= 1e-6:
+            return self._verify(rhs, x, 0.1)
+        return ""
 
     def _verify(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> str:
-        """A direct solve reports success whatever it returns."""
+        """The true residual, since a direct solve reports success whatever it returns."""
         self._require_options_used()
         self._matrix.mult(x, self._residual)
         self._residual.axpy(-1.0, rhs)

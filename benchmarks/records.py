@@ -1,0 +1,94 @@
+"""Long measurements, made on request: python benchmarks/run.py paper million stiff schemes."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from heat import fractional_model
+from timing import in_process, row, table
+
+import fracdolfinx as fd
+
+WALLS = {"all": fd.Dirichlet(0)}
+# A longer run is not started once one has taken this long.
+PATIENCE = 20
+
+
+def paper():
+    """The timing cases of Jia, Wang and Zheng (2023), Tables 3 and 5, at h = 1/16."""
+    cases = {
+        "interval": (18, "t^2*sin(pi*x)", "0.5 + 0.25*t*sin(2*pi*x)", "1 + x*t/2"),
+        "square": (
+            15,
+            "(t^2 + 1)*x*sin(pi*x)*y*sin(pi*y)",
+            "where(x <= 0.5, where(y <= 0.5, 0.55, 0.45), where(y <= 0.5, 0.45, 0.75))",
+            "1 + 0.5*x*y*t",
+        ),
+    }
+    for shape, (top, exact, order, weight) in cases.items():
+        terms = {"memory": fd.Caputo(order, weight), "diffusivity": 0.01, "boundary": WALLS}
+        model = fd.Diffusion(fd.make_mesh(shape, 16), exact=exact, source="manufactured", **terms)
+        last = dict.fromkeys(("soe", "fdac", "direct"), 0.0)
+        table(f"Steps ({shape})", *(f"`{name}`, s" for name in last), "Error")
+        for power in range(top % 2 + 8, top + 1, 2):
+            cells = []
+            for name in last:
+                if name == "direct" and last[name] > PATIENCE:
+                    cells.append("")
+                    continue
+                result = fd.solve(model, fd.TimeGrid.uniform(1, 2**power), history=name)
+                last[name] = result.seconds["stepping"]
+                cells.append(last[name])
+            row(f"2^{power}", *cells, result.error_l2_max)
+
+
+def million():
+    """A million unknowns in 3D for a thousand steps on two ranks."""
+    began = time.perf_counter()
+    found = in_process(ranks=2, shape="cube", cells=100, through="case", steps=1000, end=1)
+    table("Unknowns", "Whole run, s", "Stepping, s", "Median step, ms", "Peak memory, MiB")
+    row(
+        101**3,
+        time.perf_counter() - began,
+        found["total"],
+        1e3 * found["median"],
+        round(found["peak_mb"]),
+    )
+
+
+def stiff():
+    """K = 1 and τ = 0.1."""
+    table("Mesh", "Iterations a step", "ms a step")
+    for shape, power, sizes in (
+        ("square", "²", (64, 256, 512, 1024)),
+        ("cube", "³", (16, 32, 64, 96)),
+    ):
+        for cells in sizes:
+            model = replace(fractional_model(fd.make_mesh(shape, cells), "case"), diffusivity=1)
+            result = fd.solve(model, fd.TimeGrid.uniform(1, 10))
+            row(
+                f"{cells}{power}",
+                result.iterations / 10,
+                round(100 * result.seconds["stepping"], 1),
+            )
+
+
+def schemes():
+    """Error against time spent on u = (1 + t^0.5) x (1 − x) y (1 − y), which Q2 elements hold."""
+    exact = "(1 + t^0.5)*x*(1 - x)*y*(1 - y)"
+    model = fd.Diffusion(
+        fd.make_mesh("square", 32, cell="tensor"),
+        storage=0,
+        memory=fd.Caputo("0.5 + 0.25*t"),
+        exact=exact,
+        source="manufactured",
+        boundary=WALLS,
+        degree=2,
+    )
+    names = ("l1", "l2-1sigma", "l2")
+    table("Steps", *(f"`{name}`: error, seconds" for name in names))
+    for steps in 4 ** np.arange(2, 7):
+        results = [
+            fd.solve(model, fd.TimeGrid.graded(1, steps, "auto"), scheme=name) for name in names
+        ]
+        row(steps, *(f"{r.error_l2_max:.1e}, {r.seconds['stepping']:.2g}" for r in results))
