@@ -72,6 +72,7 @@ def corner(x):
             "transfer coefficient on boundary 'river' is -1",
         ),
         ({"wells": [fd.Well((3, 0.5), 1)]}, r"well 1 at \(3, 0.5\) is outside the mesh"),
+        ({"boundary": {"river": fd.Inflow(1)}}, "needs a velocity"),
         ({"degree": 4}, "degree is 4"),
         ({"parameters": {"x": 1}}, "parameter 'x'"),
     ],

@@ -182,3 +182,27 @@ def test_two_runs_on_one_domain_do_not_disturb_each_other():
     *_, together = zip(*(fd.evolve(model, GRID) for model in models), strict=True)
     for model, state in zip(models, together, strict=True):
         np.testing.assert_array_equal(state.u.x.array, fd.solve(model, GRID).u.x.array)
+
+
+def test_a_function_that_ignores_time_is_evaluated_once_but_still_watched():
+    sizes, level = [], [1.0]
+
+    def diffusivity(x, t):
+        sizes.append(x.shape[1])
+        return level[0] * (1 + x[0])
+
+    domain = halves(48)
+    for state in fd.evolve(fd.Diffusion(domain, diffusivity=diffusivity, initial="x"), GRID):
+        level[0] = 1.0 if state.step < 2 else 0.1
+    assert sizes.count(max(sizes)) == 2
+    same = fd.Diffusion(domain, diffusivity="where(t < 0.6, 1, 0.1)*(1 + x)", initial="x")
+    np.testing.assert_allclose(state.u.x.array, fd.solve(same, GRID).u.x.array, atol=1e-9)
+
+
+def test_a_function_is_asked_only_for_times_in_the_run():
+    def diffusivity(x, t):
+        assert 5 <= t <= 6
+        return 1.0
+
+    model = fd.Diffusion(halves(2), diffusivity=diffusivity, source=1)
+    assert fd.solve(model, fd.TimeGrid.uniform(6, 4, start=5)).integral_final == pytest.approx(1)

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracdolfinx.errors import InputError, brief, require_count, require_number
-from fracdolfinx.spatial.boundaries import Condition, Well, assign_facets
+from fracdolfinx.spatial.boundaries import Condition, Inflow, Well, assign_facets
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
 from fracdolfinx.spatial.fields import Scope, Shape
@@ -77,6 +77,10 @@ class Diffusion:
         object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
         if self.is_manufactured and not isinstance(self.exact, str):
             raise InputError("source 'manufactured' needs exact, as an expression string")
+        if _is_zero(self.velocity) and any(isinstance(c, Inflow) for c in self.boundary.values()):
+            raise InputError(
+                "an inflow condition needs a velocity; without one, set a value or a flux"
+            )
         assign_facets(self.domain, self.boundary)
         self.quantities()
 
@@ -93,11 +97,11 @@ class Diffusion:
             for term in _several("memory", self.memory, Derivative)
         ]
 
-    def scope(self, start: float = 1.0) -> Scope:
+    def scope(self, start: float | None = None) -> Scope:
         """What this model's coefficients may refer to."""
         return Scope(self.domain, self.parameters, self.time, start)
 
-    def quantities(self, start: float = 1.0) -> dict[str, Quantity]:
+    def quantities(self, start: float | None = None) -> dict[str, Quantity]:
         """The coefficients inside the domain by role; memory term i has order{i} and weight{i}."""
         scope, dim, found = self.scope(start), self.domain.dim, {}
         shapes: dict[str, list[Shape]] = {"diffusivity": [(), (dim, dim)], "velocity": [(dim,)]}

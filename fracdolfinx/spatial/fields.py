@@ -1,5 +1,6 @@
 """Coefficients in every form that users give them, behind one interface."""
 
+import dis
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ from fracdolfinx.temporal.derivatives import Coefficient
 # That axis has length 1, or for a scalar is absent, where the value is the same at all points.
 Evaluator = Callable[..., Any]
 Shape = tuple[int, ...]
+
+_SENTINELS = 2048
 
 
 class Field:
@@ -98,7 +101,8 @@ class _Function(Field):
         self.steady = not _accepts(function, 2) or (scope.timeless and _accepts(function, 1))
         if self.steady and not _accepts(function, 1):
             raise InputError(f"{name} must be a function of (x, t)")
-        self.shape = shapes[0] if len(shapes) == 1 else self._probe(shapes, scope)
+        known = len(shapes) == 1 or scope.start is None
+        self.shape = shapes[0] if known else self._probe(shapes, scope)
 
     def _probe(self, shapes: list[Shape], scope: "Scope") -> Shape:
         """Whether a diffusivity is a scalar or a tensor shows only in what it returns."""
@@ -107,7 +111,7 @@ class _Function(Field):
         values = on_root(comm, lambda: self._call(np.repeat(point.T, 5, axis=1), scope.start))
         return shapes[0] if values.shape in ((), (5,), (1, 5)) else shapes[-1]
 
-    def _call(self, x: np.ndarray, t: float) -> np.ndarray:
+    def _call(self, x: np.ndarray, t: float | None) -> np.ndarray:
         with np.errstate(all="ignore"):
             result = self._function(x) if self.steady else self._function(x, t)
         try:
@@ -118,7 +122,15 @@ class _Function(Field):
             raise InputError(f"{self._name} returned {brief(result)}, not real numbers") from None
 
     def bind(self, points: Points) -> Evaluator:
-        x, shape = points.x, self.shape
+        evaluate = self._at(points.x)
+        if self.steady or not _ignores_time(self._function) or len(points) <= 4 * _SENTINELS:
+            return evaluate
+        # Its values are kept. A few points still watch for a change in something that it reads.
+        watch = self._at(points.x[:, :: len(points) // _SENTINELS | 1].copy())
+        return _remembering(lambda t: [np.asarray(watch(t))], evaluate)
+
+    def _at(self, x: np.ndarray) -> Evaluator:
+        shape = self.shape
         count, flat = x.shape[1], int(np.prod(shape))
 
         def evaluate(t: float, u: Any = None) -> Any:
@@ -166,19 +178,13 @@ class _Ufl(Field):
 
     def bind(self, points: Points) -> Evaluator:
         compiled = points.compile(self._expression)
-        seen: list[np.ndarray] = []
-        values = None
 
-        def evaluate(t: float, u: Any = None) -> Any:
-            nonlocal values
+        def inputs(t: float) -> list[np.ndarray]:
             if self._time is not None:
                 self._time.value = t
-            inputs = [f.x.array for f in self._functions] + [c.value for c in self._constants]
-            if values is None or not all(map(np.array_equal, inputs, seen)):
-                seen[:], values = [a.copy() for a in inputs], compiled()
-            return values
+            return [f.x.array for f in self._functions] + [c.value for c in self._constants]
 
-        return evaluate
+        return _remembering(inputs, lambda t: compiled())
 
     def labels(self) -> list[Field]:
         return [self] if self.broken else []
@@ -252,7 +258,7 @@ class Scope:
         domain: For regions.
         parameters: For expression strings.
         time: The Constant that stands for t in UFL expressions.
-        start: A time at which functions may be tried.
+        start: A time at which functions may be tried, or None if fields are only being checked.
         variables: The variables that expression strings may use.
         timeless: Call a function with x alone if it allows that.
     """
@@ -260,7 +266,7 @@ class Scope:
     domain: Domain
     parameters: Mapping[str, float] = field(default_factory=dict)
     time: fem.Constant | None = None
-    start: float = 0.0
+    start: float | None = None
     variables: str = "xyzt"
     timeless: bool = False
 
@@ -350,6 +356,34 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
     except ValueError:
         return count == 2
     return True
+
+
+def _ignores_time(function: Callable[..., Any]) -> bool:
+    """Whether it is a plain function whose code never touches its second argument."""
+    if not inspect.isfunction(function) or function.__code__.co_argcount < 2:
+        return False
+    code = function.__code__
+    names = [instruction.argval for instruction in dis.get_instructions(code)]
+    touched = [name for n in names for name in (n if isinstance(n, tuple) else [n])]
+    return {code.co_varnames[1], "locals", "vars", "eval", "exec"}.isdisjoint(map(str, touched))
+
+
+def _remembering(inputs: Callable[[float], list[np.ndarray]], evaluate: Evaluator) -> Evaluator:
+    """Evaluate again only when the inputs change; until then, return one read-only array."""
+    seen: list[np.ndarray] = []
+    values = None
+
+    def remembered(t: float, u: Any = None) -> Any:
+        nonlocal values
+        present = inputs(t)
+        if values is None or not all(map(np.array_equal, present, seen)):
+            seen[:], values = [a.copy() for a in present], evaluate(t)
+            if isinstance(values, np.ndarray):
+                values = np.array(values, order="C")
+                values.flags.writeable = False
+        return values
+
+    return remembered
 
 
 def _stacked(result: Any) -> np.ndarray:

@@ -45,15 +45,20 @@ class Samples:
     def at(self, t: float) -> Any:
         """The values at time t; `InputError` names any that is out of range, and where."""
         if self.values is None or not self._steady:
-            self.values = self._checked(self.evaluate(t), t)
+            values = self.evaluate(t)
+            if not _is_kept(values, self.values):
+                self.values = self._checked(values, t)
         return self.values
 
     def changed(self) -> bool:
         """Whether the values differ from what they were when this was last asked."""
         values = self.values
-        if self._seen is not None and (self._steady or np.array_equal(values, self._seen)):
+        seen = self._seen
+        if seen is not None and (
+            self._steady or _is_kept(values, seen) or np.array_equal(values, seen)
+        ):
             return False
-        self._seen = values if self._steady else np.array(values)
+        self._seen = values if self._steady or _is_kept(values, values) else np.array(values)
         return True
 
     def full(self) -> Array:
@@ -107,6 +112,12 @@ class Samples:
         where = f" at {', '.join(place)}" if place else ""
         value = np.ravel(values)[first]
         raise InputError(f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}")
+
+
+def _is_kept(values: Any, before: Any) -> bool:
+    """Whether this is the very array seen before, and one that nobody can have written to."""
+    frozen = isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
+    return frozen and values is before
 
 
 def extremes(values: Array) -> tuple[float, float]:
