@@ -325,3 +325,52 @@ def test_a_field_that_is_only_rounding_does_not_stall_newton():
     r = fd.solve(fd.VariationalProblem(F, s.u), grid, scheme="l2", probes={"p": 0.5})
     assert r.probes["p"][-1] == pytest.approx([np.tanh(1), 0], abs=1e-3)
     assert r.steps < 200
+
+
+def from_potentials(s, derivative):
+    rate = ufl.variable(Dt(s.u, derivative))
+    energy = (s.u**2 / 2 + inner(grad(s.u), grad(s.u))) * dx
+    return ufl.derivative(energy, s.u, s.v) + ufl.diff(rate**2 / 2, rate) * s.v * dx
+
+
+def lumped(s, derivative):
+    rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+    return ((Dt(s.u, derivative) + s.u) * s.v + inner(grad(s.u), grad(s.v))) * dx(metadata=rule)
+
+
+def plain(s, derivative):
+    return inner(Dt(s.u, derivative) + s.u, s.v) * dx
+
+
+@pytest.mark.parametrize(
+    ("element", "form"),
+    [
+        (("Lagrange", 1), from_potentials),
+        (("Lagrange", 1), lumped),
+        (("N1curl", 1), plain),
+        (basix.ufl.quadrature_element("triangle", degree=2), plain),
+        (basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=True), plain),
+    ],
+)
+def test_other_elements_and_ways_to_write_a_form(element, form):
+    s = setting(element, dim=2, cells=2)
+    s.u.x.array[:] = 1
+    problem = fd.VariationalProblem(form(s, Caputo("0.5 + 0*x")), s.u)
+    fd.solve(problem, TimeGrid.graded(1, 60), scheme="l2")
+    assert largest(s.u.x.array - relaxation(1.0, 0.5)) < 1e-4
+
+
+def test_an_element_with_oriented_unknowns_resumes_only_on_the_same_ranks(shared_path):
+    def problem(comm):
+        s = setting(("N1curl", 1), dim=2, cells=2, comm=comm)
+        s.u.x.array[:] = 1
+        return fd.VariationalProblem(plain(s, Caputo("0.5 + 0*x")), s.u)
+
+    grid, path = TimeGrid.graded(1, 60), shared_path / "run.ckpt"
+    interrupted(problem(COMM), grid, path, 12)
+    options = {"scheme": "l2", "checkpoint": fd.Checkpoint(path, resume=True)}
+    result = fd.solve(problem(COMM), grid, **options)
+    assert largest(result.u.x.array - relaxation(1.0, 0.5)) < 1e-4
+    if COMM.size > 1:
+        with pytest.raises(fd.InputError, match="same number of ranks"):
+            fd.solve(problem(MPI.COMM_SELF), grid, **options)

@@ -133,7 +133,8 @@ class Events:
         taken, latest = np.sort(list(stops)), self.start
         for t in sorted(self.peaks):
             i = np.searchsorted(taken, t)
-            if np.abs([*taken[max(i - 1, 0) : i + 1] - t, latest - t]).min() > 1e-9 * abs(t):
+            distance = np.abs([*taken[max(i - 1, 0) : i + 1] - t, latest - t]).min()
+            if distance > 1e-9 * (t - self.start):
                 stops[t], latest = Stop(t, t), t
         return sorted(stops.values())
 

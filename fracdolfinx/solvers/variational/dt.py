@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import analysis, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -98,8 +99,13 @@ def commutes(operand: Expr, u: fem.Function) -> bool:
     if len(analysis.extract_coefficients(operand)) > 1 or analysis.extract_constants(operand):
         return False
     test = ufl.TestFunction(u.function_space)
+    return is_linear(ufl.replace(expand_derivatives(operand), {u: test}), test)
+
+
+def is_linear(expression: Expr, test: ufl.Argument) -> bool:
+    """Whether the expression is linear in this test function."""
     try:
-        check_integrand_arity(ufl.replace(expand_derivatives(operand), {u: test}), (test,))
+        check_integrand_arity(remove_complex_nodes(expand_derivatives(expression)), (test,))
     except ArityMismatch:
         return False
     return True

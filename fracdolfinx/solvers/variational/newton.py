@@ -7,11 +7,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from ufl.algorithms.check_arities import ArityMismatch
 
 from fracdolfinx.errors import InputError, SolverError, brief
 from fracdolfinx.parallel import any_rank
@@ -49,7 +47,8 @@ class Newton:
         self._fields = [unknowns for _, unknowns in fields_of(V)]
         self._scalar = not V.value_shape
         self._fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in bcs)])
-        jacobian = self._compile(form)
+        jacobian = form.jacobian()
+        self._residual, self._jacobian = fem.form(form.residual), fem.form(jacobian)
         self._linear = {u, form.increment}.isdisjoint(jacobian.coefficients())
         self._inputs = [f.x.array for f in jacobian.coefficients()]
         self._inputs += [c.value for c in jacobian.constants()]
@@ -73,15 +72,6 @@ class Newton:
         except BaseException:
             self.close()
             raise
-
-    def _compile(self, form: StepForm) -> ufl.Form:
-        try:
-            self._residual = fem.form(form.residual)
-        except ArityMismatch as error:
-            raise InputError(f"F must be linear in the test function: {error}") from None
-        jacobian = form.jacobian()
-        self._jacobian = fem.form(jacobian)
-        return jacobian
 
     def _configure(self) -> None:
         snes, prefix = self._snes, f"fracdolfinx_newton{next(_PREFIXES)}_"

@@ -12,7 +12,7 @@ from ufl.algorithms import analysis
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank
-from fracdolfinx.solvers.variational.dt import TimeDerivative, derivatives_in
+from fracdolfinx.solvers.variational.dt import TimeDerivative, derivatives_in, is_linear
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
 from fracdolfinx.spatial.fields import Scope
@@ -114,6 +114,8 @@ class VariationalProblem:
                 raise InputError("every term of F needs a test function, as in Dt(u) * v * dx")
             if any(a.ufl_function_space() != V for a in arguments):
                 raise InputError("the test function in F must come from the space of u")
+            if not is_linear(integral.integrand(), arguments[0]):
+                raise InputError("F must be linear in the test function, which each term needs")
         if not derivatives_in(F):
             raise InputError("F contains no Dt, so nothing in it evolves in time")
         for function in self.inputs()[0]:
