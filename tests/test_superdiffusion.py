@@ -269,3 +269,27 @@ def test_what_is_not_supported_is_refused_before_the_first_step(changes, method,
 def test_a_solver_that_does_not_converge_fails():
     with pytest.raises(fd.SolverError, match="did not converge"):
         final(plume(), solver={"ksp_max_it": 1})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("advection", ["ellam", "galerkin"])
+def test_a_users_own_mesh_with_ghost_cells_gives_the_same(advection):
+    corners, ghosts = [[-1, -1], [1, 1]], mesh.GhostMode.shared_facet
+    own = mesh.create_rectangle(
+        MPI.COMM_WORLD, corners, [20, 20], mesh.CellType.quadrilateral, ghost_mode=ghosts
+    )
+    model = plume(20, 2, MPI.COMM_SELF, velocity=["-9 * y", "9 * x"], diffusivity="1e3 * (x > 0.5)")
+    expected = final(model, advection=advection)
+    assert expected.max() > 0.05
+    np.testing.assert_allclose(
+        final(replace(model, domain=own), advection=advection), expected, atol=1e-7
+    )
+
+
+@pytest.mark.parallel
+def test_a_value_inside_the_box_is_refused():
+    grid = plume(8).domain.mesh
+    middle = mesh.locate_entities(grid, 0, lambda x: np.isclose(x[0], 0.25))
+    domain = fd.Domain(grid, facet_tags=mesh.meshtags(grid, 0, middle, 7))
+    with pytest.raises(fd.InputError, match="runs inside the mesh"):
+        final(plume(8, domain=domain, boundary={7: fd.Dirichlet(0)}))
