@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,5 +21,7 @@ def pytest_runtest_makereport(item, call):
         capture = item.config.pluginmanager.getplugin("capturemanager")
         with capture.global_and_fixture_disabled():
             print(f"\nFAILED {item.nodeid}\n{report.longreprtext}", flush=True)
+        # mpirun drops output that it has not yet passed on.
+        time.sleep(0.5)
         MPI.COMM_WORLD.Abort(1)
     return report

@@ -55,7 +55,10 @@ def test_auto_keeps_second_order_where_the_order_jumps(form):
         memory = fd.Caputo(JUMPS[form](domain), weight=5)
         model = fd.Diffusion(domain, memory=memory, diffusivity=0.1, source=10, boundary=WALLS)
         gap, result = distance_from_quadrature(model, fd.TimeGrid.uniform(0.1, 4))
-        assert 0 < result.quadrature_cells <= 4 * cells
+        by_region = form in ("regions", "default")
+        assert (
+            result.quadrature_cells == 0 if by_region else 0 < result.quadrature_cells <= 4 * cells
+        )
         gaps.append(gap)
     # With coefficients constant on each side, the two treatments are the same scheme.
     assert max(gaps) < 1e-7
@@ -206,3 +209,27 @@ def test_a_function_is_asked_only_for_times_in_the_run():
 
     model = fd.Diffusion(halves(2), diffusivity=diffusivity, source=1)
     assert fd.solve(model, fd.TimeGrid.uniform(6, 4, start=5)).integral_final == pytest.approx(1)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("velocity", [None, [1, 0.3], ["1 + y*t", "x"]])
+def test_region_borders_have_the_galerkin_mass_also_under_supg(velocity, degree):
+    model = fd.Diffusion(
+        halves(6),
+        storage={1: 0.3, 2: 1},
+        memory=fd.Caputo({1: "0.2 + 0.1*t", 2: 0.9}, weight={1: 5, 2: 1}),
+        source={1: "t", 2: 0},
+        velocity=velocity,
+        diffusivity=1e-3,
+        boundary={"xmin": fd.Dirichlet(1)},
+        degree=degree,
+    )
+    gap, result = distance_from_quadrature(model)
+    assert result.quadrature_cells == 0 and gap < 1e-7
+
+
+def test_a_jump_inside_a_region_is_found_beside_its_border():
+    order = {1: lambda x, t: np.where(x[0] < 0.47, 0.2, 0.5), 2: 0.9}
+    model = fd.Diffusion(halves(8), memory=fd.Caputo(order, 5), diffusivity=0.1, source=10)
+    gap, result = distance_from_quadrature(model)
+    assert result.quadrature_cells == 16 and gap < 1e-7

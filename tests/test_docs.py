@@ -44,15 +44,18 @@ def test_python_and_case_files_run(page, checkout):
 @pytest.mark.launches
 @pytest.mark.parametrize("page", pages_with("console"), ids=lambda page: page.name)
 def test_commands_run(page, checkout):
-    """A `console` block is run; `sh` is for installing, and for files that only the user has."""
-    sessions = "".join(text for language, text in blocks(page) if language == "console")
-    lines = re.findall(r"^\$ (.*)", sessions, re.M)
-    assert lines
-    for line in lines:
-        words, ranks = shlex.split(line, comments=True), 1
-        if words[0] == "mpirun":
-            ranks, words = int(words[2]), words[3:]
-        launch(*{"fracdolfinx": COMMAND, "python": ()}[words[0]], *words[1:], ranks=ranks)
+    """`case.toml` is the page's last case file. Blocks marked `sh` install, and are not run here."""
+    ran = 0
+    for language, text in blocks(page):
+        if language == "toml":
+            (checkout / "case.toml").write_text(text, encoding="utf-8")
+        for line in re.findall(r"^\$ (.*)", text, re.M) if language == "console" else ():
+            words, ranks = shlex.split(line, comments=True), 1
+            if words[0] == "mpirun":
+                ranks, words = int(words[2]), words[3:]
+            launch(*{"fracdolfinx": COMMAND, "python": ()}[words[0]], *words[1:], ranks=ranks)
+            ran += 1
+    assert ran
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -129,3 +129,12 @@ def test_any_number_of_ranks_gives_the_answer_of_one(shape, cells, degree):
         np.testing.assert_allclose(shared.probes[name], values, atol=1e-10)
     np.testing.assert_allclose(shared.errors, alone.errors, atol=1e-10)
     assert shared.balance == pytest.approx(alone.balance, abs=1e-10)
+
+
+def test_strong_advection_in_3d_matches_a_factorisation():
+    model = decay("cube", 17, velocity=[1, "x", 0], diffusivity=1e-4)
+    found, expected = (
+        fd.solve(model, fd.TimeGrid.uniform(30, 3), solver=options).u.x.array
+        for options in ({}, DIRECT)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-8)

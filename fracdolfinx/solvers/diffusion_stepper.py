@@ -45,7 +45,7 @@ class DiffusionStepper:
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
         self.memory = Memory(problem.plan, self.previous)
-        self._predictor = Predictor(self.space)
+        self._predictor, self._norm = Predictor(self.space), 0.0
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
@@ -88,7 +88,8 @@ class DiffusionStepper:
         self._step, self.increment = step, self.space.exchange.to_ghosts(guess)
         self.equation.begin(step, t, 1 - offset, self.previous, terms, opening)
         try:
-            self._correct(self._predictor.scale(step.width))
+            # Near a steady state, the rounding of u is all that is left to solve for.
+            self._correct(max(self._predictor.scale(step.width), 1e-7 * self._norm))
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
 
@@ -103,6 +104,7 @@ class DiffusionStepper:
             if self.space.comm.size > 1:
                 self.space.comm.Allreduce(MPI.IN_PLACE, squares)
             change, self._size, solution = map(math.sqrt, squares.tolist())
+            self._trial_norm = solution
             if not math.isfinite(solution):
                 raise SolverError("the solution is no longer finite")
             if self._nonlinear:
@@ -145,7 +147,7 @@ class DiffusionStepper:
             self.totals[name] = self.totals.get(name, 0.0) + width * rate
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
-        self.previous = self._values.copy()
+        self.previous, self._norm = self._values.copy(), self._trial_norm
 
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""

@@ -15,7 +15,8 @@ from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.spatial import projection
 from fracdolfinx.spatial.quantities import Quantity, Samples
-from fracdolfinx.spatial.sites import SitePlan, steady_density
+from fracdolfinx.spatial.refinement import steady_density
+from fracdolfinx.spatial.site_plan import SitePlan
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.spatial.transport import Transport
 from fracdolfinx.temporal.derivatives import DistributedOrder, RiemannLiouville

@@ -7,8 +7,8 @@ import numpy as np
 from fracdolfinx.parallel import together
 from fracdolfinx.solvers.discretisation import Discretisation
 from fracdolfinx.solvers.pointwise import PointwiseTerms
-from fracdolfinx.spatial.sites import Sites
-from fracdolfinx.spatial.space import load, weighted_mass
+from fracdolfinx.spatial.sites import NodalSites
+from fracdolfinx.spatial.space import load
 from fracdolfinx.spatial.system import CorrectionSystem
 from fracdolfinx.temporal.grid import Array, Step
 
@@ -55,9 +55,10 @@ class StepEquation:
             self._version = self.transport.version
             self._stiffness = np.abs(self.transport.matrix[self.space.pattern.diagonal]).sum()
         tests = self.transport.test_inputs
+        for term in terms:
+            term.sites.test_with(tests)
         if self._tests is None or (tests is not self._tests and (tests or self._tests)):
             self._tests, self._source_load = tests, None
-            self._masses: dict[Sites, Array] = {}
             if (density := self.problem.steady_source) is not None:
                 self._source_load = self.space.vector(load, {"density": density} | tests)
                 self._source_total = self._source_load.sum()
@@ -78,25 +79,21 @@ class StepEquation:
         else:
             forcings = [term.forcing(increment, state, self.blend) for term in terms]
         rewrite, levels = self._compare() if with_matrix else (False, self._levels)
-        values, first = self.system.matrix.values, terms[0]
-        if first.sites.sampler is None:
-            density = first.density if rewrite else None
-            if rewrite and not isinstance(density, np.ndarray):
-                density = np.full(space.size, density)
-            mass = self._mass(first.sites)
+        values, parts = self.system.matrix.values, list(zip(terms, forcings, strict=True))
+        if isinstance(nodes := terms[0].sites, NodalSites):
+            term, forcing = parts.pop(0)
+            density = _spread(term.density, forcing) if rewrite else None
             residual = self.system.combine(
-                mass, density, forcings[0], transport.matrix, self.blend, state
+                nodes.mass, density, forcing, transport.matrix, self.blend, state
             )
         else:
             residual = -space.pattern.multiply(transport.matrix, state)
             if rewrite:
                 np.multiply(transport.matrix, self.blend, out=values)
-        if terms[-1].sites.sampler is not None:
-            cells, tests = terms[-1].sites.cells, transport.test_inputs
-            residual += space.vector(load, {"density": forcings[-1]} | tests, cells)
+        for term, forcing in parts:
+            term.sites.add_load(forcing, residual)
             if rewrite:
-                density = np.broadcast_to(terms[-1].density, forcings[-1].shape)
-                values += space.matrix(weighted_mass, {"density": density} | tests, cells)
+                term.sites.add_matrix(_spread(term.density, forcing), values)
         if rewrite:
             self._publish(levels)
         for known in (transport.load, self._source_load, self._extra and self._extra[0]):
@@ -108,15 +105,6 @@ class StepEquation:
         """u at the time at which the equation holds."""
         return self.previous + (increment if self.blend == 1 else self.blend * increment)
 
-    def _mass(self, sites: Sites) -> Array:
-        if sites not in self._masses:
-            tests = self.transport.test_inputs
-            plain = sites.cells is None and not tests
-            self._masses[sites] = (
-                self.space.mass if plain else self.space.matrix(weighted_mass, tests, sites.cells)
-            )
-        return self._masses[sites]
-
     def _compare(self) -> tuple[bool, tuple[float, float, bool]]:
         """Whether the matrix has changed; and its inertia, stiffness and symmetry."""
         terms = self._terms
@@ -125,7 +113,7 @@ class StepEquation:
         changed = written != self._written or not all(map(_same, densities, self._densities))
         self._written, self._densities = written, densities
         # Scaling the columns of the mass matrix one by one spoils its symmetry.
-        skew = terms[0].sites.sampler is None and isinstance(densities[0], np.ndarray)
+        skew = any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
         inertia = (
             sum(term.total(term.density) for term in terms)
             if changed or self.space.comm.size > 1
@@ -173,6 +161,10 @@ class StepEquation:
     def close(self) -> None:
         """Free the PETSc objects."""
         self.system.close()
+
+
+def _spread(density: Array | float, like: Array) -> Array:
+    return density if isinstance(density, np.ndarray) else np.full_like(like, density)
 
 
 def _same(a: Array | float, b: Array | float) -> bool:

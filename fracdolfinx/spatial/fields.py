@@ -38,11 +38,13 @@ class Field:
         nonlinear: It depends on u.
         broken: It may have a different value on each side of a facet.
         restless: It may acquire a jump at any step, without its range changing.
+        partition: For a label that only numbers regions, the number of each cell; else None.
     """
 
     shape: Shape = ()
     uniform = steady = True
     nonlinear = broken = restless = False
+    partition: np.ndarray | None = None
 
     def bind(self, points: Points) -> Evaluator:
         """Prepare to evaluate at these points. Collective; the evaluator is not."""
@@ -247,7 +249,9 @@ class _Regions(_Composite):
 
     def labels(self) -> list[Field]:
         numbers: list[Field] = [_Number(i) for i in range(len(self._parts))]
-        return [_Regions(numbers, self._part_of_cell), *super().labels()]
+        label = _Regions(numbers, self._part_of_cell)
+        label.partition = self._part_of_cell
+        return [label, *super().labels()]
 
 
 @dataclass(frozen=True, eq=False)

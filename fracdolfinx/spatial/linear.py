@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from fracdolfinx.errors import InputError, SolverError, brief, require_number
 
 DEFAULT_RTOL = 1e-8
-_LADDER = ("jacobi", "multigrid", "direct", "pivoting")
+_LADDER = ("jacobi", "multigrid", "incomplete", "direct", "pivoting")
 # Diffusion over inertia, by the diagonal. Beyond it Jacobi needs too many iterations.
 STIFF = 50.0
 _FACTORISE_UP_TO = {1: math.inf, 2: 300_000, 3: 4_000}
-_ITERATIONS = {"jacobi": 300, "multigrid": 200, "direct": 30, "pivoting": 30}
+_ITERATIONS = {"jacobi": 300, "multigrid": 100, "incomplete": 1000, "direct": 30, "pivoting": 30}
 # Options of a method that the ladder may never reach, so that they may stay unused.
 _CONDITIONAL = ("pc_gamg", "pc_mg", "mg_", "mat_", "pc_factor", "ksp_gmres", "snes_")
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
@@ -69,7 +69,7 @@ class LinearSolver:
         """The matrix has changed much: pick the method for it, and rebuild the preconditioner."""
         small = self._matrix.getSize()[0] <= _FACTORISE_UP_TO[self._dim]
         rung = max(self._floor, int(stiff))
-        method = _LADDER[2 if rung == 1 and small else rung]
+        method = "direct" if small and 0 < rung < _LADDER.index("direct") else _LADDER[rung]
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
         self._outdated = True
@@ -169,10 +169,15 @@ class LinearSolver:
             return options | {"pc_type": "jacobi"}
         if method == "multigrid":
             return options | {"pc_type": "gamg"}
+        if method == "incomplete":
+            # For strong advection, which defeats multigrid, on meshes too large to factorise.
+            return options | {"ksp_type": "bcgs", "pc_type": "asm", "sub_pc_type": "ilu"}
         alone = self._matrix.getComm().getSize() == 1
         packages = [p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p)]
         # The parallel packages cost milliseconds a call, more than a small problem's whole step.
-        small = self._matrix.getSize()[0] <= (math.inf if alone else 20_000)
+        small = self._matrix.getSize()[0] <= min(
+            _FACTORISE_UP_TO[self._dim], math.inf if alone else 20_000
+        )
         if packages and (method == "pivoting" or not small):
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
         return options | {"pc_type": "lu" if alone else "redundant"}

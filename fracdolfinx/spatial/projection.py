@@ -13,7 +13,7 @@ from fracdolfinx.errors import InputError
 from fracdolfinx.parallel import any_rank, together
 from fracdolfinx.spatial.points import tabulate
 from fracdolfinx.spatial.quantities import Quantity, Samples
-from fracdolfinx.spatial.sites import steady_density
+from fracdolfinx.spatial.refinement import steady_density
 from fracdolfinx.spatial.space import Space, load
 from fracdolfinx.spatial.system import CorrectionSystem
 from fracdolfinx.spatial.transport import transport_form

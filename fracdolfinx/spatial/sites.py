@@ -1,209 +1,180 @@
-"""Where the pointwise terms of the equation are evaluated: at nodes, or at quadrature points.
+"""Where the pointwise terms of the equation are evaluated, and how they enter its weak form.
 
-Nodal terms cost one product with a mass matrix and no assembly. Cells in which a coefficient is
-rough take quadrature instead, so both kinds of site can appear in one step.
+Nodal terms cost a product with a mass matrix and no assembly. Nodes at a region's border appear
+once for each region, and rough cells take quadrature; one step may use all three kinds.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
-import basix
 import numpy as np
+from numpy.typing import NDArray
 
+from fracdolfinx.compiled import compiled
 from fracdolfinx.history.engine import Sampler
-from fracdolfinx.parallel import any_rank, together
-from fracdolfinx.spatial.points import Points, polynomial_basis
+from fracdolfinx.spatial.points import Points, tabulate
 from fracdolfinx.spatial.quantities import Quantity, Samples
-from fracdolfinx.spatial.space import CellSet, Space, weighted_mass
-from fracdolfinx.spatial.survey import Mask, Survey, seam_cells, survey_run
+from fracdolfinx.spatial.refinement import FINE_POINTS_EVERY_STEP, FineSamples
+from fracdolfinx.spatial.space import CellSet, Space, Uniform, load, weighted_mass
 from fracdolfinx.temporal.grid import Array
 
-_FINE_DEGREE = {1: 99, 2: 40, 3: 18}
-_FINE_POINTS_ONCE, _FINE_POINTS_EVERY_STEP = 4_000_000, 100_000
+Quantities = Mapping[str, Quantity]
 
 
 class Sites:
-    """Points of one kind, with the quantities at them.
+    """Points with the quantities at them. All methods but `evaluate` are collective.
 
     Attributes:
-        cells: The cells that they serve, or None for all.
-        sampler: From the unknowns to the points; None if they are the nodes.
-        volumes: The integral over the cells is volumes @ values, summed over the ranks.
+        sampler: From the unknowns to the points; None if they are the nodes themselves.
+        volumes: The integral over their cells is volumes @ values, summed over the ranks.
         samples: By role.
+        is_nodal: Each point is a node, so a density scales a column of the mass matrix.
+        idle: This rank has no cell for them, and so no point that is safe to evaluate.
     """
 
-    def __init__(
-        self, space: Space, quantities: Mapping[str, Quantity], cells: CellSet | None, nodal: bool
-    ) -> None:
-        self.cells = cells
-        self.sampler: Sampler | None = None
-        if nodal:
-            points = space.nodes if cells is None else _nodes_in(space, cells)
-            self.volumes = space.node_volumes
-            if cells is not None:
-                self.volumes = space.pattern.column_sums(space.matrix(weighted_mass, {}, cells))
-        else:
-            points = space.points(space.rule[0], None if cells is None else cells.indices)
-            self.sampler = space.sampler(points)
-            self.volumes = space.volumes(points, space.rule[1])
+    sampler: Sampler | None = None
+    volumes: Array
+    is_nodal, idle = True, False
+
+    def __init__(self, space: Space, quantities: Quantities, points: Points) -> None:
+        self._space = space
         self.samples = {role: Samples(quantity, points) for role, quantity in quantities.items()}
-        self._linear = [s for s in self.samples.values() if not s.quantity.field.nonlinear]
-        # A rank whose cells are all rough has no node that could be evaluated safely.
-        self.idle = nodal and cells is not None and not len(cells.indices)
+        self._tests: Mapping[str, Array] = {}
 
     def evaluate(self, t: float) -> None:
-        """Bring the samples that do not depend on u to time t. Not collective."""
-        for samples in self._linear:
+        """Bring the samples that do not depend on u to time t."""
+        for samples in self.samples.values():
+            if samples.quantity.field.nonlinear:
+                continue
             if self.idle:
                 samples.values = 0.0
             else:
                 samples.at(t)
 
-    def refine(self, space: Space, role: str) -> None:
-        """Integrate one quantity with a much finer rule, where that is affordable."""
-        cells = self.cells or CellSet(space, space.cells)
-        old = self.samples[role]
-        if old in self._linear and FineSamples.affordable(space, cells, _FINE_POINTS_EVERY_STEP):
-            self.samples[role] = FineSamples(space, old.quantity, cells)
-            self._linear[self._linear.index(old)] = self.samples[role]
+    def test_with(self, tests: Mapping[str, Array]) -> None:
+        """Follow `Transport.test_inputs`, which define the test function ψ."""
+        if tests is not self._tests and (tests or self._tests):
+            self._tests = tests
+            self._weigh()
+
+    def _weigh(self) -> None:
+        """Compute what depends on the test function."""
+
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """Add (forcing, ψ_i)."""
+        raise NotImplementedError
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """Add (density φ_j, ψ_i)."""
+        raise NotImplementedError
 
 
-class FineSamples(Samples):
-    """Values at the usual quadrature points that have the moments found by a far finer rule."""
+class NodalSites(Sites):
+    """The nodes, for some cells or for all. The step applies their `mass` in its own pass."""
 
-    def __init__(self, space: Space, quantity: Quantity, cells: CellSet) -> None:
-        reference, weights = self._rule(space)
-        super().__init__(quantity, space.points(reference, cells.indices))
-        fine, usual = (
-            polynomial_basis(space.mesh, space.degree + 1, x)[0] for x in (reference, space.rule[0])
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
+        points, self._cells = space.nodes, cells
+        if cells is not None:
+            # The nodes outside these cells are moved to one inside, where values are sound.
+            used = np.zeros(space.size, dtype=bool)
+            used[space.unknowns[cells.indices]] = True
+            stand_in = np.argmax(used) if space.size else 0
+            points = points.subset(np.where(used, np.arange(space.size), stand_in))
+            self.idle = not len(cells.indices)
+        super().__init__(space, quantities, points)
+        self._weigh()
+        self.volumes = space.node_volumes if cells is None else space.pattern.column_sums(self.mass)
+
+    def _weigh(self) -> None:
+        space, plain = self._space, self._cells is None and not self._tests
+        self.mass = space.mass if plain else space.matrix(weighted_mass, self._tests, self._cells)
+
+
+class BorderSites(Sites):
+    """The nodes of the cells at regions' borders, with a mass matrix for each side."""
+
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet) -> None:
+        self._cells, unknowns = cells.indices, space.unknowns[cells.indices]
+        labels = [label for q in quantities.values() for label in q.field.labels()]
+        regions = [label.partition[self._cells] for label in labels if label.partition is not None]
+        side = np.unique(regions, axis=1, return_inverse=True)[1].reshape(-1, 1)
+        _, first, site = np.unique(
+            side * space.size + unknowns, return_index=True, return_inverse=True
         )
-        self._projection = (weights[:, None] * fine) @ usual.T
+        cell, which = np.divmod(first, unknowns.shape[1])
+        nodes = unknowns[cell, which]
+        points = Points.scattered(space.mesh, self._cells[cell], space.element.points, which)
+        super().__init__(space, quantities, replace(points, known_x=space.nodes.x[:, nodes].copy()))
+        self.sampler = Sampler(nodes[:, None], np.ones((1, 1)))
 
-    @classmethod
-    def affordable(cls, space: Space, cells: CellSet, budget: int) -> bool:
-        """Whether there are cells, and their points stay within the budget."""
-        return 0 < cells.count * len(cls._rule(space)[1]) <= budget
+        # One entry for each pair of a nonzero of the matrix and the site that scales it.
+        count = max(1, len(nodes))
+        pairs = space.pattern.positions(unknowns) * count + site.reshape(unknowns.shape)[:, None]
+        pairs, self._entry = np.unique(pairs.ravel(), return_inverse=True)
+        self._positions, self._sites = np.divmod(pairs, count)
+        self._rows = space.pattern.rows[self._positions].astype(np.intp)
+        self._weigh()
+        self.volumes = np.bincount(self._sites, self._weights, len(nodes)).astype(float)
 
-    @staticmethod
-    def _rule(space: Space) -> tuple[Array, Array]:
-        kind = basix.QuadratureType.gauss_jacobi
-        return basix.make_quadrature(space.mesh.basix_cell(), _FINE_DEGREE[space.dim], kind)
-
-    def _checked(self, values: Any, t: float) -> Any:
-        values = np.broadcast_to(super()._checked(values, t), len(self.points))
-        return (values.reshape(-1, len(self._projection)) @ self._projection).ravel()
-
-
-def steady_density(space: Space, quantity: Quantity, t: float, refine: bool) -> Array:
-    """A quantity at all quadrature points; with `refine`, fit to integrate where it is rough."""
-    samples = Samples(quantity, space.points(space.rule[0]))
-    with together(space.comm):
-        samples.at(t)
-    density = samples.full().reshape(len(space.cells), len(space.rule[1])).copy()
-    if refine:
-        rough = CellSet(space, np.flatnonzero(survey_run(space, quantity.field, [t])[0]))
-        if FineSamples.affordable(space, rough, _FINE_POINTS_ONCE):
-            fine = FineSamples(space, quantity, rough)
-            with together(space.comm):
-                density[rough.indices] = fine.at(t).reshape(-1, density.shape[1])
-    return density.ravel()
-
-
-class SitePlan:
-    """Divides the cells between nodes and quadrature points. All methods are collective.
-
-    Args:
-        space: The space.
-        quantities: By role.
-        treatment: "nodal" keeps quadrature to the cells beside a region's border; "auto" adds
-            the cells found rough at `times`, and watches for surprises between them.
-        times: A sample of the run's times.
-
-    Attributes:
-        usual: The sites of an ordinary step.
-        quadrature_cells: The most cells that any step has treated by quadrature.
-    """
-
-    def __init__(
-        self,
-        space: Space,
-        quantities: Mapping[str, Quantity],
-        treatment: str,
-        times: Sequence[float],
-    ) -> None:
-        self._space, self._quantities = space, quantities
-        self._envelopes: dict[str, list[float]] = {}
-        self._surveys: dict[str, Survey] = {}
-        self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
-        rough_roles = []
-        for role, quantity in quantities.items() if treatment != "quadrature" else ():
-            if treatment == "nodal":
-                rough = seam_cells(space, quantity.field, times[0])
+    def _weigh(self) -> None:
+        space, (reference, weights) = self._space, self._space.rule
+        points, table = space.points(reference, self._cells), tabulate(space.element, reference, 1)
+        tested = table[0][None]
+        if self._tests:
+            flow = self._tests["velocity"]
+            if isinstance(flow, Uniform):
+                flow = np.asarray(flow)[:, None]
             else:
-                rough, envelope = survey_run(space, quantity.field, times)
-                if not (
-                    quantity.field.steady or quantity.field.uniform or quantity.field.nonlinear
-                ):
-                    self._envelopes[role] = envelope
-            self._rough |= rough
-            rough_roles += [role] * any_rank(space.comm, rough.any())
-        rough_cells = CellSet(space, np.flatnonzero(self._rough))
-        self.quadrature_cells = rough_cells.count
-        if 2 * rough_cells.count > space.cell_count:
-            self.usual, self.quadrature_cells = self._everywhere, space.cell_count
-            self._envelopes = {}
-        elif rough_cells.count:
-            smooth = CellSet(space, np.flatnonzero(~self._rough))
-            self.usual = [Sites(space, quantities, smooth, nodal=True)]
-            self.usual.append(Sites(space, quantities, rough_cells, nodal=False))
-        else:
-            self.usual = [Sites(space, quantities, None, nodal=True)]
-        # Where other coefficients jump too, the source has to see the same points as they do.
-        if treatment == "auto" and rough_roles == ["source"]:
-            self.usual[-1].refine(space, "source")
+                flow = flow.reshape(space.dim, -1, len(weights))[:, self._cells]
+            along = np.linalg.inv(points.jacobians()) @ flow.transpose(1, 2, 0)[..., None]
+            upwinding = np.asarray(self._tests["upwinding"])[self._cells, None, None]
+            tested = tested + upwinding * (along * table[1:].transpose(1, 0, 2)).sum(axis=2)
+        volumes = space.volumes(points, weights).reshape(-1, len(weights), 1)
+        masses = (volumes * tested).transpose(0, 2, 1) @ table[0]
+        self._weights = np.bincount(self._entry, masses.ravel(), len(self._sites)).astype(float)
 
-    @cached_property
-    def _everywhere(self) -> list[Sites]:
-        return [Sites(self._space, self._quantities, None, nodal=False)]
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """See `Sites.add_load`."""
+        _add_products(vector, self._rows, self._weights, forcing, self._sites)
 
-    def at(self, t: float) -> list[Sites]:
-        """The sites for a step at time t, evaluated."""
-        self.evaluate(self.usual, t)
-        if self._envelopes and any_rank(self._space.comm, self._surprised()) and self._roughened(t):
-            self.quadrature_cells = self._space.cell_count
-            return self.evaluate(self._everywhere, t)
-        return self.usual
-
-    def evaluate(self, layout: list[Sites], t: float) -> list[Sites]:
-        """Bring these sites to time t."""
-        with together(self._space.comm):
-            for sites in layout:
-                sites.evaluate(t)
-        return layout
-
-    def _surprised(self) -> bool:
-        for role, (low, high) in self._envelopes.items():
-            samples, margin = self.usual[0].samples[role], 0.05 * (high - low)
-            least, greatest = samples.range
-            if least < low - margin or greatest > high + margin or samples.quantity.field.restless:
-                return True
-        return False
-
-    def _roughened(self, t: float) -> bool:
-        for role, (low, high) in self._envelopes.items():
-            if role not in self._surveys:
-                self._surveys[role] = Survey(self._space, self._quantities[role].field)
-            rough, (least, greatest) = self._surveys[role].rough_cells(t)
-            if any_rank(self._space.comm, (rough & ~self._rough).any()):
-                return True
-            self._envelopes[role] = [min(low, least), max(high, greatest)]
-        return False
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """See `Sites.add_matrix`."""
+        _add_products(values, self._positions, self._weights, density, self._sites)
 
 
-def _nodes_in(space: Space, cells: CellSet) -> Points:
-    """All nodes, with those outside these cells moved to one inside, where values are sound."""
-    used = np.zeros(space.size, dtype=bool)
-    used[space.unknowns[cells.indices]] = True
-    stand_in = np.argmax(used) if space.size else 0
-    return space.nodes.subset(np.where(used, np.arange(space.size), stand_in))
+class QuadratureSites(Sites):
+    """The quadrature points of some cells or of all, assembled by DOLFINx forms."""
+
+    is_nodal = False
+
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
+        points, self._cells = space.points(space.rule[0], cells.indices if cells else None), cells
+        super().__init__(space, quantities, points)
+        self.sampler, self.volumes = space.sampler(points), space.volumes(points, space.rule[1])
+
+    def refine(self, role: str) -> None:
+        """Integrate one quantity with a much finer rule, where that is affordable."""
+        space, quantity = self._space, self.samples[role].quantity
+        cells = self._cells or CellSet(space, space.cells)
+        if not quantity.field.nonlinear and FineSamples.affordable(
+            space, cells, FINE_POINTS_EVERY_STEP
+        ):
+            self.samples[role] = FineSamples(space, quantity, cells)
+
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """See `Sites.add_load`."""
+        vector += self._space.vector(load, {"density": forcing, **self._tests}, self._cells)
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """See `Sites.add_matrix`."""
+        values += self._space.matrix(
+            weighted_mass, {"density": density, **self._tests}, self._cells
+        )
+
+
+@compiled
+def _add_products(
+    out: Array, places: NDArray, weights: Array, values: Array, picks: NDArray
+) -> None:
+    for i in range(len(places)):
+        out[places[i]] += weights[i] * values[picks[i]]

@@ -28,20 +28,35 @@ _SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
 _NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
 
 
-def seam_cells(space: Space, field: Field, t: float) -> Mask:
-    """The cells with a node at which a broken field has more than one value. Collective."""
-    seams = np.zeros(space.size, dtype=bool)
+def border_cells(space: Space, field: Field) -> Mask:
+    """The cells with a node that two of the field's regions share. Collective."""
+    torn = np.zeros(len(space.cells), dtype=bool)
     for label in field.labels():
-        evaluate = label.bind(space.points(space.element.points))
-        with together(space.comm):
-            values = np.nan_to_num(evaluate(t))
-        ends = np.full((2, space.size), -np.inf)
-        np.maximum.at(ends[0], space.unknowns.ravel(), values)
-        np.maximum.at(ends[1], space.unknowns.ravel(), -values)
-        greatest, least = space.exchange.max(ends[0]), -space.exchange.max(ends[1])
-        scale = space.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
-        seams |= greatest - least > 1e-10 * scale
-    return seams[space.unknowns].any(axis=1)
+        if label.partition is not None:
+            torn |= _disagreeing(space, np.repeat(label.partition[space.cells], space.element.dim))
+    return torn
+
+
+def seam_cells(space: Space, field: Field, t: float) -> Mask:
+    """The cells with a node at which a discontinuous UFL field has several values. Collective."""
+    torn = np.zeros(len(space.cells), dtype=bool)
+    for label in field.labels():
+        if label.partition is None:
+            evaluate = label.bind(space.points(space.element.points))
+            with together(space.comm):
+                values = np.nan_to_num(evaluate(t))
+            torn |= _disagreeing(space, values)
+    return torn
+
+
+def _disagreeing(space: Space, values: Array) -> Mask:
+    """The cells with a node at which these values, given cell by cell, differ between cells."""
+    ends = np.full((2, space.size), -np.inf)
+    np.maximum.at(ends[0], space.unknowns.ravel(), values.astype(float))
+    np.maximum.at(ends[1], space.unknowns.ravel(), -values.astype(float))
+    greatest, least = space.exchange.max(ends[0]), -space.exchange.max(ends[1])
+    scale = space.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+    return (greatest - least > 1e-10 * scale)[space.unknowns].any(axis=1)
 
 
 class Survey:
@@ -55,6 +70,11 @@ class Survey:
         sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
         inside = space.points(space.rule[0] if affordable else sparse)
         self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
+        # At a region's border, each cell has its own values at the nodes.
+        self._border = np.flatnonzero(border_cells(space, field)).astype(np.int32)
+        self._at_border = None
+        if field.broken:
+            self._at_border = field.bind(space.points(space.element.points, self._border))
         self._basis = space.sampler(inside).basis
         self._unknowns = np.ascontiguousarray(space.unknowns.T)
         points = np.vstack([space.element.points, self._dense])
@@ -67,6 +87,10 @@ class Survey:
         space = self._space
         with together(space.comm):
             nodal = np.broadcast_to(self._at_nodes(t), space.size)[self._unknowns]
+            if self._at_border is not None:
+                nodal[:, self._border] = self._per_cell(
+                    self._at_border(t), len(self._border), len(nodal)
+                )
             inside = self._per_cell(self._inside(t), nodal.shape[1], self._basis.shape[1])
         least = np.minimum(nodal.min(axis=0), inside.min(axis=0))
         greatest = np.maximum(nodal.max(axis=0), inside.max(axis=0))

@@ -1,0 +1,119 @@
+"""Choosing, cell by cell, between the nodes and quadrature."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.spatial.quantities import Quantity
+from fracdolfinx.spatial.sites import BorderSites, NodalSites, QuadratureSites, Sites
+from fracdolfinx.spatial.space import CellSet, Space
+from fracdolfinx.spatial.survey import Mask, Survey, border_cells, seam_cells, survey_run
+
+
+class SitePlan:
+    """Divides the cells between nodes and quadrature points. All methods are collective.
+
+    Args:
+        space: The space.
+        quantities: By role.
+        treatment: "nodal" keeps quadrature to the seams of discontinuous Functions; "auto" adds
+            the cells found rough at `times`, and watches for surprises between them.
+        times: A sample of the run's times.
+
+    Attributes:
+        usual: The sites of an ordinary step.
+        quadrature_cells: The most cells that any step has treated by quadrature.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        quantities: Mapping[str, Quantity],
+        treatment: str,
+        times: Sequence[float],
+    ) -> None:
+        self._space, self._quantities = space, quantities
+        self._envelopes: dict[str, list[float]] = {}
+        self._surveys: dict[str, Survey] = {}
+        self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
+        border, rough_roles = np.zeros(len(space.cells), dtype=bool), []
+        for role, quantity in quantities.items() if treatment != "quadrature" else ():
+            field = quantity.field
+            border |= border_cells(space, field)
+            if treatment == "nodal":
+                rough = seam_cells(space, field, times[0])
+            else:
+                rough, envelope = survey_run(space, field, times)
+                if not (field.steady or field.uniform or field.nonlinear):
+                    self._envelopes[role] = envelope
+            self._rough |= rough
+            rough_roles += [role] * any_rank(space.comm, rough.any())
+        rough_cells = CellSet(space, np.flatnonzero(self._rough))
+        self.quadrature_cells = rough_cells.count
+        if 2 * rough_cells.count > space.cell_count:
+            self.usual, self.quadrature_cells = self._everywhere, space.cell_count
+            self._envelopes = {}
+        else:
+            self.usual = self._divided(
+                CellSet(space, np.flatnonzero(border & ~self._rough)), rough_cells
+            )
+        # Where other coefficients jump too, the source has to see the same points as they do.
+        if treatment == "auto" and rough_roles == ["source"]:
+            assert isinstance(self.usual[-1], QuadratureSites)
+            self.usual[-1].refine("source")
+
+    def _divided(self, border: CellSet, rough: CellSet) -> list[Sites]:
+        space, quantities = self._space, self._quantities
+        smooth = None
+        if border.count or rough.count:
+            smooth = CellSet(
+                space, np.delete(space.cells, np.append(border.indices, rough.indices))
+            )
+        layout: list[Sites] = [NodalSites(space, quantities, smooth)]
+        if border.count:
+            layout.append(BorderSites(space, quantities, border))
+        if rough.count:
+            layout.append(QuadratureSites(space, quantities, rough))
+        return layout
+
+    @cached_property
+    def _everywhere(self) -> list[Sites]:
+        return [QuadratureSites(self._space, self._quantities, None)]
+
+    def at(self, t: float) -> list[Sites]:
+        """The sites for a step at time t, evaluated."""
+        self.evaluate(self.usual, t)
+        if self._envelopes and any_rank(self._space.comm, self._surprised()) and self._roughened(t):
+            self.quadrature_cells = self._space.cell_count
+            return self.evaluate(self._everywhere, t)
+        return self.usual
+
+    def evaluate(self, layout: list[Sites], t: float) -> list[Sites]:
+        """Bring these sites to time t."""
+        with together(self._space.comm):
+            for sites in layout:
+                sites.evaluate(t)
+        return layout
+
+    def _surprised(self) -> bool:
+        for role, (low, high) in self._envelopes.items():
+            margin = 0.05 * (high - low)
+            for sites in self.usual:
+                least, greatest = sites.samples[role].range
+                if sites.is_nodal and (least < low - margin or greatest > high + margin):
+                    return True
+            if self._quantities[role].field.restless:
+                return True
+        return False
+
+    def _roughened(self, t: float) -> bool:
+        for role, (low, high) in self._envelopes.items():
+            if role not in self._surveys:
+                self._surveys[role] = Survey(self._space, self._quantities[role].field)
+            rough, (least, greatest) = self._surveys[role].rough_cells(t)
+            if any_rank(self._space.comm, (rough & ~self._rough).any()):
+                return True
+            self._envelopes[role] = [min(low, least), max(high, greatest)]
+        return False
