@@ -1,5 +1,6 @@
-"""Adaptive steps beside the best graded grid, for D^γ u = −u up to t = 10⁴.
+"""The steps and the errors of adaptive runs.
 
+For D^γ u = −u up to t = 10⁴ they stand beside the best graded grid.
 The graded grid is given every advantage: its grading is the best of several, and its number of
 steps is the least, to about 1%, that matches the adaptive run's greatest error.
 """
@@ -11,6 +12,24 @@ import fracdolfinx as fd
 
 END, TOLERANCE = 1e4, 1e-4
 GRADINGS = (3, 4, 5, 6, 7, 8, 10, 12, 14, 16)
+ROUGH = {"memory": fd.Caputo(0.5), "initial": 1, "boundary": {"all": fd.Dirichlet(0)}}
+FLOW = {"velocity": 1, "boundary": {"xmin": fd.Inflow(1)}}
+PLUME = {"initial": "exp(-((x - 0.15) / 0.04)^2)", "boundary": {"xmin": fd.Dirichlet(0)}}
+FISHER = {"diffusivity": 4e-4, "source": "u*(1 - u)", "initial": "exp(-(x / 0.05)^2)"}
+FIELDS = {
+    "Subdiffusion from u = 1 with u = 0 on the boundary": (10, ROUGH | {"storage": 0}),
+    "The same beside u_t": (10, ROUGH),
+    "A column at Péclet number 50": (
+        20,
+        FLOW | {"memory": fd.Caputo(0.6, 0.5), "diffusivity": 0.02},
+    ),
+    "A column at Péclet number 500": (
+        2,
+        FLOW | {"memory": fd.Caputo(0.6, 0.05), "diffusivity": 2e-3},
+    ),
+    "A plume that travels 17 widths": (0.7, PLUME | {"velocity": 1, "diffusivity": 1e-4}),
+    "A Fisher-KPP front": (20, FISHER),
+}
 
 
 def measure(order, scheme, grid):
@@ -34,6 +53,17 @@ def best_graded(order, scheme, target, steps):
     return steps, grading
 
 
+def against_finer_steps(terms, end, tolerance=1e-3):
+    """The `l2` steps on an interval, and their error / tolerance beside steps a quarter as long."""
+    model = fd.Diffusion(fd.make_mesh("interval", 200), **terms)
+    options = {"scheme": "l2", "probes": {str(x): x for x in np.linspace(0, 1, 41)}}
+    run = fd.solve(model, fd.TimeGrid.adaptive(end, tolerance), **options)
+    times = np.interp(np.arange(4 * run.steps + 1) / 4, np.arange(run.steps + 1), run.times)
+    fine = fd.solve(model, fd.TimeGrid(times), **options)
+    error = max(np.abs(run.probes[name] - fine.probes[name][::4]).max() for name in run.probes)
+    return run.steps, error / tolerance
+
+
 def main():
     print("| Scheme | γ | Error / tolerance | Steps | Rejected | Graded steps | Grading |")
     print("|---|---|---|---|---|---|---|")
@@ -50,6 +80,9 @@ def main():
                 *graded,
             )
             print("|", " | ".join(map(str, row)), "|", flush=True)
+    print("\n| Problem | Steps | Error / tolerance |\n|---|---|---|")
+    for name, (end, terms) in FIELDS.items():
+        print("| {} | {} | {:.2g} |".format(name, *against_finer_steps(terms, end)), flush=True)
 
 
 if __name__ == "__main__":

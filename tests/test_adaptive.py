@@ -234,3 +234,18 @@ def test_a_bad_grid_is_refused(arguments, message):
 def test_data_that_jump_without_end_are_refused():
     with pytest.raises(fd.InputError, match="jump more than"):
         follow(tank(source="floor(1e9*t)"), TimeGrid.adaptive(1, 1e-3))
+
+
+def test_a_travelling_plume_stays_within_the_tolerance():
+    model = fd.Diffusion(
+        fd.make_mesh("interval", 100),
+        velocity=1,
+        diffusivity=1e-3,
+        initial="exp(-((x - 0.2) / 0.05)^2)",
+        boundary={"xmin": fd.Dirichlet(0)},
+        degree=2,
+    )
+    result = fd.solve(model, TimeGrid.adaptive(0.6, 1e-2), scheme="l2", advection="galerkin")
+    x, spread = result.u.function_space.tabulate_dof_coordinates()[:, 0], 0.05**2 + 4e-3 * 0.6
+    exact = 0.05 / np.sqrt(spread) * np.exp(-((x - 0.8) ** 2) / spread)
+    assert np.abs(result.u.x.array - exact).max() < 3e-2

@@ -18,13 +18,11 @@ from numpy.typing import NDArray
 from fracdolfinx.history.engine import Snapshot
 from fracdolfinx.temporal.grid import Array, Step
 
-# The error constant of backward Euler. Those of the other formulas are smaller.
-_CONSTANT = 0.5
 # A field this much smaller than the greatest may be nothing but rounding.
 _NEGLIGIBLE = 1e-7
 # While u grows from rest, errors are measured against this share of the size it will reach.
 _AT_REST = 0.1
-_MOST_FOR_GROWTH = 6.0
+_MOST_FOR_GROWTH, _MOST_FOR_TRAVEL = 6.0, 20.0
 
 
 class Estimator:
@@ -56,6 +54,8 @@ class Estimator:
         self.points, self.order = points, order
         self._previous = initial.copy()
         self.sizes = self._expected = self.norms(initial)[0]
+        self._variation = np.zeros_like(initial)
+        self._path, self._travel = np.zeros(len(fields)), np.ones(len(fields))
         self.restart()
 
     def expect(self, sizes: Array) -> None:
@@ -99,7 +99,9 @@ class Estimator:
         # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
         e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)
         growth = np.clip(1 + e_folds, 1.0, _MOST_FOR_GROWTH)
-        return _CONSTANT * float(np.max(growth * d * steps**self.order))
+        # Backward Euler's error constant is 1/2, and those of the fractional formulas vanish with γ.
+        constant = max(self.order, 0.2) / 2 if shorter is None else 1.0
+        return constant * float(np.max(np.maximum(growth, self._travel) * d * steps**self.order))
 
     def _extrapolations(self, step: Step) -> list[Array | float]:
         widths = [step.width, *self._widths]
@@ -112,23 +114,41 @@ class Estimator:
     def accept(self, step: Step, values: Array) -> None:
         """Make the values that were judged last the latest level."""
         if self.age:
-            self._increments = [values - self._previous, *self._increments][: self.points - 1]
+            increment = values - self._previous
+            self._follow_travel(increment)
+            self._increments = [increment, *self._increments][: self.points - 1]
             self._widths = [step.width, *self._widths][: self.points - 1]
         self._previous, self.sizes = values.copy(), self._trial_sizes
         self.age += step.width
 
+    def _follow_travel(self, increment: Array) -> None:
+        """A front carries its errors along, and gathers more with every width that it travels.
+
+        (Σ‖increment‖ / ‖Σ|increment|‖)² counts those widths: it is 1 for a change in place. With
+        its square as a factor, the errors of all widths have a finite sum.
+        """
+        self._variation += np.abs(increment)
+        arrays = (increment, self._variation)
+        squares = np.array([[a[f] @ a[f] for f in self._fields] for a in arrays])
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, squares)
+        self._path += np.sqrt(squares[0])
+        ratio = self._path / np.sqrt(squares[1] + 1e-300)
+        self._travel = np.clip(ratio**4, 1.0, _MOST_FOR_TRAVEL) ** self.order
+
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
-        levels = np.array([self._previous, *self._increments])
+        levels = np.array([self._previous, self._variation, *self._increments])
         widths = [self.age, *self._widths]
-        sizes = [*self.sizes.tolist(), *self._expected.tolist()]
+        sizes = np.concatenate([self.sizes, self._expected, self._path, self._travel]).tolist()
         return {"levels": levels, "widths": widths, "sizes": sizes}
 
     def restore(self, snapshot: Snapshot) -> None:
         """Continue from a snapshot."""
-        self._previous, *self._increments = np.array(snapshot["levels"])
+        self._previous, self._variation, *self._increments = np.array(snapshot["levels"])
         self.age, *self._widths = map(float, snapshot["widths"])
-        self.sizes, self._expected = np.reshape(snapshot["sizes"], (2, -1))
+        sizes = np.array(snapshot["sizes"]).reshape(4, -1)
+        self.sizes, self._expected, self._path, self._travel = sizes
 
 
 def _extrapolate(widths: Sequence[float], increments: Sequence[Array]) -> Array | float:

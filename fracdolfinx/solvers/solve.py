@@ -1,7 +1,7 @@
 """`solve` and `evolve`."""
 
 import time
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import chain
@@ -157,7 +157,7 @@ def _start_adaptive(model: Model, grid: AdaptiveGrid, method: Method) -> tuple[S
         estimator = Estimator(
             model.domain.comm,
             stepper.u.x.array,
-            stepper.evolving if isinstance(stepper, VariationalStepper) else [slice(None)],
+            _controlled(stepper),
             points=2 if method.scheme == "l1" else 3,
             order=_highest_order(stepper),
             logarithmic=any(isinstance(term, Hadamard) for term in model.terms),
@@ -168,6 +168,13 @@ def _start_adaptive(model: Model, grid: AdaptiveGrid, method: Method) -> tuple[S
             return stepper, pacer
         pacer.rehearse(stepper)
     return _make_stepper(model, grid.nominal, method)[0], pacer
+
+
+def _controlled(stepper: DiffusionStepper | VariationalStepper) -> Sequence[Any]:
+    """The owned unknowns of each field whose error sets the steps."""
+    if isinstance(stepper, VariationalStepper):
+        return stepper.evolving
+    return [slice(stepper.space.owned)]
 
 
 def _highest_order(stepper: DiffusionStepper | VariationalStepper) -> float:
