@@ -44,7 +44,7 @@ def test_python_and_case_files_run(page, checkout):
 @pytest.mark.launches
 @pytest.mark.parametrize("page", pages_with("console"), ids=lambda page: page.name)
 def test_commands_run(page, checkout):
-    """`case.toml` is the page's last case file. Blocks marked `sh` install, and are not run here."""
+    """`case.toml` is the page's last case file. Blocks marked `sh` install, and are not run."""
     ran = 0
     for language, text in blocks(page):
         if language == "toml":

@@ -51,7 +51,8 @@ def test_a_linear_solution_is_carried_exactly(path):
 
 def test_the_command_conserves_a_flux_and_draws_the_field(path, shared_path):
     case, out = shared_path / "case.toml", shared_path / "out"
-    text = f"mesh.file = '{path}'\nboundary = [{{on = 'all', flux = 1}}]\ntime = {{end = 2, steps = 2}}"
+    text = f"mesh.file = '{path}'\nboundary = [{{on = 'all', flux = 1}}]\n"
+    text += "time = {end = 2, steps = 2}"
     on_root(WORLD, lambda: case.write_text(text))
     assert command("run", case, "--out", out, "--quiet") == 0
     summary, domain = json.loads((out / "summary.json").read_text()), fd.read_mesh(path)

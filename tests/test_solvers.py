@@ -135,6 +135,6 @@ def test_strong_advection_in_3d_matches_a_factorisation():
     model = decay("cube", 17, velocity=[1, "x", 0], diffusivity=1e-4)
     found, expected = (
         fd.solve(model, fd.TimeGrid.uniform(30, 3), solver=options).u.x.array
-        for options in ({}, DIRECT)
+        for options in ({"ksp_rtol": 1e-10}, DIRECT)
     )
     np.testing.assert_allclose(found, expected, atol=1e-8)

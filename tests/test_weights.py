@@ -83,7 +83,8 @@ def test_tolerance_bounds_the_taylor_expansion(tolerance):
         steps = int(rng.integers(2, 3000))
         terms, centre = expansion_terms((low, high), steps, tolerance), (low + high) / 2
         orders, lags = np.linspace(low, high, 7), np.arange(1, steps)
-        expanded = order_factors(orders, centre, 0.1, terms).T @ lag_factors(centre, terms, steps)
+        factors = order_factors(orders, centre, 0.1 * steps**0.5, terms)
+        expanded = factors.T @ lag_factors(centre, terms, steps, unit=steps**0.5)
         exact = mean_weight(orders[:, None], 0.1 * lags, 0.1)
         np.testing.assert_allclose(expanded[:, 1:], exact, rtol=tolerance)
 

@@ -4,12 +4,16 @@ A Taylor expansion about a central order γ̄ separates the L1 weight of lag k i
 Σ_s c^s(γ) d_k^s, with c^s = (γ̄ − γ)^s / (s! Γ(2 − γ) τ^γ) and
 d_k^s = (k + 1)^{1−γ̄} ln^s(k + 1) − k^{1−γ̄} ln^s k. The sums Z_s = Σ_k d_{n−k}^s increment_k do
 not depend on the order, and are Toeplitz products.
+
+The engine measures lags in units of √N steps in place of one. That halves the largest logarithm,
+and so saves a third of the terms.
 """
 
 import math
 
 import numpy as np
 from scipy import fft
+from scipy.linalg.blas import dgemm
 from scipy.special import factorial
 
 from fracdolfinx.history.engine import Sampler, Snapshot, sampled
@@ -17,10 +21,10 @@ from fracdolfinx.history.loops import newest_mean_weight, taylor_sum
 from fracdolfinx.temporal.derivatives import Mixture, Order
 from fracdolfinx.temporal.grid import Array
 
-_LEAF = 32
+_LEAF = 16
 _DENSE_UP_TO = 192
 _WINDOWS = 8
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**17
 
 
 def expansion_terms(orders: tuple[float, float], steps: int, tolerance: float) -> int:
@@ -29,7 +33,7 @@ def expansion_terms(orders: tuple[float, float], steps: int, tolerance: float) -
     The weights vanish at order 1, so above 0.95 the error is relative to the size they have there.
     """
     reach = (orders[1] - orders[0]) / 2
-    x = reach * math.log(max(steps, 2))
+    x = reach * math.log(max(steps, 2)) / 2
     terms, power = 1, 1.0
     while power * (x / terms + reach / max(1 - orders[1], 0.05)) * math.exp(x) > tolerance:
         power *= x / terms
@@ -43,16 +47,19 @@ def order_factors(order: Array, centre: float, width: float, terms: int) -> Arra
     return (centre - order) ** s / factorial(s) * newest_mean_weight(order, width)
 
 
-def lag_factors(centre: float, terms: int, lags: int) -> Array:
-    """d_k^s for k = 0 ... lags − 1, shape (terms, lags). Lag 0 is not history, and is 0."""
+def lag_factors(centre: float, terms: int, lags: int, unit: float = 1.0) -> Array:
+    """d_k^s for k = 0 ... lags − 1, shape (terms, lags). Lag 0 is not history, and is 0.
+
+    With lags in a `unit` of several steps, they go with the c^s of a step that long.
+    """
     s = np.arange(terms)[:, None]
     factors = np.zeros((terms, max(lags, _LEAF)))
-    near = np.arange(1.0, _LEAF + 1)
-    factors[:, 1:_LEAF] = np.diff(near ** (1 - centre) * np.log(near) ** s)
+    near = np.arange(1.0, _LEAF + 1) / unit
+    factors[:, 1:_LEAF] = unit * np.diff(near ** (1 - centre) * np.log(near) ** s)
     # Further out the difference cancels, so its derivative is integrated instead.
-    for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
-        log = np.log(np.arange(_LEAF, lags) + (1 + node) / 2)
-        slope = np.exp(-centre * log) * log ** (s - 1) * ((1 - centre) * log + s)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(7), strict=True):
+        log = np.log((np.arange(_LEAF, lags) + (1 + node) / 2) / unit)
+        slope = np.exp(-centre * log) * ((1 - centre) * log**s + s * log ** np.maximum(s - 1, 0))
         factors[:, _LEAF:] += weight / 2 * slope
     return factors[:, :lags]
 
@@ -82,7 +89,7 @@ class DivideAndConquer:
         self._increments = np.zeros((steps, size))
         self._count = 0
         self._sums: Array | None = None
-        self._window = window_length(steps)
+        self._window, self._unit = window_length(steps), math.sqrt(steps)
         self._expand(orders)
 
     def push(self, width: float, increment: Array, bend: Array | None) -> None:
@@ -101,10 +108,11 @@ class DivideAndConquer:
         if least < low or greatest > high:
             self._expand((max(0.0, least - 0.02), min(1.0, greatest + 0.02)))
         sums, centre = self._present_sums(), sum(self._orders) / 2
+        width = lag * self._unit
         if not isinstance(order, np.ndarray):
             shares = order.shares if isinstance(order, Mixture) else np.ones(1)
-            return sampled(order_factors(orders, centre, lag, len(sums)) @ shares @ sums, sampler)
-        out = newest_mean_weight(order, lag)
+            return sampled(order_factors(orders, centre, width, len(sums)) @ shares @ sums, sampler)
+        out = newest_mean_weight(order, width)
         for points, chunk in [(slice(None), None)] if sampler is None else sampler.chunks():
             out[points] *= taylor_sum(sampled(sums, chunk), centre - order[points])
         return out
@@ -112,15 +120,17 @@ class DivideAndConquer:
     def _present_sums(self) -> Array:
         if self._sums is None:
             n, recent = self._count, self._count % _LEAF
-            self._sums = self._leaf[:, _LEAF - recent :] @ self._increments[n - recent : n]
-            self._sums += self._ahead[n % self._window]
+            self._sums = self._ahead[n % self._window]
+            _add_product(
+                self._leaf[:, _LEAF - recent :], self._increments[n - recent : n], self._sums
+            )
         return self._sums
 
     def _expand(self, orders: tuple[float, float]) -> None:
         steps, size = self._increments.shape
         terms = expansion_terms(orders, steps, self._tolerance)
         self._orders = orders
-        self._lags = lag_factors(sum(orders) / 2, terms, steps + _LEAF + 1)
+        self._lags = lag_factors(sum(orders) / 2, terms, steps + _LEAF + 1, self._unit)
         self._leaf = np.ascontiguousarray(self._lags[:, _LEAF:0:-1])
         self._ahead = np.zeros((self._window, terms, size))
         self._sums = None
@@ -146,16 +156,13 @@ class DivideAndConquer:
     def _dense_product(self, past: Array, ahead: Array) -> None:
         lags = np.arange(len(ahead))[:, None] + np.arange(len(past), 0, -1)
         toeplitz = self._lags[:, lags].transpose(1, 0, 2).reshape(-1, len(past))
-        sums = ahead.reshape(len(toeplitz), -1)
-        block = max(1, _VALUES_AT_ONCE // len(toeplitz))
-        for lo in range(0, past.shape[1], block):
-            sums[:, lo : lo + block] += toeplitz @ past[:, lo : lo + block]
+        _add_product(toeplitz, past, ahead.reshape(len(toeplitz), -1))
 
     def _fft_product(self, past: Array, ahead: Array) -> None:
         first, last = len(past), len(past) + len(ahead)
         length = fft.next_fast_len(last, real=True)
         symbols = fft.rfft(self._lags[:, :last], length)
-        block = max(1, _VALUES_AT_ONCE // (8 * length))
+        block = max(1, _VALUES_AT_ONCE // length)
         for lo in range(0, past.shape[1], block):
             spectrum = fft.rfft(past[:, lo : lo + block].T, length)
             for s, symbol in enumerate(symbols):
@@ -172,3 +179,9 @@ class DivideAndConquer:
         self._count = len(snapshot["increments"])
         self._increments[: self._count] = snapshot["increments"]
         self._expand(self._orders)
+
+
+def _add_product(left: Array, right: Array, out: Array) -> None:
+    """out += left @ right without a temporary. Transposed, a C array is the one BLAS expects."""
+    if right.size:
+        dgemm(1.0, right.T, left.T, beta=1.0, c=out.T, overwrite_c=True)

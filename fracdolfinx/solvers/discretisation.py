@@ -180,6 +180,8 @@ def _is_pointwise(role: str, quantity: Quantity) -> bool:
 
 
 def _global_range(comm: MPI.Comm, local: tuple[float, float]) -> tuple[float, float]:
+    if comm.size == 1:
+        return local
     ends = np.array([-local[0], local[1]], dtype=float)
     comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
     return -ends.item(0), ends.item(1)

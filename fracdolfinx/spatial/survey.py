@@ -21,7 +21,7 @@ from fracdolfinx.temporal.grid import Array
 Mask = NDArray[np.bool_]
 
 # On larger meshes the first look is at fewer points: cells are small, and little hides in them.
-_POINT_BUDGET = 2_000_000
+_POINT_BUDGET = 4_000_000
 # Of the variation within a cell. Smooth functions pass both tests once h is small; jumps never.
 _SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
 # Of the variation over the whole domain.
@@ -60,13 +60,16 @@ def _disagreeing(space: Space, values: Array) -> Mask:
 
 
 class Survey:
-    """Compares a scalar field inside the cells with its values at their nodes. Collective."""
+    """Compares a scalar field inside the cells with its values at their nodes. Collective.
 
-    def __init__(self, space: Space, field: Field) -> None:
+    `looks` is about how often it will be asked, which limits the points that it can afford.
+    """
+
+    def __init__(self, space: Space, field: Field, looks: int = 16) -> None:
         self._space, self._field = space, field
         cell, degree = space.mesh.basix_cell(), space.degree
         self._dense = basix.make_quadrature(cell, 2 * degree + 6)[0]
-        affordable = len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
+        affordable = looks * len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
         sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
         inside = space.points(space.rule[0] if affordable else sparse)
         self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
@@ -133,8 +136,9 @@ def survey_run(space: Space, field: Field, times: Sequence[float]) -> tuple[Mask
     """
     rough, ends = np.zeros(len(space.cells), dtype=bool), [np.inf, -np.inf]
     for part in [] if field.uniform else [field, *field.switches()]:
-        survey, found = Survey(space, part), []
-        for t in times[:1] if part.steady else times:
+        when = times[:1] if part.steady else times
+        survey, found = Survey(space, part, len(when)), []
+        for t in when:
             cells, (least, greatest) = survey.rough_cells(t)
             found.append(cells)
             if part is field:
