@@ -92,6 +92,10 @@ def test_l1_is_exact_for_a_line_when_the_first_step_is_tiny(engine):
         memory.accept(np.full(4, step.width))
 
 
+def test_round_times_lie_exactly_on_a_uniform_grid():
+    assert TimeGrid.uniform(49, 490).points[::10].tolist() == list(range(50))
+
+
 def test_soe_memory_grows_with_the_logarithm_of_the_steps():
     short, long = (MemoryPlan([Caputo(0.5)], TimeGrid.uniform(1, n)) for n in (10**3, 10**6))
     assert long.values_per_unknown - short.values_per_unknown <= 17

@@ -91,7 +91,11 @@ class TimeGrid:
             return AutoGradedGrid(float(start), float(end), steps)
         power = require_number("time.grading", grading, low=1)
         _require_resolvable(float(steps) ** -power, 1.0)
-        return cls._spanning(start, end, span * (np.arange(steps + 1) / steps) ** power)
+        n = np.arange(steps + 1)
+        # Dividing last puts round times, where data may switch, exactly on the grid.
+        elapsed = span * n / steps if power == 1 else span * (n / steps) ** power
+        elapsed[-1] = span
+        return cls._spanning(start, end, elapsed)
 
     @classmethod
     def geometric(cls, end: float, steps: int, ratio: float, start: float = 0.0) -> "TimeGrid":
