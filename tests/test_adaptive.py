@@ -93,12 +93,17 @@ def test_a_late_switch_is_resolved_below_the_spacing_of_floats():
 
 
 @parallel
-def test_a_pulse_in_a_form_is_followed():
+@pytest.mark.parametrize("as_form", [False, True])
+def test_a_pulse_written_in_ufl_is_followed(as_form):
     s = setting()
-    on = fem.Constant(s.domain.mesh, 7.0)
+    on = fem.Constant(s.domain.mesh, [0.0, 7.0])[1]
     pulse = ufl.conditional(ufl.And(ufl.And(s.t > on, s.x[0] < 2), s.t < on + 1e-4), 1.0, 0.0)
     F = (Dt(s.u, Caputo(0.6)) + s.u - pulse) * s.v * dx
-    result = follow(fd.VariationalProblem(F, s.u, time=s.t), TimeGrid.adaptive(100, 1e-3))
+    model = fd.VariationalProblem(F, s.u, time=s.t)
+    if not as_form:
+        terms = {"storage": 0, "memory": Caputo(0.6), "reaction": 1, "source": pulse}
+        model = fd.Diffusion(s.domain, time=s.t, **terms)
+    result = follow(model, TimeGrid.adaptive(100, 1e-3))
     assert error(result, lambda t: response(t, 7, 0.6) - response(t, 7 + 1e-4, 0.6)) < 1e-3
 
 

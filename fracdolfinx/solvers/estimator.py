@@ -99,7 +99,7 @@ class Estimator:
         # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
         e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)
         growth = np.clip(1 + e_folds, 1.0, _MOST_FOR_GROWTH)
-        # Backward Euler's error constant is 1/2, and those of the fractional formulas vanish with γ.
+        # Backward Euler's error constant is 1/2, and the fractional formulas' vanish with γ.
         constant = max(self.order, 0.2) / 2 if shorter is None else 1.0
         return constant * float(np.max(np.maximum(growth, self._travel) * d * steps**self.order))
 

@@ -127,10 +127,8 @@ def _tape_of(expression: ufl.core.expr.Expr, time: fem.Constant | None) -> list[
         variables = frozenset().union(*(tape[i].variables for i in operands))
         if node is time:
             tape.append(Operation("t", (), _TIME))
-        elif isinstance(node, ufl.classes.RealValue | ufl.classes.Zero | fem.Constant) and not (
-            node.ufl_shape or node.ufl_free_indices
-        ):
-            tape.append(Operation("number", (float(node),), frozenset()))
+        elif (number := _number(node)) is not None:
+            tape.append(Operation("number", (number,), frozenset()))
         elif name == "variable":
             at[node] = operands[0]
             continue
@@ -140,6 +138,17 @@ def _tape_of(expression: ufl.core.expr.Expr, time: fem.Constant | None) -> list[
             tape.append(Operation("x", operands, variables | {"x"}))
         at[node] = len(tape) - 1
     return tape
+
+
+def _number(node: ufl.core.expr.Expr) -> float | None:
+    """The value of a literal, a scalar Constant, or an entry of a Constant."""
+    if isinstance(node, ufl.classes.RealValue | ufl.classes.Zero | fem.Constant):
+        return None if node.ufl_shape or node.ufl_free_indices else float(node)
+    if isinstance(node, ufl.classes.Indexed) and not node.ufl_free_indices:
+        whole, indices = node.ufl_operands
+        if isinstance(whole, fem.Constant):
+            return float(whole.value[tuple(map(int, indices))])
+    return None
 
 
 def _summed(function: Callable[[float], Any]) -> Signal:
