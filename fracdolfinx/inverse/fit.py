@@ -25,7 +25,6 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.inverse.search import OPTIMISERS, Search
-from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.solve import Grid, Model, overridden
 from fracdolfinx.spatial.linear import DEFAULT_RTOL
@@ -44,6 +43,7 @@ def fit(
     *,
     start: Mapping[str, float] | None = None,
     method: Method | None = None,
+    component: int | Sequence[int] = (),
     residuals: str = "linear",
     optimiser: str = "trust-region",
     max_iterations: int = 50,
@@ -53,13 +53,14 @@ def fit(
     """Find the parameter values with which a model best matches measurements. Collective.
 
     Args:
-        model: A `Diffusion` whose expression strings use the parameters; or a function from a
+        model: A model whose expression strings use the parameters; or a function from a
             dict of their values to a model, always on the same mesh.
         grid: The time levels. Automatic grading and adaptive steps are settled at the start.
         data: The measurements.
         parameters: The (low, high) of each parameter to fit. No trial leaves them.
         start: Starting values, by default those of `model.parameters`. A function needs them.
         method: The numerical choices of every run.
+        component: The measured part of a vector or mixed unknown: i for `u.sub(i)`, or (i, j).
         residuals: "linear", or "log" to give small values as much say as large ones.
         optimiser: "trust-region" or "levenberg-marquardt".
         max_iterations: Where to give up.
@@ -89,7 +90,8 @@ def fit(
         raise InputError(
             f"{data.source} has {len(data)} value(s), too few for {len(bounds)} parameters"
         )
-    forward = Forward(model, grid, method, data, first)
+    path = tuple(component) if isinstance(component, list | tuple) else (component,)
+    forward = Forward(model, grid, method, data, first, path)
     # Below 1e-12, rounding over many steps outweighs the solver's tolerance.
     noise = float(np.clip(method.solver.get("ksp_rtol", DEFAULT_RTOL), 1e-12, 1e-6))
     misfit = Misfit(forward, data, residuals, np.transpose(list(bounds.values())), noise)
@@ -105,8 +107,11 @@ def fit(
         if monitor is not None:
             monitor(history[-1])
 
-    search = Search(misfit, _first_point(misfit, first), max_iterations, record)
-    converged, message = search.run(optimiser)
+    try:
+        search = Search(misfit, _first_point(misfit, first), max_iterations, record)
+        converged, message = search.run(optimiser)
+    finally:
+        forward.rewind()
     best, remaining = search.best, search.remaining()
     shift, unchecked = {}, []
     if check_grid and converged:
@@ -178,23 +183,24 @@ def _starting_values(
 ) -> dict[str, float]:
     if not isinstance(start := {} if start is None else start, Mapping):
         raise InputError(f"start must map the parameters' names to numbers, not {brief(start)}")
-    if not (isinstance(model, Diffusion) or callable(model)):
+    if not (isinstance(model, Model) or callable(model)):
         raise InputError(
-            "the model must be a Diffusion, or a function from the parameters to a model, "
-            f"not {brief(model)}"
+            "the model must be a Diffusion, a VariationalProblem, or a function from the "
+            f"parameters to one of them, not {brief(model)}"
         )
     for name in start:
         if name not in bounds:
             raise unknown("fitted parameter in start", name, bounds)
-    first = {}
-    for name, (low, high) in bounds.items():
-        if isinstance(model, Diffusion) and name not in model.parameters:
-            raise unknown("parameter", name, model.parameters)
-        if not isinstance(model, Diffusion) and name not in start:
+    known = model.parameters if isinstance(model, Model) else start
+    for name in bounds:
+        if name not in known and isinstance(model, Model):
+            raise unknown("parameter", name, known)
+        if name not in known:
             raise InputError(f"the model is a function, so start needs a value for {name!r}")
-        value = start[name] if name in start else model.parameters[name]  # type: ignore[union-attr]
-        first[name] = require_number(f"the starting value of {name}", value, low, high)
-    return first
+    return {
+        name: require_number(f"the starting value of {name}", start.get(name, known[name]), *ends)
+        for name, ends in bounds.items()
+    }
 
 
 def _first_point(misfit: Misfit, first: Mapping[str, float]) -> Linearisation:

@@ -1,11 +1,9 @@
 """From parameter values to predicted measurements, on one discretisation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -13,12 +11,15 @@ from fracdolfinx.errors import InputError, brief
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.observer import Observer, require_within
 from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.discretisation import graded_for
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.solve import Grid, Model, solve, start
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
 
 Builder = Callable[[dict[str, float]], Model]
+
+
+class MovedMesh(InputError):
+    """A fault of the model's function, which no other parameter values would cure."""
 
 
 class Forward:
@@ -30,6 +31,7 @@ class Forward:
     Attributes:
         grid: The time levels of every trial.
         trials: How many runs there have been.
+        comm: The ranks that share the mesh.
     """
 
     def __init__(
@@ -39,45 +41,51 @@ class Forward:
         method: Method,
         data: Measurements,
         first: Mapping[str, float],
+        component: Sequence[int] = (),
     ) -> None:
-        self._given, self._method, self._data, self._names = model, method, data, list(first)
-        self._observer: Observer | None = None
-        self.trials = 0
-        self._first = self._build(dict(first))
         if not isinstance(grid, Grid):
             raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
         require_within(data, grid.start, grid.end)
-        if isinstance(grid, AutoGradedGrid) and isinstance(self._first, Diffusion):
-            grid = graded_for(self._first, grid, method.scheme)
+        self._given, self._method, self._data = model, method, data
+        self._names, self._component = list(first), component
+        self._first = made = self._build(dict(first))
+        self._initial = None if isinstance(made, Diffusion) else (made.u, made.u.x.array.copy())
+        self._observer: Observer | None = None
+        self.trials, self.comm = 0, made.domain.comm
+        if isinstance(grid, AutoGradedGrid):
+            run = start(made, grid, method)
+            run.stepper.close()
+            grid = run.pacer.grid
         if not isinstance(grid, TimeGrid):
-            grid = TimeGrid(np.unique(solve(self._first, grid, method=method).times))
+            grid = TimeGrid(np.unique(solve(made, grid, method=method).times))
         self.grid = grid
 
-    @property
-    def comm(self) -> MPI.Comm:
-        """The ranks that share the mesh; known after the first trial."""
-        return self._space.mesh.comm
-
     def _build(self, values: dict[str, float]) -> Model:
-        if isinstance(self._given, Diffusion):
+        if isinstance(self._given, Model):
             return replace(self._given, parameters={**self._given.parameters, **values})
         made = self._given(values)
         if not isinstance(made, Model):
             raise InputError(f"the model's function returned {brief(made)}, not a model")
         return made
 
+    def rewind(self) -> None:
+        """Give a form's unknown its initial value again, which a run overwrites."""
+        if self._initial is not None:
+            self._initial[0].x.array[:] = self._initial[1]
+
     def model(self, values: Array) -> Model:
-        """The model with these values of the fitted parameters."""
-        model, first = (
-            self._build(dict(zip(self._names, values.tolist(), strict=True))),
-            self._first,
-        )
-        if not (isinstance(model, Diffusion) and isinstance(first, Diffusion)):
-            return model
+        """The model with these values of the fitted parameters, ready to run."""
+        self.rewind()
+        model = self._build(dict(zip(self._names, values.tolist(), strict=True)))
+        domain = self._first.domain
+        if model.domain.mesh is not domain.mesh:
+            raise MovedMesh(
+                "the model's function must use one mesh for all trials; make it once, outside "
+                "the function"
+            )
         # A bare mesh gets a new Domain each time, and with it new forms.
-        bare = not (model.domain.groups or first.domain.groups)
-        if bare and model.domain is not first.domain and model.domain.mesh is first.domain.mesh:
-            return replace(model, domain=first.domain)
+        if model.domain is not domain and not (model.domain.groups or domain.groups):
+            return replace(model, domain=domain)
         return model
 
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
@@ -90,17 +98,11 @@ class Forward:
             initial = next(states)
             V = initial.u.function_space
             if self._observer is None:
-                self._observer, self._space = Observer(V, self._data), V
-            elif V.mesh is not self._space.mesh or V.ufl_element() != self._space.ufl_element():
-                raise MovedMesh(
-                    "the model's function must use one mesh and one degree for all trials; "
-                    "make the mesh once, outside the function"
-                )
+                self._observer = Observer(V, self._data, self._component)
+                self._element = V.ufl_element()
+            elif V.ufl_element() != self._element:
+                raise MovedMesh("the model's function must use one element for all trials")
             return self._observer(grid, chain([initial], states))
-
-
-class MovedMesh(InputError):
-    """A fault of the model's function, which no other parameter values would cure."""
 
 
 def halved(grid: TimeGrid) -> TimeGrid:

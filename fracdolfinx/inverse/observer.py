@@ -1,13 +1,13 @@
 """A run's values at the places and times of the measurements."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.errors import InputError, require_count
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.solvers.run import State
 from fracdolfinx.spatial.points import tabulate
@@ -30,9 +30,17 @@ def require_within(data: Measurements, start: float, end: float) -> None:
 class Observer:
     """Finds the points once, for all trials. Building and observing are collective."""
 
-    def __init__(self, V: fem.FunctionSpace, data: Measurements) -> None:
+    def __init__(self, V: fem.FunctionSpace, data: Measurements, component: Sequence[int]) -> None:
+        for index in component:
+            if not V.num_sub_spaces:
+                raise InputError("component goes deeper than the parts of the unknown do")
+            V = V.sub(require_count("component", index, 0, V.num_sub_spaces - 1))
+        if V.num_sub_spaces:
+            raise InputError(
+                f"the unknown has {V.num_sub_spaces} parts; say which was measured with component"
+            )
         if V.value_shape or V.element.needs_dof_transformations:
-            raise InputError("a fit compares one number at each point, so u must be a scalar")
+            raise InputError("the measured part of the unknown must be in a Lagrange space")
         self._data, self._comm = data, V.mesh.comm
         points, first, which = np.unique(data.x, axis=0, return_index=True, return_inverse=True)
         # In the order of the source, so that a message names the first point at fault.

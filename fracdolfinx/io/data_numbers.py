@@ -9,7 +9,9 @@ from fracdolfinx.io.data_rows import Cell
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none"}
 _MISSING |= {"-", "--", "---", "–", "—"}
-_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’dD", "--   'ee")
+_TYPOGRAPHY = str.maketrans(
+    "−–\u00a0\u202f\u2009’dD－．０１２３４５６７８９", "--   'ee-.0123456789"
+)
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
 # By decimal mark: plain digits, or groups of three with another mark between them.
 _FORMS = {

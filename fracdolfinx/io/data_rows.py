@@ -19,7 +19,8 @@ MAX_CELLS = 5_000_000
 BLANKS = " "
 # Spaces come last: they are also found beside every other separator.
 _SEPARATORS = ("\t", ";", ",", "|", BLANKS)
-_COMMENTS = ("#", "%", "!", "//")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a cell and not a comment.
+_COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|[A-Z/0]+[!?])(?!\w))(?:[#%!]+|//)")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t]+)')
 _STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+−]?[.,]?\d')
 _LINES_IN_A_CELL = 20
@@ -77,11 +78,10 @@ def _text_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
     for i, line in enumerate(lines):
         if i < following:
             continue
-        # Files that were joined end to end keep their marks. "#N/A" is a cell.
+        # Files that were joined end to end keep their marks.
         line = line.lstrip("\ufeff")
-        comment = line.lstrip().startswith(_COMMENTS) and not line.lstrip().startswith("#N/A")
-        if comment:
-            line = line.lstrip().lstrip("#%!/")
+        if comment := _COMMENT.match(line):
+            line = line[comment.end() :]
         if separator == BLANKS:
             cells = [word or quoted for quoted, word in _WORD.findall(line)]
         elif '"' in line:
@@ -91,7 +91,7 @@ def _text_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
         else:
             cells = line.split(separator)
         if any(trimmed := [cell.strip() for cell in cells]):
-            yield Row(i + 1, [*trimmed], comment)
+            yield Row(i + 1, [*trimmed], bool(comment))
 
 
 def _quoted(line: str, rest: Sequence[str], separator: str) -> tuple[list[str], int]:
@@ -154,11 +154,9 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
             raise InputError(f"sheet {values.title!r} has more than the limit of {MAX_CELLS} cells")
         cells = [_cell(cell, formula) for cell, formula in zip(*pair, strict=True)]
         if any(cell != "" for cell in cells):
-            first = cells[0]
-            comment = (
-                isinstance(first, str) and first.startswith("#") and pair[0][0].data_type != "e"
-            )
-            yield Row(line, [str(first).lstrip("# "), *cells[1:]] if comment else cells, comment)
+            if comment := _COMMENT.match(str(cells[0])):
+                cells[0] = str(cells[0])[comment.end() :].strip()
+            yield Row(line, cells, bool(comment))
 
 
 def _cell(cell: Any, formula: Any) -> Cell:

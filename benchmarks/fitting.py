@@ -1,0 +1,142 @@
+"""What a trial of a fit costs, and which optimiser is the more robust.
+
+python benchmarks/fitting.py [--robustness]
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import qmc
+
+import fracdolfinx as fd
+from fracdolfinx.inverse.forward import Forward
+from fracdolfinx.inverse.search import OPTIMISERS
+
+AQUIFER = Path(__file__).parents[1] / "meshes" / "aquifer.msh"
+TARGET = 1.2
+ORDER = "g + g1*t*sin(2*pi*x)"
+
+
+def column(cells: int) -> fd.Diffusion:
+    """A pulse through a column with memory."""
+    return fd.Diffusion(
+        fd.make_mesh("interval", cells),
+        memory=fd.Caputo("g", weight="w"),
+        diffusivity="D",
+        velocity=1.0,
+        boundary={"xmin": fd.Inflow("where(t < 1.001, 1, 0)")},
+        parameters={"g": 0.6, "w": 0.5, "D": 0.02},
+    )
+
+
+def box(shape: str, cells: int) -> fd.Diffusion:
+    """An order γ(x, t)."""
+    return fd.Diffusion(
+        fd.make_mesh(shape, cells),
+        memory=fd.Caputo(ORDER, weight="w"),
+        diffusivity="D",
+        initial="sin(pi*x)",
+        boundary={"all": fd.Dirichlet(0.0)},
+        parameters={"g": 0.5, "g1": 0.25, "w": 1.0, "D": 0.01},
+    )
+
+
+def timed_cases() -> Iterator[tuple[str, fd.Diffusion, fd.TimeGrid]]:
+    """Each case with its name."""
+    aquifer = fd.Diffusion(
+        fd.read_mesh(AQUIFER),
+        memory=fd.Caputo({"sand": "g", "clay": "g / 2"}),
+        diffusivity={"sand": "D", "clay": "D / 5"},
+        boundary={"river": fd.Dirichlet(1.0)},
+        parameters={"g": 0.8, "D": 0.1},
+    )
+    yield "column, 200 cells", column(200), fd.TimeGrid.uniform(1.0, 1000)
+    yield "aquifer, an order per region", aquifer, fd.TimeGrid.graded(1.0, 200, 2.0)
+    for shape, cells, power in (("square", 64, "²"), ("cube", 20, "³")):
+        for steps in (64, 256):
+            grid = fd.TimeGrid.uniform(1.0, steps)
+            yield f"{cells}{power} {shape}, γ(x,t)", box(shape, cells), grid
+
+
+def trial_cost(repeats: int = 5) -> None:
+    """A whole trial, with every parameter changed, over the stepping alone of a plain run."""
+    print(f"| Case | Steps | Stepping, ms | Trial, ms | Ratio (target {TARGET}) |")
+    print("|---|---|---|---|---|")
+    for name, model, grid in timed_cases():
+        x = np.random.default_rng(0).uniform(0.1, 0.9, (100, model.domain.dim))
+        data = fd.Measurements(x, np.linspace(0.01, 1.0, 100), np.ones(100))
+        forward = Forward(model, grid, fd.Method(), data, model.parameters)
+        values, stepping, trials = np.array([*model.parameters.values()]), [], []
+        for i in range(repeats + 1):
+            stepping.append(fd.solve(model, grid).seconds["stepping"])
+            began = time.perf_counter()
+            forward(values * (1 + 1e-4 * i))
+            trials.append(time.perf_counter() - began)
+        # The first of each compiles and finds the points.
+        plain, trial = min(stepping[1:]), min(trials[1:])
+        print(
+            f"| {name} | {grid.steps} | {1e3 * plain:.0f} | {1e3 * trial:.0f} | "
+            f"{trial / plain:.2f} |",
+            flush=True,
+        )
+
+
+def search_problems() -> Iterator[tuple[str, fd.Diffusion, float, dict, str]]:
+    """Name, true model, end time, bounds and the residuals' scale."""
+    wide = {"g": (0.05, 1.0), "w": (0.01, 10.0), "D": (1e-3, 1.0)}
+    yield "column: order, weight, diffusivity", column(30), 4.0, wide, "linear"
+    yield "the same in log scale", column(30), 4.0, wide, "log"
+    # Part of this box makes the order leave [0, 1], so trials fail.
+    varying = {"g": (0.05, 0.95), "g1": (-0.5, 0.5), "D": (1e-3, 1.0)}
+    yield "two terms of γ(x,t), diffusivity", box("interval", 30), 1.0, varying, "linear"
+    tempered = replace(
+        box("interval", 30),
+        memory=fd.Caputo("g", "w", "k"),
+        parameters={"g": 0.5, "w": 3.0, "k": 1.0, "D": 0.2},
+    )
+    bounds = {"g": (0.05, 0.95), "w": (0.0, 20.0), "k": (0.0, 20.0)}
+    yield "order, weight, tempering", tempered, 4.0, bounds, "linear"
+
+
+def robustness(starts: int = 16) -> None:
+    """From starts spread over the bounds: how many reach the least cost found, and in what runs."""
+    print("| Problem | " + " | ".join(f"{name}: found, median runs" for name in OPTIMISERS) + " |")
+    print("|---|" + "---|" * len(OPTIMISERS))
+    for name, model, end, bounds, scale in search_problems():
+        grid, probes = fd.TimeGrid.uniform(end, 40), {"a": 0.3, "b": 0.8}
+        run, random = fd.solve(model, grid, probes=probes), np.random.default_rng(0)
+        noisy = {k: u[4:] * random.normal(1, 0.002, len(u) - 4) for k, u in run.probes.items()}
+        data = fd.Measurements.at_probes(probes, run.times[4:], noisy)
+        low, high = np.transpose([*bounds.values()])
+        points = qmc.scale(qmc.Halton(len(bounds), seed=0).random(starts), low, high)
+        fits: dict[str, list[fd.Fit]] = {optimiser: [] for optimiser in OPTIMISERS}
+        for start in (dict(zip(bounds, point, strict=True)) for point in points):
+            if abs(start.get("g1", 0)) > min(start["g"], 1 - start["g"]):
+                continue
+            for optimiser, found in fits.items():
+                with warnings.catch_warnings(action="ignore", category=fd.FitWarning):
+                    options = {"residuals": scale, "optimiser": optimiser, "check_grid": False}
+                    found.append(fd.fit(model, grid, data, bounds, start=start, **options))
+        least = min(fit.history[-1].cost for found in fits.values() for fit in found)
+        cells = [
+            f"{sum(f.converged and f.history[-1].cost < 1.01 * least for f in found)} of "
+            f"{len(found)}, {np.median([f.trials for f in found]):.0f}"
+            for found in fits.values()
+        ]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    """Print the cost of a trial as a Markdown table."""
+    trial_cost()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--robustness", action="store_true", help="compare the optimisers instead")
+    (robustness if parser.parse_args().robustness else main)()
