@@ -233,3 +233,36 @@ def test_a_jump_inside_a_region_is_found_beside_its_border():
     model = fd.Diffusion(halves(8), memory=fd.Caputo(order, 5), diffusivity=0.1, source=10)
     gap, result = distance_from_quadrature(model)
     assert result.quadrature_cells == 16 and gap < 1e-7
+
+
+NARROW = "exp(-((x - 0.51)^2 + (y - 0.47)^2)/0.004^2)/(0.004^2*pi)"
+
+
+@pytest.mark.parametrize("order", [0.5, "where(x < 0.25, 0.3, 0.7)"])
+def test_a_narrow_pulse_between_the_sampled_times_keeps_its_mass(order):
+    model = fd.Diffusion(halves(32), memory=fd.Caputo(order), source=f"{NARROW}*(0.3 < t <= 0.4)")
+    assert fd.solve(model, fd.TimeGrid.uniform(1, 20)).balance["source"] == pytest.approx(0.1, 1e-6)
+
+
+def test_a_source_that_vanishes_at_some_u_is_still_examined():
+    model = fd.Diffusion(fd.make_mesh("interval", 20), source="(abs(x - 0.525) < 0.02)*25*(1 - u)")
+    gap, result = distance_from_quadrature(model)
+    assert result.integral_final > 0.5 and gap < 1e-7
+    model = fd.Diffusion(model.domain, source="exp(-((x - 0.525)/0.008)^2)*(1 - u)")
+    assert fd.solve(model, GRID).quadrature_cells > 0
+
+
+@pytest.mark.parametrize("scheme", ["l1", "l2-1sigma"])
+def test_the_time_constant_holds_the_time_of_each_level(scheme):
+    domain = halves(2)
+    time = fem.Constant(domain.mesh, 0.0)
+    model = fd.Diffusion(domain, memory=fd.Caputo(0.5), source=2 * time, time=time)
+    assert [float(time) for _ in fd.evolve(model, GRID, scheme=scheme)] == GRID.points.tolist()
+
+
+def test_a_defaulted_argument_is_not_handed_the_time():
+    domain = halves(2)
+    with pytest.raises(fd.InputError, match="'a' would get the time"):
+        fd.Diffusion(domain, source=lambda x, a=2.0: a)
+    model = fd.Diffusion(domain, source=lambda x, t=0.0: t, initial=lambda x, a=2.0: a)
+    assert fd.solve(model, GRID).integral_final == pytest.approx(2.625)

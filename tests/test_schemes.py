@@ -165,3 +165,11 @@ def test_a_late_start_with_a_tiny_first_step_changes_nothing(line):
 def test_l2_1sigma_names_l2_where_it_does_not_apply(line, memory):
     with pytest.raises(fd.InputError, match="use scheme 'l2'"):
         fd.evolve(fd.Diffusion(line, memory=memory), fd.TimeGrid.uniform(1, 8), scheme="l2-1sigma")
+
+
+@pytest.mark.parametrize("scheme", ["l2", "l2-1sigma"])
+def test_a_start_too_singular_to_grade_for_warns_and_stays_bounded(line, scheme):
+    model = fd.Diffusion(line, memory=fd.RiemannLiouville(0.9), initial=1)
+    with pytest.warns(UserWarning, match="start like t\\^0.1"):
+        result = fd.solve(model, fd.TimeGrid.graded(1, 200, "auto"), scheme=scheme, probes={"u": 0})
+    assert result.probes["u"][-1] == pytest.approx(mittag_leffler(-1.0, 0.1, 1.0).real, abs=0.05)

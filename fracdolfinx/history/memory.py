@@ -16,7 +16,7 @@ from fracdolfinx.history.loops import newest_mean_weight
 from fracdolfinx.history.soe import ExponentialModes
 from fracdolfinx.temporal.derivatives import Derivative, Hadamard, Mixture, Order, RiemannLiouville
 from fracdolfinx.temporal.grid import Array, Step, TimeGrid
-from fracdolfinx.temporal.schemes import is_quadratic
+from fracdolfinx.temporal.schemes import is_sudden
 from fracdolfinx.temporal.weights import Values, bend_weight, kernel, mean_weight, newest_weights
 
 ENGINES = ("auto", "soe", "fdac", "direct")
@@ -133,6 +133,11 @@ class Memory:
         self._last_increment = np.zeros_like(initial)
         self._last_step = Step(0, self._start, 0.0, math.inf)
 
+    @property
+    def time(self) -> float:
+        """The end of the last accepted step."""
+        return self._last_step.t
+
     def begin(self, step: Step, offset: float = 0.0, from_slope: bool = False) -> None:
         """Try a step whose equation holds at t_n − offset × τ.
 
@@ -140,12 +145,15 @@ class Memory:
         α = 2 offset, and the caller supplies the second part.
         """
         self._step, self._offset, self._from_slope = step, offset, from_slope
-        self._quadratic = is_quadratic(self.plan.scheme, step, self._last_step.width)
+        second_order = self.plan.scheme != "l1" and step.n > 1
+        self._bent_rate = second_order and not is_sudden(step, self._last_step.width)
+        # L2-1σ bends only intervals that are over, which is safe for any ratio of steps.
+        self._quadratic = second_order if self._lagging else self._bent_rate
 
     def rate(self, sampler: Sampler | None = None) -> tuple[float, Values]:
         """(weight, history) of u_t: backward Euler, or the slope of the last quadratic."""
         width = self._step.width
-        if not self._quadratic:
+        if not self._bent_rate:
             return (2 - 2 * self._offset if self._from_slope else 1) / width, 0.0
         ratio = width / self._last_step.width
         bend = (1 - 2 * self._offset) * ratio / (1 + ratio)

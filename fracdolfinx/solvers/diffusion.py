@@ -12,9 +12,10 @@ from fracdolfinx.errors import InputError, brief, require_count, require_number
 from fracdolfinx.spatial.boundaries import Condition, Inflow, Well, assign_facets
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
-from fracdolfinx.spatial.fields import Scope, Shape
+from fracdolfinx.spatial.fields import Shape
 from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
 from fracdolfinx.spatial.quantities import Quantity
+from fracdolfinx.spatial.scope import Scope
 from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
 
 

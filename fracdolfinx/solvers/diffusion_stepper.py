@@ -64,6 +64,12 @@ class DiffusionStepper:
             raise
         self._values[:] = self.previous
         self.equation.system.solver.iterations = 0
+        self._show_time()
+
+    def _show_time(self) -> None:
+        """Evaluating moves the user's time Constant about; between steps it is the level's."""
+        if self.problem.model.time is not None:
+            self.problem.model.time.value = self.memory.time
 
     def make_equation(self) -> StepEquation:
         """The algebra of a step; models with further operators bring their own."""
@@ -148,6 +154,7 @@ class DiffusionStepper:
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
         self.previous, self._norm = self._values.copy(), self._trial_norm
+        self._show_time()
 
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""
@@ -172,7 +179,9 @@ class DiffusionStepper:
 
     def identity(self) -> Identity:
         """See `Stepper.identity`."""
-        return identify(self.problem)
+        identity = identify(self.problem)
+        self._show_time()
+        return identity
 
     def snapshot(self) -> Snapshot:
         """See `Stepper.snapshot`."""
@@ -183,6 +192,7 @@ class DiffusionStepper:
         """See `Stepper.restore`."""
         self._values[:] = self.previous = np.array(snapshot["u"][0])
         self.memory.restore(section("memory", snapshot))
+        self._show_time()
         share = float(self.space.comm.rank == 0)
         self.totals |= {k: share * float(v) for k, v in section("balance", snapshot).items()}
 

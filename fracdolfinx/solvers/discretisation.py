@@ -1,6 +1,7 @@
 """A `Diffusion` model on its space: everything that is settled before the first step."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -19,10 +20,11 @@ from fracdolfinx.spatial.refinement import steady_density
 from fracdolfinx.spatial.site_plan import SitePlan
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.spatial.transport import Transport
-from fracdolfinx.temporal.derivatives import DistributedOrder, RiemannLiouville
+from fracdolfinx.temporal.derivatives import DistributedOrder
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
 from fracdolfinx.temporal.schemes import auto_grading
 
+_TURNS = 16
 _NOT_ONE_ORDER = (
     "scheme 'l2-1sigma' imposes the equation at a point set by one order α(t), so it does not "
     "support {}; use scheme 'l2'"
@@ -64,7 +66,9 @@ class Discretisation:
         if "source" not in pointwise:
             refine = method.coefficients == "auto"
             self.steady_source = steady_density(space, quantities["source"], times[0], refine)
-        self.sites = SitePlan(space, pointwise, method.coefficients, times)
+        self.sites = SitePlan(
+            space, pointwise, method.coefficients, _telling_times(grid, pointwise)
+        )
         self._order: Samples | None = None
         if method.scheme == "l2-1sigma" and model.terms:
             # The quadrature points show a jump that the nodes of smooth cells would miss.
@@ -139,12 +143,17 @@ def sample_times(grid: TimeGrid) -> list[float]:
     return grid.points[np.linspace(1, grid.steps, count).round().astype(int)].tolist()
 
 
-def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
-    """Grade for the solution's first power t^σ, which the orders at the start determine.
+def _telling_times(grid: TimeGrid, quantities: Mapping[str, Quantity]) -> list[float]:
+    """The sample times, and the first few at which an expression switches."""
+    times = set(sample_times(grid))
+    for quantity in quantities.values():
+        if not quantity.field.uniform:
+            times.update(quantity.field.turns(grid.points[1:])[:_TURNS])
+    return sorted(times)
 
-    Without storage σ is the highest order. Beside u_t it is 2 − γ for Caputo, and 1 − γ for
-    Riemann-Liouville with its singular source. Each is taken where it is smallest.
-    """
+
+def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+    """The grid with the grading that suits the orders at the start."""
     space = Space.of(model.domain, model.degree)
     quantities = model.quantities(grid.start)
 
@@ -159,17 +168,8 @@ def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
         for i, term in enumerate(model.terms)
     ]
     has_storage = start_range("storage")[0] > 0
-    exponent = 2.0
-    if ranges and not has_storage:
-        leading = [
-            r[1] if isinstance(t.order, DistributedOrder) else r[0]
-            for t, r in zip(model.terms, ranges, strict=True)
-        ]
-        exponent = max(leading) if 0 < max(leading) < 1 else 2.0
-    for term, (_, high) in zip(model.terms, ranges, strict=True):
-        if has_storage and 0 < high < 1:
-            exponent = min(exponent, (1 if isinstance(term, RiemannLiouville) else 2) - high)
-    return grid.with_grading(auto_grading(scheme, exponent, has_storage))
+    orders = list(zip(model.terms, ranges, strict=True))
+    return grid.with_grading(auto_grading(scheme, orders, has_storage))
 
 
 def _is_pointwise(role: str, quantity: Quantity) -> bool:

@@ -20,6 +20,8 @@ from fracdolfinx.errors import InputError, brief, require_number, unknown
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
 AXES = ("x", "y", "z")
+# Stands for u where only the shape in space matters. Factors such as u (1 − u) do not vanish at it.
+ANY_U = 0.6180339887
 CONSTANTS = {"pi": math.pi, "e": math.e}
 
 
@@ -104,12 +106,13 @@ class Expression:
         self.tape = tape
         self.variables = tape[-1].variables
 
-    def switches(self) -> list["Expression"]:
-        """The parts that jump in space, such as comparisons, each as an expression."""
+    def switches(self, in_space: bool = True) -> list["Expression"]:
+        """The parts that jump, such as comparisons: those in space, or those in t alone."""
         return [
             Expression(self.tape[: i + 1])
             for i, entry in enumerate(self.tape)
-            if entry.name in _JUMPS and entry.variables.intersection(AXES)
+            if entry.name in _JUMPS
+            and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
 
     def bind(self, x: np.ndarray) -> Callable[..., Any]:
@@ -141,7 +144,7 @@ class Expression:
         final_use = {a: i for i, _, arguments in program for a in arguments}
         steps = [(*op, [a for a in op[2] if final_use[a] == op[0]]) for op in program]
 
-        def evaluate(t: float, u: Any = 1.0) -> Any:
+        def evaluate(t: float, u: Any = ANY_U) -> Any:
             current = values.copy()
             for i, is_time in inputs:
                 current[i] = np.float64(t if is_time else u)

@@ -38,7 +38,8 @@ class SitePlan:
         self._envelopes: dict[str, list[float]] = {}
         self._surveys: dict[str, Survey] = {}
         self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
-        border, rough_roles = np.zeros(len(space.cells), dtype=bool), []
+        self._by_role: dict[str, Mask] = {}
+        border = np.zeros(len(space.cells), dtype=bool)
         for role, quantity in quantities.items() if treatment != "quadrature" else ():
             field = quantity.field
             border |= border_cells(space, field)
@@ -49,7 +50,7 @@ class SitePlan:
                 if not (field.steady or field.uniform or field.nonlinear):
                     self._envelopes[role] = envelope
             self._rough |= rough
-            rough_roles += [role] * any_rank(space.comm, rough.any())
+            self._by_role[role] = rough
         rough_cells = CellSet(space, np.flatnonzero(self._rough))
         self.quadrature_cells = rough_cells.count
         if 2 * rough_cells.count > space.cell_count:
@@ -59,10 +60,14 @@ class SitePlan:
             self.usual = self._divided(
                 CellSet(space, np.flatnonzero(border & ~self._rough)), rough_cells
             )
-        # Where other coefficients jump too, the source has to see the same points as they do.
-        if treatment == "auto" and rough_roles == ["source"]:
-            assert isinstance(self.usual[-1], QuadratureSites)
-            self.usual[-1].refine("source")
+        if treatment == "auto":
+            self._refine_source(self.usual[-1], self._by_role)
+
+    def _refine_source(self, sites: Sites, rough: Mapping[str, Mask]) -> None:
+        """Where another coefficient is rough too, the source has to see the same points as it."""
+        if "source" in rough and isinstance(sites, QuadratureSites):
+            others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
+            sites.refine("source", rough["source"] & ~others)
 
     def _divided(self, border: CellSet, rough: CellSet) -> list[Sites]:
         space, quantities = self._space, self._quantities
@@ -85,10 +90,16 @@ class SitePlan:
     def at(self, t: float) -> list[Sites]:
         """The sites for a step at time t, evaluated."""
         self.evaluate(self.usual, t)
-        if self._envelopes and any_rank(self._space.comm, self._surprised()) and self._roughened(t):
-            self.quadrature_cells = self._space.cell_count
-            return self.evaluate(self._everywhere, t)
-        return self.usual
+        if not (self._envelopes and any_rank(self._space.comm, self._surprised())):
+            return self.usual
+        rough = self._resurvey(t)
+        if not any_rank(
+            self._space.comm, any((mask & ~self._rough).any() for mask in rough.values())
+        ):
+            return self.usual
+        self.quadrature_cells = self._space.cell_count
+        self._refine_source(self._everywhere[0], self._by_role | rough)
+        return self.evaluate(self._everywhere, t)
 
     def evaluate(self, layout: list[Sites], t: float) -> list[Sites]:
         """Bring these sites to time t."""
@@ -108,12 +119,13 @@ class SitePlan:
                 return True
         return False
 
-    def _roughened(self, t: float) -> bool:
+    def _resurvey(self, t: float) -> dict[str, Mask]:
+        """The rough cells now. A range that brings no new ones is no surprise the next time."""
+        found = {}
         for role, (low, high) in self._envelopes.items():
             if role not in self._surveys:
                 self._surveys[role] = Survey(self._space, self._quantities[role].field)
-            rough, (least, greatest) = self._surveys[role].rough_cells(t)
-            if any_rank(self._space.comm, (rough & ~self._rough).any()):
-                return True
-            self._envelopes[role] = [min(low, least), max(high, greatest)]
-        return False
+            found[role], (least, greatest) = self._surveys[role].rough_cells(t)
+            if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
+                self._envelopes[role] = [min(low, least), max(high, greatest)]
+        return found

@@ -14,8 +14,9 @@ from fracdolfinx.compiled import compiled
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.spatial.points import Points, tabulate
 from fracdolfinx.spatial.quantities import Quantity, Samples
-from fracdolfinx.spatial.refinement import FINE_POINTS_EVERY_STEP, FineSamples
+from fracdolfinx.spatial.refinement import refined
 from fracdolfinx.spatial.space import CellSet, Space, Uniform, load, weighted_mass
+from fracdolfinx.spatial.survey import Mask
 from fracdolfinx.temporal.grid import Array
 
 Quantities = Mapping[str, Quantity]
@@ -152,14 +153,10 @@ class QuadratureSites(Sites):
         super().__init__(space, quantities, points)
         self.sampler, self.volumes = space.sampler(points), space.volumes(points, space.rule[1])
 
-    def refine(self, role: str) -> None:
-        """Integrate one quantity with a much finer rule, where that is affordable."""
-        space, quantity = self._space, self.samples[role].quantity
-        cells = self._cells or CellSet(space, space.cells)
-        if not quantity.field.nonlinear and FineSamples.affordable(
-            space, cells, FINE_POINTS_EVERY_STEP
-        ):
-            self.samples[role] = FineSamples(space, quantity, cells)
+    def refine(self, role: str, rough: Mask) -> None:
+        """Integrate one quantity with a much finer rule in these cells."""
+        old = self.samples[role]
+        self.samples[role] = refined(self._space, old.quantity, old.points, rough)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `Sites.add_load`."""

@@ -19,10 +19,10 @@ from fracdolfinx.spatial.boundaries import (
     assign_facets,
     facet_rule,
 )
-from fracdolfinx.spatial.fields import Scope
 from fracdolfinx.spatial.points import Points
 from fracdolfinx.spatial.probes import locate
 from fracdolfinx.spatial.quantities import Quantity, Samples
+from fracdolfinx.spatial.scope import Scope
 from fracdolfinx.spatial.space import PerCell, Space, load, tested
 from fracdolfinx.spatial.upwinding import Upwinding
 from fracdolfinx.temporal.grid import Array

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from fracdolfinx.errors import InputError
 from fracdolfinx.parallel import together
 from fracdolfinx.solvers.variational.terms import common_value, in_all_cells
-from fracdolfinx.spatial.fields import Scope
+from fracdolfinx.spatial.scope import Scope
 from fracdolfinx.spatial.unknowns import Exchange
 from fracdolfinx.temporal.derivatives import Coefficient
 

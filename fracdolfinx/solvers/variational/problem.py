@@ -15,8 +15,8 @@ from fracdolfinx.parallel import any_rank
 from fracdolfinx.solvers.variational.dt import TimeDerivative, derivatives_in, is_linear
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
-from fracdolfinx.spatial.fields import Scope
 from fracdolfinx.spatial.quantities import Quantity
+from fracdolfinx.spatial.scope import Scope
 from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
 
 _SPLIT = "take the parts of a mixed unknown with ufl.split(u), not u.sub(i) or u.split()"

@@ -22,7 +22,6 @@ from fracdolfinx.solvers.variational.newton import Newton
 from fracdolfinx.solvers.variational.prescribed import Prescribed
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.solvers.variational.terms import PointTerm, Term
-from fracdolfinx.temporal.derivatives import DistributedOrder, RiemannLiouville
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, Step, TimeGrid
 from fracdolfinx.temporal.schemes import auto_grading
 
@@ -222,10 +221,6 @@ def _require_supported(method: Method) -> None:
 
 
 def _grading(ranges: dict[Term, tuple[float, float]], scheme: str) -> float:
-    """For a component with these initial orders, whose first power is found as for `Diffusion`."""
+    """For a component with these initial orders; a term without a derivative is its u_t."""
     orders = [(term.derivative, ends) for term, ends in ranges.items() if term.derivative]
-    if len(orders) == len(ranges):
-        leading = max(ends[isinstance(d.order, DistributedOrder)] for d, ends in orders)
-        return auto_grading(scheme, leading if 0 < leading < 1 else 2.0, False)
-    powers = [2 - isinstance(d, RiemannLiouville) - high for d, (_, high) in orders if 0 < high < 1]
-    return auto_grading(scheme, min(powers, default=2.0), True)
+    return auto_grading(scheme, orders, has_storage=len(orders) < len(ranges))

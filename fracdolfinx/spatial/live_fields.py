@@ -1,0 +1,185 @@
+"""Fields that run the user's own objects: Python functions and UFL expressions."""
+
+import dis
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import analysis
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fracdolfinx.errors import InputError, brief
+from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.fields import Evaluator, Field, Shape
+from fracdolfinx.spatial.points import Points
+
+if TYPE_CHECKING:
+    from fracdolfinx.spatial.scope import Scope
+
+_SENTINELS = 2048
+
+
+class FunctionField(Field):
+    """A Python function. Nothing is known of it but its values."""
+
+    uniform = False
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], shapes: list[Shape], scope: "Scope"
+    ) -> None:
+        self._name, self._function = name, function
+        self.steady = not _takes_time(name, function, scope.timeless)
+        known = len(shapes) == 1 or scope.start is None
+        self.shape = shapes[0] if known else self._probe(shapes, scope)
+
+    def _probe(self, shapes: list[Shape], scope: "Scope") -> Shape:
+        """Whether a diffusivity is a scalar or a tensor shows only in what it returns."""
+        comm, x = scope.domain.comm, scope.domain.mesh.geometry.x
+        point = next(p for p in comm.allgather(x[:1]) if len(p))
+        values = on_root(comm, lambda: self._call(np.repeat(point.T, 5, axis=1), scope.start))
+        return shapes[0] if values.shape in ((), (5,), (1, 5)) else shapes[-1]
+
+    def _call(self, x: np.ndarray, t: float | None) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            result = self._function(x) if self.steady else self._function(x, t)
+        try:
+            if result is None or np.iscomplexobj(values := _stacked(result)):
+                raise TypeError
+            return values.astype(float, copy=False)
+        except (TypeError, ValueError):
+            raise InputError(f"{self._name} returned {brief(result)}, not real numbers") from None
+
+    def bind(self, points: Points) -> Evaluator:
+        evaluate = self._at(points.x)
+        if self.steady or not _ignores_time(self._function) or len(points) <= 4 * _SENTINELS:
+            return evaluate
+        # Its values are kept. A few points still watch for a change in something that it reads.
+        watch = self._at(points.x[:, :: len(points) // _SENTINELS | 1].copy())
+        return _remembering(lambda t: [np.asarray(watch(t))], evaluate)
+
+    def _at(self, x: np.ndarray) -> Evaluator:
+        shape = self.shape
+        count, flat = x.shape[1], int(np.prod(shape))
+
+        def evaluate(t: float, u: Any = None) -> Any:
+            if not count:
+                return np.empty((*shape, 0))
+            values = self._call(x, t)
+            if values.shape in ((*shape, count), (flat, count)) or (flat, values.shape) == (
+                1,
+                (count,),
+            ):
+                return values.reshape(*shape, count)
+            if values.shape in (shape, (*shape, 1)) or (flat, values.shape) == (1, ()):
+                return values.reshape(*shape, 1) if shape else values.item()
+            raise InputError(
+                f"{self._name} returned shape {values.shape} for x of shape {x.shape}; it must "
+                f"return {(*shape, count)}. A function gets the coordinates first, as in "
+                "lambda x, t: 0.5 + 0.1 * x[0] * t"
+            )
+
+        return evaluate
+
+
+class UflField(Field):
+    """A UFL expression. It follows its Functions and Constants when they change between steps."""
+
+    def __init__(self, name: str, expression: ufl.core.expr.Expr, scope: "Scope") -> None:
+        mesh = scope.domain.mesh.ufl_domain()
+        if any(domain != mesh for domain in ufl.domain.extract_domains(expression)):
+            raise InputError(f"{name} lives on another mesh; interpolate it onto the domain's mesh")
+        if analysis.extract_arguments(expression):
+            raise InputError(f"{name} contains a test or trial function")
+        self._expression, self._time = expression, scope.time
+        self._functions = analysis.extract_coefficients(expression)
+        self._constants = analysis.extract_constants(expression)
+        self.shape = expression.ufl_shape
+        self.uniform, self.steady = False, not (self._functions or self._constants)
+        breaking = (ufl.classes.Derivative, ufl.classes.GeometricCellQuantity)
+        nodes = [
+            n for n in unique_pre_traversal(expression) if type(n) is not ufl.SpatialCoordinate
+        ]
+        self.broken = any(
+            isinstance(n, (*breaking, ufl.classes.Conditional)) for n in nodes
+        ) or any(f.ufl_element().sobolev_space != ufl.H1 for f in self._functions)
+        self.restless = self.broken and not self.steady
+
+    def bind(self, points: Points) -> Evaluator:
+        compiled = points.compile(self._expression)
+
+        def inputs(t: float) -> list[np.ndarray]:
+            if self._time is not None:
+                self._time.value = t
+            return [f.x.array for f in self._functions] + [c.value for c in self._constants]
+
+        return _remembering(inputs, lambda t: compiled())
+
+    def labels(self) -> list[Field]:
+        return [self] if self.broken else []
+
+
+def _takes_time(name: str, function: Callable[..., Any], timeless: bool) -> bool:
+    """Whether to call it with (x, t) and not with x alone."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return True
+
+    def accepts(count: int) -> bool:
+        try:
+            signature.bind(*[None] * count)
+        except TypeError:
+            return False
+        return True
+
+    if not (accepts(1) or accepts(2)):
+        raise InputError(f"{name} must be a function of (x, t)")
+    second = list(signature.parameters.values())[1:2]
+    if accepts(2) and second and second[0].default is not inspect.Parameter.empty:
+        if second[0].name in ("t", "time"):
+            return True
+        if not timeless:
+            raise InputError(
+                f"{name} is called with (x, t), so its argument '{second[0].name}' would get the "
+                f"time; write (x, t, {second[0].name}=...)"
+            )
+    return accepts(2) and not (timeless and accepts(1))
+
+
+def _ignores_time(function: Callable[..., Any]) -> bool:
+    """Whether it is a plain function whose code never touches its second argument."""
+    if not inspect.isfunction(function) or function.__code__.co_argcount < 2:
+        return False
+    code = function.__code__
+    names = [instruction.argval for instruction in dis.get_instructions(code)]
+    touched = [name for n in names for name in (n if isinstance(n, tuple) else [n])]
+    return {code.co_varnames[1], "locals", "vars", "eval", "exec"}.isdisjoint(map(str, touched))
+
+
+def _remembering(inputs: Callable[[float], list[np.ndarray]], evaluate: Evaluator) -> Evaluator:
+    """Evaluate again only when the inputs change; until then, return one read-only array."""
+    seen: list[np.ndarray] = []
+    values = None
+
+    def remembered(t: float, u: Any = None) -> Any:
+        nonlocal values
+        present = inputs(t)
+        if values is None or not all(map(np.array_equal, present, seen)):
+            seen[:], values = [a.copy() for a in present], evaluate(t)
+            if isinstance(values, np.ndarray):
+                values = np.array(values, order="C")
+                values.flags.writeable = False
+        return values
+
+    return remembered
+
+
+def _stacked(result: Any) -> np.ndarray:
+    """An array from a function's result, whose components may mix numbers and arrays."""
+    if not isinstance(result, list | tuple):
+        return np.asarray(result)
+    parts = [_stacked(part) for part in result]
+    deepest = max(part.ndim for part in parts)
+    return np.array(np.broadcast_arrays(*[p[..., None] if p.ndim < deepest else p for p in parts]))
