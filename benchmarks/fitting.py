@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -63,24 +64,25 @@ def timed_cases() -> Iterator[tuple[str, fd.Diffusion, fd.TimeGrid]]:
             yield f"{cells}{power} {shape}, γ(x,t)", box(shape, cells), grid
 
 
-def trial_cost(repeats: int = 5) -> None:
+def trial_cost(repeats: int = 3) -> None:
     """A whole trial, with every parameter changed, over the stepping alone of a plain run."""
-    print(f"| Case | Steps | Stepping, ms | Trial, ms | Ratio (target {TARGET}) |")
-    print("|---|---|---|---|---|")
-    for name, model, grid in timed_cases():
+    print(f"| Case | Steps | Coefficients | Stepping, ms | Trial, ms | Ratio (target {TARGET}) |")
+    print("|---|---|---|---|---|---|")
+    for (name, model, grid), treatment in product(timed_cases(), ("auto", "nodal")):
+        method = fd.Method(coefficients=treatment)
         x = np.random.default_rng(0).uniform(0.1, 0.9, (100, model.domain.dim))
         data = fd.Measurements(x, np.linspace(0.01, 1.0, 100), np.ones(100))
-        forward = Forward(model, grid, fd.Method(), data, model.parameters)
+        forward = Forward(model, grid, method, data, model.parameters)
         values, stepping, trials = np.array([*model.parameters.values()]), [], []
         for i in range(repeats + 1):
-            stepping.append(fd.solve(model, grid).seconds["stepping"])
+            stepping.append(fd.solve(model, grid, method=method).seconds["stepping"])
             began = time.perf_counter()
             forward(values * (1 + 1e-4 * i))
             trials.append(time.perf_counter() - began)
         # The first of each compiles and finds the points.
         plain, trial = min(stepping[1:]), min(trials[1:])
         print(
-            f"| {name} | {grid.steps} | {1e3 * plain:.0f} | {1e3 * trial:.0f} | "
+            f"| {name} | {grid.steps} | {treatment} | {1e3 * plain:.0f} | {1e3 * trial:.0f} | "
             f"{trial / plain:.2f} |",
             flush=True,
         )

@@ -9,6 +9,7 @@ from scipy import special
 
 from fracdolfinx.inverse.misfit import LOG_FLOOR
 from fracdolfinx.inverse.result import Fit
+from fracdolfinx.inverse.search import TURNING_POINT
 from fracdolfinx.temporal.grid import Array
 
 # Beyond it, not knowing one parameter makes the other's error more than seven times larger.
@@ -24,6 +25,8 @@ def doubts(fit: Fit, target: Array, inflation: Array) -> Iterator[str]:
         target: Where one more step would lead. A search may only ever approach a bound.
         inflation: Each standard error over what it would be with the other parameters known.
     """
+    if fit.message == TURNING_POINT:
+        yield TURNING_POINT
     yield from _bounds(fit, target)
     yield from _confusions(fit, inflation)
     yield from _scatter(fit)

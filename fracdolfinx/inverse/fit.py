@@ -24,7 +24,7 @@ from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
-from fracdolfinx.inverse.search import OPTIMISERS, Search
+from fracdolfinx.inverse.search import OPTIMISERS, TURNING_POINT, Search
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.solve import Grid, Model, overridden
 from fracdolfinx.spatial.linear import DEFAULT_RTOL
@@ -114,7 +114,9 @@ def fit(
         forward.rewind()
     best, remaining = search.best, search.remaining()
     shift, unchecked = {}, []
-    if check_grid and converged:
+    # At a turning point the linear model says nothing of where the minimum would move.
+    settled = converged and message != TURNING_POINT
+    if check_grid and settled:
         try:
             finer = misfit.of(forward(best.values, halved(forward.grid)))
             shift = named(search.remaining(finer) - remaining)
@@ -146,7 +148,7 @@ def fit(
         method=method,
         comm=forward.comm,
     )
-    target = best.moved(remaining) if converged else best.values
+    target = best.moved(remaining) if settled else best.values
     result = replace(result, warnings=(*doubts(result, target, inflation), *unchecked))
     if forward.comm.rank == 0:
         for text in [f"the fit did not converge: {message}"] * (not converged) + [*result.warnings]:

@@ -19,6 +19,12 @@ _BACKTRACK, _SUFFICIENT, _FIRST_DAMPING = 0.75, 0.25, 1e-2
 _MOST_BACKTRACKS = 50
 
 
+TURNING_POINT = (
+    "the misfit is least where the model turns back and cannot come closer to the data, so the "
+    "standard errors are only a guide"
+)
+
+
 class _Finished(Exception):
     """Leaves the optimiser, whichever it is."""
 
@@ -63,6 +69,8 @@ class Search:
             return False, f"it reached max_iterations, {self._limit}"
         if self.misfit.failure:
             return False, f"the way down leads to a model that fails: {self.misfit.failure}"
+        if self._reach_turning_point():
+            return True, TURNING_POINT
         return False, (
             "no step lowers the misfit as its slope promises; the model may not be smooth in "
             "the parameters, or the data may not determine them"
@@ -99,6 +107,33 @@ class Search:
         """
         offset = np.linalg.norm(self.best.jacobian @ self.remaining())
         return bool(offset <= errors * self.best.scatter or offset <= noise * self.misfit.size)
+
+    def _reach_turning_point(self) -> bool:
+        """Whether the search stalled at a minimum that only the residuals' curvature makes.
+
+        There J vanishes in some direction while r does not, so Gauss-Newton promises a gain for
+        ever. Parabolas through F, along its step and along each axis, show what is really left.
+        """
+        best, vertices = self.best, []
+        scales = self.misfit.scales(best.values)
+        for direction in (self.remaining(), *np.diag(scales)[best.sensitivities > 0]):
+            probe = 3e-3 * direction / np.abs(direction / scales).max()
+            sides = np.array([best.values - probe, best.values + probe])
+            if not np.all((best.low <= sides) & (sides <= best.high)):
+                return False
+            behind, ahead = (0.5 * r @ r - best.cost for r in map(self.misfit, sides))
+            if not 0 < behind + ahead < math.inf:
+                return False
+            step = probe * (behind - ahead) / (2 * (behind + ahead))
+            near = np.linalg.norm(best.jacobian @ step) <= _CLOSE_ENOUGH * best.scatter
+            if not near or abs(behind - ahead) > 4 * (behind + ahead):
+                return False
+            vertices.append(best.moved(step))
+        residuals = self.misfit(vertices[0])
+        if 0.5 * residuals @ residuals < best.cost:
+            with suppress(_Finished):
+                self.accept(vertices[0])
+        return True
 
     def _stop_if_done(self) -> None:
         settled = self._is_within(_SETTLED, 0.01 * self.misfit.noise)

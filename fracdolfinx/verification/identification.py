@@ -154,6 +154,8 @@ def _refinement(dim: int, sizes: tuple[int, ...], coefficients: str, comm: MPI.C
         )
     title = f"Test {2 * dim - 1}, {dim}D: data from the exact solution, {coefficients} source"
     note = "The order hardly moves u here, so it takes up the grid's error many times magnified."
+    if (dim, coefficients) == (2, "quadrature"):
+        note += " For α* = 0.9 no order reaches the data; the nearest is where u turns back."
     return Table(title, tuple(rows), f"{note} {_ONE_MODE}")
 
 
