@@ -40,7 +40,7 @@ class RefinedSamples(Samples):
 
 
 def refined(space: Space, quantity: Quantity, points: Points, rough: Mask) -> Samples:
-    """Samples at quadrature points, refined in the rough cells if that is affordable. Collective."""
+    """Samples at quadrature points, refined in the rough cells if affordable. Collective."""
     cells = CellSet(space, np.flatnonzero(rough))
     budget = _POINTS_ONCE if quantity.field.steady else _POINTS_EVERY_STEP
     if quantity.field.nonlinear or not 0 < cells.count * len(_fine_rule(space)[1]) <= budget:
