@@ -6,6 +6,7 @@ python benchmarks/fitting.py [--robustness]
 import argparse
 import time
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -17,6 +18,7 @@ from scipy.stats import qmc
 import fracdolfinx as fd
 from fracdolfinx.inverse.forward import Forward
 from fracdolfinx.inverse.search import OPTIMISERS
+from fracdolfinx.solvers.solve import start
 
 AQUIFER = Path(__file__).parents[1] / "meshes" / "aquifer.msh"
 TARGET = 1.2
@@ -64,7 +66,7 @@ def timed_cases() -> Iterator[tuple[str, fd.Diffusion, fd.TimeGrid]]:
             yield f"{cells}{power} {shape}, γ(x,t)", box(shape, cells), grid
 
 
-def trial_cost(repeats: int = 3) -> None:
+def trial_cost(repeats: int = 5) -> None:
     """A whole trial, with every parameter changed, over the stepping alone of a plain run."""
     print(f"| Case | Steps | Coefficients | Stepping, ms | Trial, ms | Ratio (target {TARGET}) |")
     print("|---|---|---|---|---|---|")
@@ -75,10 +77,14 @@ def trial_cost(repeats: int = 3) -> None:
         forward = Forward(model, grid, method, data, model.parameters)
         values, stepping, trials = np.array([*model.parameters.values()]), [], []
         for i in range(repeats + 1):
-            stepping.append(fd.solve(model, grid, method=method).seconds["stepping"])
-            began = time.perf_counter()
+            # CPU time, which other work on the machine disturbs less than the clock.
+            run = start(model, grid, method)
+            began = time.process_time()
+            deque(run.states(), maxlen=0)
+            stepping.append(time.process_time() - began)
+            began = time.process_time()
             forward(values * (1 + 1e-4 * i))
-            trials.append(time.perf_counter() - began)
+            trials.append(time.process_time() - began)
         # The first of each compiles and finds the points.
         plain, trial = min(stepping[1:]), min(trials[1:])
         print(
@@ -117,13 +123,13 @@ def robustness(starts: int = 16) -> None:
         low, high = np.transpose([*bounds.values()])
         points = qmc.scale(qmc.Halton(len(bounds), seed=0).random(starts), low, high)
         fits: dict[str, list[fd.Fit]] = {optimiser: [] for optimiser in OPTIMISERS}
-        for start in (dict(zip(bounds, point, strict=True)) for point in points):
-            if abs(start.get("g1", 0)) > min(start["g"], 1 - start["g"]):
+        for first in (dict(zip(bounds, point, strict=True)) for point in points):
+            if abs(first.get("g1", 0)) > min(first["g"], 1 - first["g"]):
                 continue
             for optimiser, found in fits.items():
                 with warnings.catch_warnings(action="ignore", category=fd.FitWarning):
                     options = {"residuals": scale, "optimiser": optimiser, "check_grid": False}
-                    found.append(fd.fit(model, grid, data, bounds, start=start, **options))
+                    found.append(fd.fit(model, grid, data, bounds, start=first, **options))
         least = min(fit.history[-1].cost for found in fits.values() for fit in found)
         cells = [
             f"{sum(f.converged and f.history[-1].cost < 1.01 * least for f in found)} of "

@@ -70,8 +70,9 @@ class Observer:
         self._weights = np.concatenate([1 - share, share])[order, None] * self._basis[entries]
         self._sources, self._targets = self._unknowns[entries], self._mine[entries]
         distinct, begins, counts = np.unique(levels[order], return_index=True, return_counts=True)
+        ends = begins + counts
         self._slices = dict(
-            zip(distinct.tolist(), map(slice, begins, begins + counts), strict=True)
+            zip(distinct.tolist(), map(slice, begins.tolist(), ends.tolist()), strict=True)
         )
         self._grid, self._last = grid, int(after.max())
 
