@@ -90,6 +90,7 @@ def test_a_bad_model_is_refused(aquifer, terms, message):
         ({"probes": {"well": (1, np.nan)}}, "coordinate of probe 'well' is nan"),
         ({"scheme": "l3"}, "unknown scheme 'l3'"),
         ({"history": "SOE"}, "did you mean 'soe'"),
+        ({"checkpoint": "state.npz"}, "must be a Checkpoint"),
         ({"tolerance": 0}, "method.tolerance is 0"),
     ],
 )

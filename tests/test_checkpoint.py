@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import zipfile
 from dataclasses import replace
@@ -107,6 +108,7 @@ def test_a_checkpoint_of_another_problem_is_refused_by_name(saved):
         "initial": {"initial": "x"},
         "boundary 'xmin'": {"boundary": {"xmin": fd.Flux("t")}},
         "mesh": {"domain": fd.make_mesh("square", 4, bounds=[[0, 1], [0, 1.001]])},
+        "exact": {"exact": "y"},
         "degree": {"degree": 2},
     }
     for name, change in changes.items():
@@ -116,6 +118,12 @@ def test_a_checkpoint_of_another_problem_is_refused_by_name(saved):
         resumed(model, saved, fd.TimeGrid.graded(1, 50, 1.01))
     with pytest.raises(fd.InputError, match=r"differs in: method\.scheme"):
         resumed(model, saved, scheme="l2")
+
+
+def test_a_finished_run_does_not_leave_its_old_checkpoint(saved):
+    model = model_on(WORLD)
+    resumed(model, saved)
+    assert resumed(model, saved).iterations == 0
 
 
 def test_damage_anywhere_is_refused_or_harmless(saved):
@@ -160,8 +168,9 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(saved, monkeypatch):
     assert [path.name for path in saved.parent.iterdir()] == ["state.npz"]
 
 
-def test_a_stored_checkpoint_of_format_1_still_resumes():
-    stored, model = Path(__file__).parent / "stored" / "checkpoint-1.npz", model_on(WORLD)
+def test_a_stored_checkpoint_of_format_1_still_resumes(shared_path):
+    original, model = Path(__file__).parent / "stored" / "checkpoint-1.npz", model_on(WORLD)
+    stored = on_root(WORLD, lambda: shutil.copy(original, shared_path))
     found, unbroken = resumed(model, stored), fd.solve(model, GRID, probes=PROBES)
     np.testing.assert_allclose(found.probes["a"], unbroken.probes["a"], atol=1e-7)
     assert found.iterations < unbroken.iterations

@@ -1,5 +1,7 @@
 """Every form of coefficient, and the choice between nodes and quadrature."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -13,9 +15,9 @@ WALLS = {"all": fd.Dirichlet(0.0)}
 GRID = fd.TimeGrid.uniform(1, 4)
 
 
-def halves(cells):
+def halves(cells, comm=MPI.COMM_WORLD):
     """The unit square, with region 1 left of x = 0.5 and region 2 right of it."""
-    square = fd.make_mesh("square", cells).mesh
+    square = fd.make_mesh("square", cells, comm=comm).mesh
     indices = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
     right = mesh.compute_midpoints(square, 2, indices)[:, 0] > 0.5
     return fd.Domain(square, mesh.meshtags(square, 2, indices, 1 + right.astype(np.int32)))
@@ -266,3 +268,22 @@ def test_a_defaulted_argument_is_not_handed_the_time():
         fd.Diffusion(domain, source=lambda x, a=2.0: a)
     model = fd.Diffusion(domain, source=lambda x, t=0.0: t, initial=lambda x, a=2.0: a)
     assert fd.solve(model, GRID).integral_final == pytest.approx(2.625)
+
+
+def test_a_ufl_expression_that_folds_to_zero():
+    domain = halves(2)
+    model = fd.Diffusion(domain, source=0 * ufl.SpatialCoordinate(domain.mesh)[0], initial=1)
+    assert fd.solve(model, GRID).integral_final == pytest.approx(1)
+
+
+@pytest.mark.three_ranks
+def test_values_and_wells_on_a_border_take_the_same_side_on_any_ranks():
+    def integral(comm):
+        model = fd.Diffusion(
+            halves(8, comm),
+            boundary={"all": fd.Dirichlet({1: 0, 2: 1})},
+            wells=[fd.Well((0.5, y / 8), {1: 0, 2: 1}) for y in range(1, 8)],
+        )
+        return fd.solve(model, GRID).integral_final
+
+    assert integral(MPI.COMM_WORLD) == pytest.approx(integral(MPI.COMM_SELF), rel=1e-7)

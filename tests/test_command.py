@@ -147,6 +147,7 @@ def test_results_are_replaced_only_by_force_and_other_files_never(case, capfd):
     before = (out / "probes.csv").read_text()
     assert command("run", case, "--out", out, "--force", *QUICK, "parameters.g0=2") == 2
     assert command("run", case, "--out", out, "--resume", *QUICK, "parameters.g0=0.4") == 2
+    assert command("run", case, "--out", out, "--force", *QUICK, "equation.diffusivity=0.5-t") == 2
     assert (out / "probes.csv").read_text() == before
     assert command("run", case, "--out", out, "--force", *QUICK, "output.fields=0") == 0
     assert command("run", case, "--out", out, "--resume", *QUICK) == 2
@@ -167,6 +168,12 @@ def test_a_failed_run_exits_1_and_keeps_its_levels(case, capfd):
     assert 10 < len(table(out)[1]) < 21
     assert not (out / "summary.json").exists()
     assert command("run", case, "--out", out, "--resume", *QUICK) == 2
+
+
+def test_resume_does_not_clear_a_strangers_folder(case):
+    on_root(WORLD, lambda: (case.parent / "u.png").write_text("mine"))
+    assert command("run", case, "--out", case.parent, "--resume", *QUICK) == 2
+    assert (case.parent / "u.png").read_text() == "mine"
 
 
 def test_debug_shows_the_traceback(capfd):

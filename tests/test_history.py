@@ -94,6 +94,8 @@ def test_l1_is_exact_for_a_line_when_the_first_step_is_tiny(engine):
 
 def test_round_times_lie_exactly_on_a_uniform_grid():
     assert TimeGrid.uniform(49, 490).points[::10].tolist() == list(range(50))
+    assert TimeGrid.uniform(1.1, 11).points.tolist() == [n / 10 for n in range(12)]
+    assert TimeGrid.uniform(0.1, 10).points[3] == 0.03
 
 
 def test_soe_memory_grows_with_the_logarithm_of_the_steps():

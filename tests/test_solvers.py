@@ -1,6 +1,7 @@
 """The linear solves: from tiny steps to huge ones, checked, and freed."""
 
 import gc
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -67,7 +68,11 @@ def test_a_failed_solve_or_a_bad_option_is_reported(solver, error, message):
 
 @pytest.mark.parametrize(("shape", "cells"), [("interval", 9), ("square", 9), ("cube", 16)])
 def test_a_singular_problem_is_an_error_not_a_number(shape, cells):
-    model = fd.Diffusion(fd.make_mesh(shape, cells), storage=0, source=1)
+    model = fd.Diffusion(fd.make_mesh(shape, cells), storage=0, initial="x")
+    with pytest.raises(fd.InputError, match="nothing fixes the level"):
+        fd.solve(model, fd.TimeGrid.uniform(1, 2))
+    # Too weak a reaction to survive rounding.
+    model = replace(model, source=1, reaction=1e-30)
     with pytest.raises(fd.SolverError, match="singular"):
         fd.solve(model, fd.TimeGrid.uniform(1, 2))
 
@@ -138,3 +143,22 @@ def test_strong_advection_in_3d_matches_a_factorisation():
         for options in ({"ksp_rtol": 1e-10}, DIRECT)
     )
     np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("steps", [3, 10, 50])
+def test_monod_decay_does_not_jump_its_pole(steps):
+    model = fd.Diffusion(fd.make_mesh("interval", 8), source="-5*u/(0.01 + u)", initial=1)
+    values = fd.solve(model, fd.TimeGrid.uniform(1, steps), probes={"u": 0.5}).probes["u"]
+    assert values.min() > -1e-12 and values[-1] < 1e-4
+
+
+def test_newton_still_crosses_zero():
+    model = fd.Diffusion(fd.make_mesh("interval", 8), source="-1 - u^2", exact="tan(0.5 - t)")
+    assert fd.solve(model, fd.TimeGrid.uniform(1, 100), scheme="l2").error_l2_max < 2e-4
+
+
+@pytest.mark.parametrize("terms", [{"source": "30*u*(1 - u)"}, {"reaction": -100}])
+def test_growth_that_outruns_the_step_warns(terms):
+    model = fd.Diffusion(fd.make_mesh("interval", 8), initial=0.01, **terms)
+    with pytest.warns(UserWarning, match="grow faster than a step"):
+        fd.solve(model, fd.TimeGrid.uniform(1, 4))

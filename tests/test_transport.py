@@ -142,7 +142,7 @@ def test_the_balance_holds_the_known_amounts():
         "wells": 3,
         "reaction": 0,
     }
-    assert result.balance == pytest.approx(expected | {"imbalance": 0}, abs=1e-7)
+    assert result.balance == pytest.approx(expected | {"imbalance": 0, "time_error": 0}, abs=1e-7)
     assert result.integral_final == pytest.approx(9.5)
 
 
@@ -162,6 +162,7 @@ def test_the_balance_closes_with_everything_at_once(scheme):
     )
     balance = dict(fd.solve(model, fd.TimeGrid.graded(1, 12, 2), scheme=scheme).balance)
     assert abs(balance.pop("imbalance")) < 1e-7
+    assert (balance.pop("time_error") == 0) == (scheme == "l1")
     assert min(map(abs, balance.values())) > 1e-2
 
 

@@ -50,7 +50,7 @@ class Checkpoint:
         """See `Keeper.attach`."""
         path = Path(self.path)
         archive, identity = Archive(path, run.comm, run.space_of), run.identity()
-        if on_root(run.comm, path.exists):
+        if exists := on_root(run.comm, path.exists):
             if not self.resume:
                 raise InputError(f"checkpoint {path} exists; pass resume=True, or remove it")
             header = archive.read_header()
@@ -67,7 +67,9 @@ class Checkpoint:
         def after_step() -> None:
             state, finished = run.state, run.pacer.finished
             stop = any_rank(run.comm, signalled()) and not finished
-            if stop or (self.every and (finished or state.step % self.every == 0)):
+            due = self.every and state.step % self.every == 0
+            # A file that is left behind must not rewind a finished run.
+            if stop or due or (finished and (self.every or exists)):
                 header = {"written_by": __version__, "step": state.step, "t": state.t}
                 archive.write(header | {"problem": identity}, run.snapshot())
             if stop:

@@ -51,16 +51,25 @@ def prepare(folder: Path, comm: MPI.Comm, force: bool, command: str = "run") -> 
             if not os.access(folder, os.W_OK):
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
             # A checkpoint must not outlive the results that it continues.
-            for path in sorted(
-                [*folder.iterdir(), *folder.glob("fields/*")], key=lambda p: p.name != CHECKPOINT
-            ):
-                name = path.relative_to(folder).as_posix().removesuffix(_PARTIAL)
-                if re.fullmatch(_WRITTEN[command], name):
-                    path.unlink()
+            for path in sorted(written(folder, command), key=lambda path: path.name != CHECKPOINT):
+                path.unlink()
         except OSError as error:
             raise _unusable(folder, error) from None
 
     on_root(comm, clear)
+
+
+def written(folder: Path, command: str) -> list[Path]:
+    """The files in the folder that have the names of this command's results."""
+    names = {
+        path: path.relative_to(folder).as_posix()
+        for path in [*folder.glob("*"), *folder.glob("fields/*")]
+    }
+    return [
+        p
+        for p, name in names.items()
+        if re.fullmatch(_WRITTEN[command], name.removesuffix(_PARTIAL))
+    ]
 
 
 def _unusable(folder: Path, error: OSError) -> Exception:

@@ -61,13 +61,12 @@ def _can_continue(case: Case, folder: Path, force: bool) -> bool:
             f"{folder} holds a finished run and no checkpoint to resume; pass --force to run again"
         )
     earlier = folder / folders.CASE_AS_RUN
-    if (folder / "probes.csv").exists() and not force:
-        same = earlier.exists() and earlier.read_bytes() == case_text(case).encode()
-        if not same:
-            raise InputError(
-                f"{folder} holds results of another case and no checkpoint to resume; "
-                "pass --force to replace them"
-            )
+    ours = earlier.exists() and earlier.read_bytes() == case_text(case).encode()
+    if not (ours or force) and (found := folders.written(folder, "run")):
+        raise InputError(
+            f"{folder} holds {found[0].name} from another case, and no checkpoint to resume; "
+            "pass --force to replace it"
+        )
     return False
 
 
@@ -75,6 +74,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
     first, comm, table = next(states), run.comm, None
     with together(comm):
         if comm.rank == 0:
+            with folders.writing(folder / "summary.json"):
+                (folder / "summary.json").unlink(missing_ok=True)
             write_case(folder, case)
             table = ProbeTable(folder / "probes.csv", run)
     is_due = _schedule(case, run)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracdolfinx.compiled import compiled
-from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.errors import SolverError
 from fracdolfinx.history.engine import Snapshot, nested, section
 from fracdolfinx.history.memory import Memory
 from fracdolfinx.parallel import any_rank, together
@@ -27,7 +27,7 @@ from fracdolfinx.temporal.grid import Array, Step
 from fracdolfinx.temporal.schemes import superconvergence_offset
 
 _NEWTON_LIMIT = 30
-_REFINEMENTS = 3
+_REFINEMENTS = _CAUTIOUS = 3
 
 
 class DiffusionStepper:
@@ -91,7 +91,7 @@ class DiffusionStepper:
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
         with together(self.space.comm):
             problem.transport.set_fixed(step.t, guess, less=self.previous)
-        self._step, self.increment = step, self.space.exchange.to_ghosts(guess)
+        self._step, self.increment = step, problem.transport.agree(guess)
         self.equation.begin(step, t, 1 - offset, self.previous, terms, opening)
         try:
             # Near a steady state, the rounding of u is all that is left to solve for.
@@ -104,6 +104,7 @@ class DiffusionStepper:
         tolerance = self.equation.system.solver.rtol
         for count in range(1, _NEWTON_LIMIT + 1):
             correction = self.equation.correction(self.increment, scale)
+            held = self._nonlinear and count <= _CAUTIOUS and self._hold_at_zero(correction)
             squares = _advance(
                 self.previous, self.increment, correction, self._values, self.space.owned
             )
@@ -115,13 +116,23 @@ class DiffusionStepper:
                 raise SolverError("the solution is no longer finite")
             if self._nonlinear:
                 scale = self._size
-                if change <= max(tolerance * self._size, 1e-13 * solution):
+                if not held and change <= max(tolerance * self._size, 1e-13 * solution):
                     return
             elif max(scale, change) <= 100 * solution or count == _REFINEMENTS:
                 return
             else:
                 scale = solution
         raise SolverError("Newton's method did not converge; take shorter steps")
+
+    def _hold_at_zero(self, correction: Array) -> bool:
+        """Stop Newton's method at u = 0 on its way to the other sign; whether that was needed.
+
+        Rate laws such as u/(K + u) have a pole just beyond zero, and a false root beyond that.
+        """
+        u = self.previous + self.increment
+        crossing = (u * (u + correction) < 0) & (np.abs(u) > 1e-14 * np.abs(self.previous))
+        correction[crossing] = -u[crossing]
+        return any_rank(self.space.comm, crossing.any())
 
     def _opening_rate(self, offset: float) -> Extra | None:
         """(1 − α₁) s u_t at the start, from the equation: L2-1σ's first step needs it beside u_t.
@@ -136,7 +147,7 @@ class DiffusionStepper:
         try:
             problem.transport.update(start)
             layout = problem.sites.evaluate(problem.sites.usual, start)
-        except (InputError, ArithmeticError):
+        except (ValueError, ArithmeticError):
             return None
         if any_rank(self.space.comm, any(s.samples["storage"].range[0] <= 0 for s in layout)):
             return None
@@ -149,6 +160,7 @@ class DiffusionStepper:
     def accept(self) -> None:
         """See `Stepper.accept`."""
         width = self._step.width
+        self.equation.warn_if_outrun()
         for name, rate in self.equation.rates(self.increment).items():
             self.totals[name] = self.totals.get(name, 0.0) + width * rate
         self.memory.accept(self.increment)

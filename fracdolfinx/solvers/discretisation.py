@@ -85,6 +85,8 @@ class Discretisation:
         self.transport = Transport(
             space, scope, interior, model.boundary, model.wells, method.advection
         )
+        for t in times:
+            self.transport.preview(t)
 
     def initial_values(self) -> Array:
         """u at the start."""

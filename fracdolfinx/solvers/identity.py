@@ -25,8 +25,7 @@ def identify(problem: Discretisation) -> Identity:
     identity |= {"mesh": identify_mesh(mesh), "degree": str(model.degree)}
     identity["wells"] = repr([np.ravel(well.at).astype(float).tolist() for well in model.wells])
     identity["fractional_laplacian"] = repr(model.fractional_laplacian is not None)
-    quantities = [q for role, q in problem.quantities.items() if role != "exact"]
-    for quantity in quantities + problem.transport.quantities:
+    for quantity in [*problem.quantities.values(), *problem.transport.quantities]:
         at = [problem.grid.start] if quantity.name == "initial" else times
         identity[quantity.name] = identify_field(quantity.field, mesh, at)
         identity[f"{quantity.name} (formula)"] = digest(quantity.field.formula().encode())

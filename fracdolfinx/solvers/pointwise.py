@@ -70,14 +70,20 @@ class PointwiseTerms:
             raise SolverError(f"{role} is {gain[bad]} where u = {u[bad]:g}, at t = {self._t:g}")
         return gain
 
-    def tally(self, increment: Array, rates: dict[str, float]) -> None:
+    def is_outrun(self, growth: float) -> bool:
+        """Whether growth, at this rate or by the nonlinear terms, exceeds the inertia somewhere."""
+        return not self.sites.idle and bool(np.any((self._inertia > 0) & (self.density <= growth)))
+
+    def tally(self, increment: Array, width: float, rates: dict[str, float]) -> None:
         """Add this rank's share of each term's integral to `rates`."""
         volumes, rise = self.sites.volumes, sampled(increment, self.sites.sampler)
         weight, history = self._rate
-        stored = weight * _integral(volumes, self._storage, rise)
+        kept = _integral(volumes, self._storage, rise)
+        stored = weight * kept
         if isinstance(history, np.ndarray):
             stored += _integral(volumes, self._storage, history)
-        rates["storage"] += stored
+        rates["storage"] += (1 / width) * kept
+        rates["time_error"] += stored - (1 / width) * kept
         rates["memory"] += _integral(volumes, self._inertia, rise) + self.total(self._past) - stored
         rates["source"] += self.total(self._source)
         for role, gain in self._gains.items():

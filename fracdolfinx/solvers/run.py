@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 from dolfinx import fem
 
+from fracdolfinx.errors import InputError, brief
 from fracdolfinx.history.engine import Snapshot, nested, section
 from fracdolfinx.solvers.identity import digest
 from fracdolfinx.solvers.stepper import Identity, Stepper
@@ -48,8 +49,8 @@ class Result:
         iterations: Of the linear solver, in total.
         rejected: How many adaptive steps were tried in vain.
         integral_final: ∫ u at the end.
-        balance: What the "storage" and the "memory" took up over the run; what entered through
-            "source", "boundary", "wells" and "reaction"; and the "imbalance" between the two.
+        balance: What "storage", "memory" and the scheme's "time_error" took up over the run; what
+            entered through "source", "boundary", "wells" and "reaction"; and the "imbalance".
     """
 
     u: fem.Function
@@ -169,6 +170,10 @@ class Run:
         """Every level from the present one on. The stepper is closed when this ends."""
         with ExitStack() as stack:
             stack.enter_context(closing(self.stepper))
+            if keeper is not None and not hasattr(keeper, "attach"):
+                raise InputError(
+                    f"checkpoint must be a Checkpoint(path, every), not {brief(keeper)}"
+                )
             after_step = stack.enter_context(keeper.attach(self)) if keeper else None
             yield self.state
             while not self.pacer.finished:
@@ -210,7 +215,6 @@ class Run:
     def identity(self) -> Identity:
         """What a checkpoint must agree with."""
         recorded: Identity = {"probes": digest(repr(self.probes.places).encode())}
-        recorded["exact"] = str(bool(self._errors))
         return self.stepper.identity() | self.pacer.identity() | recorded
 
     def snapshot(self) -> Snapshot:

@@ -1,10 +1,13 @@
 """The discrete equation of a step: its residual, its matrix, and the integral of each term."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.parallel import together
+from fracdolfinx.errors import InputError
+from fracdolfinx.parallel import any_rank, together
 from fracdolfinx.solvers.discretisation import Discretisation
 from fracdolfinx.solvers.pointwise import PointwiseTerms
 from fracdolfinx.spatial.sites import NodalSites
@@ -12,7 +15,7 @@ from fracdolfinx.spatial.space import load
 from fracdolfinx.spatial.system import CorrectionSystem
 from fracdolfinx.temporal.grid import Array, Step
 
-UPTAKES = ("storage", "memory")
+UPTAKES = ("storage", "memory", "time_error")
 GAINS = ("source", "boundary", "wells", "reaction")
 # A known part of the right-hand side, and what it adds to each term's integral.
 Extra = tuple[Array, dict[str, float]]
@@ -37,7 +40,7 @@ class StepEquation:
         self._written: tuple[object, ...] = ()
         self._densities: list[Array | float] = []
         self._levels = (np.nan, np.nan, False)
-        self._version = -1
+        self._version, self._warned = -1, False
 
     def begin(
         self,
@@ -95,6 +98,8 @@ class StepEquation:
             if rewrite:
                 term.sites.add_matrix(_spread(term.density, forcing), values)
         if rewrite:
+            if levels[0] == 0:
+                self._require_level()
             self._publish(levels)
         for known in (transport.load, self._source_load, self._extra and self._extra[0]):
             if known is not None:
@@ -133,6 +138,28 @@ class StepEquation:
             self._levels = levels
             self.system.choose_solver(self.transport.matrix, self.blend, symmetric=levels[2])
 
+    def warn_if_outrun(self) -> None:
+        """An implicit step longer than the time of growth turns growth into decay, or flips u."""
+        if self._warned or not (self._nonlinear or self.transport.growth):
+            return
+        outrun = any(term.is_outrun(self.blend * self.transport.growth) for term in self._terms)
+        if any_rank(self.space.comm, outrun):
+            self._warned = True
+            warnings.warn(
+                f"at t = {self.t:g}, the source or reaction makes u grow faster than a step of "
+                f"{self.step.width:g} can follow; check the result with shorter steps",
+                stacklevel=2,
+            )
+
+    def _require_level(self) -> None:
+        """With no inertia, something else has to tell u from u + 1."""
+        anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
+        if self.is_local and not self._nonlinear and not any_rank(self.space.comm, bool(anchored)):
+            raise InputError(
+                "with storage 0 and no memory, nothing fixes the level of u; add a memory term, "
+                "a reaction, or a value or transfer on some boundary"
+            )
+
     def rates(self, increment: Array) -> dict[str, float]:
         """This rank's share of each term's integral, after a correction.
 
@@ -141,7 +168,7 @@ class StepEquation:
         rates = dict.fromkeys((*UPTAKES, *GAINS), 0.0) | self.transport.gains
         rates["boundary"] += self._dirichlet_flux
         for term in self._terms:
-            term.tally(increment, rates)
+            term.tally(increment, self.step.width, rates)
         if self._source_load is not None:
             rates["source"] += self._source_total
         if self.transport.losses:
@@ -156,7 +183,7 @@ class StepEquation:
     def imbalance_at_rest(self, factor: float) -> Extra:
         """`factor` times what the time derivatives must balance while u keeps its value."""
         residual = factor * self.residual(np.zeros(self.space.size), with_matrix=False)
-        return residual, {"storage": -residual.sum()}
+        return residual, {"time_error": -residual.sum()}
 
     def close(self) -> None:
         """Free the PETSc objects."""

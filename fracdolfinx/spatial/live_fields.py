@@ -42,8 +42,13 @@ class FunctionField(Field):
         return shapes[0] if values.shape in ((), (5,), (1, 5)) else shapes[-1]
 
     def _call(self, x: np.ndarray, t: float | None) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            result = self._function(x) if self.steady else self._function(x, t)
+        try:
+            with np.errstate(all="ignore"):
+                result = self._function(x) if self.steady else self._function(x, t)
+        except Exception as error:
+            time = "" if self.steady else f" and t = {t}"
+            error.add_note(f"in {self._name}, called with x of shape {x.shape}{time}")
+            raise
         try:
             if result is None or np.iscomplexobj(values := _stacked(result)):
                 raise TypeError
@@ -95,6 +100,10 @@ class UflField(Field):
         self._expression, self._time = expression, scope.time
         self._functions = analysis.extract_coefficients(expression)
         self._constants = analysis.extract_constants(expression)
+        if any(f.ufl_element().is_quadrature for f in self._functions):
+            raise InputError(f"{name} has values only at quadrature points; project it onto DG")
+        if any(terminal.dtype != np.float64 for terminal in [*self._functions, *self._constants]):
+            raise InputError(f"{name} must hold float64 numbers")
         self.shape = expression.ufl_shape
         self.uniform, self.steady = False, not (self._functions or self._constants)
         breaking = (ufl.classes.Derivative, ufl.classes.GeometricCellQuantity)

@@ -83,6 +83,8 @@ class Points:
 
     def compile(self, expression: ufl.core.expr.Expr) -> Callable[[], Array]:
         """A function that evaluates a UFL expression here, with the points last. Collective."""
+        if isinstance(expression, ufl.classes.Zero):
+            return lambda: np.zeros((*expression.ufl_shape, len(self)))
         if not ufl.domain.extract_domains(expression):
             expression = fem.Constant(self.mesh, 1.0) * expression
         compiled = fem.Expression(expression, self.reference, comm=self.mesh.comm)

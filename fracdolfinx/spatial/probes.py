@@ -40,7 +40,9 @@ def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
     cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), dim))
     if not len(x):
         return cells, reference
-    outside = np.full(len(x), np.inf)
+    # Of several cells that hold a point, the mesh's first is taken, whichever rank has it.
+    best = [(np.inf, 0)] * len(x)
+    original = np.asarray(mesh.topology.original_cell_index)
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     if len(owned):
         # A curved cell bulges out of the box around its nodes.
@@ -50,13 +52,13 @@ def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
         for i, point in enumerate(x):
             for cell in candidates.links(i):
                 position, distance = _pull_back(mesh, cell, point)
-                if distance < outside[i]:
-                    cells[i], reference[i], outside[i] = cell, position, distance
-    everyone = np.array(comm.allgather(outside))
-    for (label, place), distance in zip(places.items(), everyone.min(axis=0), strict=True):
+                if (merit := (max(distance, 1e-12), int(original[cell]))) < best[i]:
+                    cells[i], reference[i], best[i] = cell, position, merit
+    winners = list(map(min, zip(*comm.allgather(best), strict=True)))
+    for (label, place), (distance, _) in zip(places.items(), winners, strict=True):
         if distance > _SLACK:
             raise InputError(f"{label} at {brief(place)} is outside the mesh")
-    mine = everyone.argmin(axis=0) == comm.rank
+    mine = np.array([own == winner for own, winner in zip(best, winners, strict=True)])
     reference[~mine] = 0.0
     comm.Allreduce(MPI.IN_PLACE, reference)
     return np.where(mine, cells, -1).astype(np.int32), reference

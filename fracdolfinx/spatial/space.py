@@ -65,10 +65,15 @@ class Space:
         return spaces[degree]
 
     @cached_property
+    def appearances(self) -> NDArray[np.intp]:
+        """For each unknown, its place in the one cell that speaks for it; −1 on the other ranks."""
+        return last_appearances(self.V)[1]
+
+    @cached_property
     def nodes(self) -> Points:
         """One point per local unknown. A shared node has the same bits on every rank."""
         reference, dofs = self.element.points, self.V.dofmap.list
-        _, here = last_appearances(self.V)
+        here = self.appearances
         anywhere = np.empty(self.size, dtype=np.intp)
         # Owned cells come first and are written last, so they are preferred to ghosts.
         anywhere[dofs.ravel()[::-1]] = np.arange(dofs.size)[::-1]

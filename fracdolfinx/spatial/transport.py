@@ -78,6 +78,7 @@ class Transport:
         version: Counts the changes of A.
         gains, losses: Per unit time, gains[name] − losses[name] @ u enters through "boundary",
             "wells" and "reaction".
+        growth: The greatest −r, or 0.
         fixed: The local unknowns with a Dirichlet value.
         quantities: Everything that defines the operator.
     """
@@ -119,7 +120,7 @@ class Transport:
         self.quantities = [s.quantity for s in self._watched] + [
             s.quantity for _, s in self._values
         ]
-        self.version = 0
+        self.version, self.growth = 0, 0.0
         self.load: Array | None = None
         self.test_inputs: dict[str, Array] = {}
         self.losses: dict[str, Array] = {}
@@ -128,6 +129,20 @@ class Transport:
         """Write the Dirichlet values, minus `less`, into `values`. Not collective."""
         for unknowns, samples in self._values:
             values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
+
+    def agree(self, values: Array) -> Array:
+        """Make the ranks agree on `values`, in place, also where a Dirichlet value has two sides."""
+        space = self._space
+        if not any(samples.quantity.field.broken for _, samples in self._values):
+            return space.exchange.to_ghosts(values)
+        values[space.appearances < 0] = 0.0
+        return space.exchange.sum(values)
+
+    def preview(self, t: float) -> None:
+        """Check all the data at time t, without assembling."""
+        with together(self._space.comm):
+            for samples in [*self._watched, *(samples for _, samples in self._values)]:
+                samples.at(t)
 
     def update(self, t: float) -> None:
         """Move to time t."""
@@ -177,6 +192,9 @@ class Transport:
         self._interior_matrix = self._space.matrix(transport_form, inputs | self.test_inputs)
         self._interior_losses = {}
         if "reaction" in inputs:
+            self.growth = max(
+                0.0, *self._space.comm.allgather(-self._interior["reaction"].range[0])
+            )
             self._interior_losses["reaction"] = self._space.vector(
                 load, {"density": inputs["reaction"]}
             )

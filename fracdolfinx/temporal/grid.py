@@ -91,11 +91,7 @@ class TimeGrid:
             return AutoGradedGrid(float(start), float(end), steps)
         power = require_number("time.grading", grading, low=1)
         _require_resolvable(float(steps) ** -power, 1.0)
-        n = np.arange(steps + 1)
-        # Dividing last puts round times, where data may switch, exactly on the grid.
-        elapsed = span * n / steps if power == 1 else span * (n / steps) ** power
-        elapsed[-1] = span
-        return cls._spanning(start, end, elapsed)
+        return cls._spanning(start, end, span * (np.arange(steps + 1) / steps) ** power)
 
     @classmethod
     def geometric(cls, end: float, steps: int, ratio: float, start: float = 0.0) -> "TimeGrid":
@@ -121,6 +117,13 @@ class TimeGrid:
     @classmethod
     def _spanning(cls, start: float, end: float, elapsed: Array) -> "TimeGrid":
         points = start + elapsed
+        # Data switch at round times, so a level that misses one by rounding alone is put on it.
+        scale = 10.0 ** min(22, max(0, 11 - math.floor(math.log10(max(abs(start), abs(end))))))
+        rounded = np.round(points * scale) / scale
+        slack = 4 * np.spacing(np.maximum(elapsed, abs(start)))
+        points = np.where(
+            np.abs(rounded - points) <= np.minimum(slack, 1e-6 * elapsed), rounded, points
+        )
         points[-1] = end
         return cls(points, elapsed=elapsed)
 
