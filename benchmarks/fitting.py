@@ -9,11 +9,11 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 from scipy.stats import qmc
+from timing import row, table
 
 import fracdolfinx as fd
 from fracdolfinx.inverse.forward import Forward
@@ -66,32 +66,24 @@ def timed_cases() -> Iterator[tuple[str, fd.Diffusion, fd.TimeGrid]]:
             yield f"{cells}{power} {shape}, γ(x,t)", box(shape, cells), grid
 
 
-def trial_cost(repeats: int = 5) -> None:
+def trial_cost(repeats: int = 7) -> None:
     """A whole trial, with every parameter changed, over the stepping alone of a plain run."""
-    print(f"| Case | Steps | Coefficients | Stepping, ms | Trial, ms | Ratio (target {TARGET}) |")
-    print("|---|---|---|---|---|---|")
-    for (name, model, grid), treatment in product(timed_cases(), ("auto", "nodal")):
-        method = fd.Method(coefficients=treatment)
+    table("Case", "Steps", "Stepping, ms", f"Trial nearby (target {TARGET})", "Trial far away")
+    for name, model, grid in timed_cases():
         x = np.random.default_rng(0).uniform(0.1, 0.9, (100, model.domain.dim))
         data = fd.Measurements(x, np.linspace(0.01, 1.0, 100), np.ones(100))
-        forward = Forward(model, grid, method, data, model.parameters)
-        values, stepping, trials = np.array([*model.parameters.values()]), [], []
-        for i in range(repeats + 1):
-            # CPU time, which other work on the machine disturbs less than the clock.
-            run = start(model, grid, method)
-            began = time.process_time()
+        forward = Forward(model, grid, fd.Method(), data, model.parameters)
+        values, seconds = np.array([*model.parameters.values()]), []
+        for i in range(repeats):
+            run, stamps = start(model, grid, fd.Method()), [time.perf_counter()]
             deque(run.states(), maxlen=0)
-            stepping.append(time.process_time() - began)
-            began = time.process_time()
-            forward(values * (1 + 1e-4 * i))
-            trials.append(time.process_time() - began)
-        # The first of each compiles and finds the points.
-        plain, trial = min(stepping[1:]), min(trials[1:])
-        print(
-            f"| {name} | {grid.steps} | {treatment} | {1e3 * plain:.0f} | {1e3 * trial:.0f} | "
-            f"{trial / plain:.2f} |",
-            flush=True,
-        )
+            stamps.append(time.perf_counter())
+            for factor in (1 + 0.1 * (i % 2), 1.001 + 0.1 * (i % 2)):
+                forward(values * factor)
+                stamps.append(time.perf_counter())
+            seconds.append(np.diff(stamps))
+        plain, far, nearby = np.median(seconds, axis=0)
+        row(name, grid.steps, 1e3 * plain, nearby / plain, far / plain)
 
 
 def search_problems() -> Iterator[tuple[str, fd.Diffusion, float, dict, str]]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.observer import Observer, require_within
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.run import Run
 from fracdolfinx.solvers.solve import Grid, Model, solve, start
+from fracdolfinx.spatial.space import Space
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
 
 Builder = Callable[[dict[str, float]], Model]
+_NEARBY = 0.05
 
 
 class MovedMesh(InputError):
@@ -50,6 +54,8 @@ class Forward:
         self._names, self._component = list(first), component
         self._first = made = self._build(dict(first))
         self._initial = None if isinstance(made, Diffusion) else (made.u, made.u.x.array.copy())
+        self._examined = np.full(len(first), np.nan)
+        self._findings: dict[Any, Any] = {}
         self._observer: Observer | None = None
         self.trials, self.comm = 0, made.domain.comm
         if isinstance(grid, AutoGradedGrid):
@@ -88,11 +94,21 @@ class Forward:
             return replace(model, domain=domain)
         return model
 
+    def _start(self, values: Array, grid: TimeGrid) -> Run:
+        """Trials close to one another share the search for rough cells, and other checks."""
+        model = self.model(values)
+        if not isinstance(model, Diffusion):
+            return start(model, grid, self._method)
+        if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
+            self._examined, self._findings = values.copy(), {}
+        with Space.of(model.domain, model.degree).reusing(self._findings):
+            return start(model, grid, self._method)
+
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
         """What the model predicts for each measurement."""
         grid = grid or self.grid
         self.trials += 1
-        run = start(self.model(values), grid, self._method)
+        run = self._start(values, grid)
         with closing(run.states()) as states:
             # Entering the generator first means that a refusal below still frees the solver.
             initial = next(states)

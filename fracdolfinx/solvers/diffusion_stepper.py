@@ -51,7 +51,8 @@ class DiffusionStepper:
         self._error = exact and ErrorNorm(self.space, exact)
         self.totals = dict.fromkeys((*UPTAKES, *GAINS), 0.0)
         self.equation = self.make_equation()
-        self._rehearse()
+        self.space.recall("rehearsal", self._rehearse)
+        self._show_time()
 
     def _rehearse(self) -> None:
         """Try the first step, so that compiling and refusing bad options belong to the set-up."""
@@ -64,7 +65,6 @@ class DiffusionStepper:
             raise
         self._values[:] = self.previous
         self.equation.system.solver.iterations = 0
-        self._show_time()
 
     def _show_time(self) -> None:
         """Evaluating moves the user's time Constant about; between steps it is the level's."""

@@ -74,7 +74,7 @@ class Discretisation:
             # The quadrature points show a jump that the nodes of smooth cells would miss.
             everywhere = space.nodes if len(self.sites.usual) == 1 else space.points(space.rule[0])
             self._order = Samples(quantities["order0"], everywhere)
-        self.plan = replace(self.plan, orders=self._preview(times))
+        self.plan = replace(self.plan, orders=space.recall("orders", lambda: self._preview(times)))
         self._require_memory()
 
         roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
@@ -85,8 +85,7 @@ class Discretisation:
         self.transport = Transport(
             space, scope, interior, model.boundary, model.wells, method.advection
         )
-        for t in times:
-            self.transport.preview(t)
+        space.recall("transport", lambda: self.transport.preview(times))
 
     def initial_values(self) -> Array:
         """u at the start."""

@@ -52,7 +52,7 @@ def steady_density(space: Space, quantity: Quantity, t: float, refine: bool) -> 
     """A quantity at all quadrature points; with `refine`, fit to integrate where it is rough."""
     rough = np.zeros(len(space.cells), dtype=bool)
     if refine:
-        rough = survey_run(space, quantity.field, [t])[0]
+        rough = survey_run(space, quantity, [t])[0]
     samples = refined(space, quantity, space.points(space.rule[0]), rough)
     with together(space.comm):
         samples.at(t)

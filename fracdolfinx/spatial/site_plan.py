@@ -46,7 +46,7 @@ class SitePlan:
             if treatment == "nodal":
                 rough = seam_cells(space, field, times[0])
             else:
-                rough, envelope = survey_run(space, field, times)
+                rough, envelope = survey_run(space, quantity, times)
                 if not (field.steady or field.uniform or field.nonlinear):
                     self._envelopes[role] = envelope
             self._rough |= rough

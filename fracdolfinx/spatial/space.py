@@ -1,10 +1,11 @@
 """A Lagrange space with its nodes, quadrature and forms, built once per domain and degree."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import basix
@@ -22,6 +23,7 @@ from fracdolfinx.spatial.sparse import Pattern
 from fracdolfinx.spatial.unknowns import Exchange, cell_unknowns, last_appearances
 from fracdolfinx.temporal.grid import Array
 
+T = TypeVar("T")
 # (trial function, test function, named inputs) -> what to integrate
 Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
 
@@ -53,8 +55,26 @@ class Space:
         self.owned, self.size = index_map.size_local, index_map.size_local + index_map.num_ghosts
         self.rule_degree = 2 * degree + 2
         self.rule = basix.make_quadrature(mesh.basix_cell(), self.rule_degree)
+        self._findings: dict[Any, Any] | None = None
         self._inputs: dict[Any, Any] = {}
         self._forms: dict[Any, fem.Form] = {}
+
+    @contextmanager
+    def reusing(self, findings: dict[Any, Any]) -> Iterator[None]:
+        """Let a series of nearly equal runs share what `recall` finds, in the caller's dict."""
+        self._findings = findings
+        try:
+            yield
+        finally:
+            self._findings = None
+
+    def recall(self, key: Any, find: Callable[[], T]) -> T:
+        """The result of `find`, from an earlier run while `reusing`. All ranks give one key."""
+        if self._findings is None:
+            return find()
+        if key not in self._findings:
+            self._findings[key] = find()
+        return self._findings[key]
 
     @staticmethod
     def of(domain: Domain, degree: int) -> "Space":

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fracdolfinx.parallel import any_rank, together
 from fracdolfinx.spatial.fields import Field
 from fracdolfinx.spatial.points import polynomial_basis
+from fracdolfinx.spatial.quantities import Quantity
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.temporal.grid import Array
 
@@ -129,11 +130,22 @@ class Survey:
         )
 
 
-def survey_run(space: Space, field: Field, times: Sequence[float]) -> tuple[Mask, list[float]]:
+def survey_run(
+    space: Space, quantity: Quantity, times: Sequence[float]
+) -> tuple[Mask, list[float]]:
     """The cells that are rough at any of these times, and the range seen. Collective.
 
     A jump that moves passes through cells between the times, so it makes every cell rough.
     """
+    field = quantity.field
+    if "?" in field.formula():
+        return _survey_run(space, field, times)
+    # A slight change of a formula's numbers changes nothing here, unless it moves a switch.
+    key = (quantity.name, *times, *(switch.formula() for switch in field.switches()))
+    return space.recall(key, lambda: _survey_run(space, field, times))
+
+
+def _survey_run(space: Space, field: Field, times: Sequence[float]) -> tuple[Mask, list[float]]:
     rough, ends = np.zeros(len(space.cells), dtype=bool), [np.inf, -np.inf]
     for part in [] if field.uniform else [field, *field.switches()]:
         when = times[:1] if part.steady else times

@@ -23,7 +23,7 @@ from fracdolfinx.spatial.points import Points
 from fracdolfinx.spatial.probes import locate
 from fracdolfinx.spatial.quantities import Quantity, Samples
 from fracdolfinx.spatial.scope import Scope
-from fracdolfinx.spatial.space import PerCell, Space, load, tested
+from fracdolfinx.spatial.space import PerCell, Space, Uniform, load, tested
 from fracdolfinx.spatial.upwinding import Upwinding
 from fracdolfinx.temporal.grid import Array
 
@@ -131,18 +131,19 @@ class Transport:
             values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
 
     def agree(self, values: Array) -> Array:
-        """Make the ranks agree on `values`, in place, also where a Dirichlet value has two sides."""
+        """Make the ranks agree on `values`, in place, even where a value has two sides."""
         space = self._space
         if not any(samples.quantity.field.broken for _, samples in self._values):
             return space.exchange.to_ghosts(values)
         values[space.appearances < 0] = 0.0
         return space.exchange.sum(values)
 
-    def preview(self, t: float) -> None:
-        """Check all the data at time t, without assembling."""
+    def preview(self, times: Sequence[float]) -> None:
+        """Check all the data at these times, without assembling."""
         with together(self._space.comm):
             for samples in [*self._watched, *(samples for _, samples in self._values)]:
-                samples.at(t)
+                for t in times:
+                    samples.at(t)
 
     def update(self, t: float) -> None:
         """Move to time t."""
@@ -189,7 +190,7 @@ class Transport:
                         slope = self._upwinding.gradient(samples.full())
                         divergence = np.trace(slope) if samples.quantity.field.shape else slope
                         inputs[f"div_{samples.quantity.name}"] = divergence
-        self._interior_matrix = self._space.matrix(transport_form, inputs | self.test_inputs)
+        self._interior_matrix = self._interior_values(inputs | self.test_inputs)
         self._interior_losses = {}
         if "reaction" in inputs:
             self.growth = max(
@@ -198,6 +199,15 @@ class Transport:
             self._interior_losses["reaction"] = self._space.vector(
                 load, {"density": inputs["reaction"]}
             )
+
+    def _interior_values(self, inputs: Mapping[str, Array]) -> Array:
+        space, diffusivity = self._space, inputs["diffusivity"]
+        if len(inputs) > 1 or not isinstance(diffusivity, Uniform) or diffusivity.ndim > 1:
+            return space.matrix(transport_form, inputs)
+        unit = {"diffusivity": np.ones(1).view(Uniform)}
+        return diffusivity.item() * space.recall(
+            "laplacian", lambda: space.matrix(transport_form, unit)
+        )
 
 
 def _natural(
