@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -13,6 +13,7 @@ import numpy as np
 from fracdolfinx.errors import SolverError
 
 T = TypeVar("T")
+_ALONE = nullcontext()
 
 
 def any_rank(comm: MPI.Comm, flag: bool | np.bool_) -> bool:
@@ -35,9 +36,13 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     raise error if error is not None and first == comm.rank else errors[first]
 
 
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def together(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Run a block that may fail on some ranks only. The block must not communicate."""
+    return _ALONE if comm.size == 1 else _sharing_errors(comm)
+
+
+@contextmanager
+def _sharing_errors(comm: MPI.Comm) -> Iterator[None]:
     error = None
     try:
         yield

@@ -14,6 +14,8 @@ import numpy as np
 from fracdolfinx.temporal.grid import Array
 
 TOLERANCES = (1e-13, 1e-2)
+# The compiled loop takes this many of each polynomial's coefficients at once.
+FUSED_POWERS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ def exponential_sum(tolerance: float) -> ExponentialSum:
     # The constant part of the first Lagrange polynomial is summed in closed form below.
     lagrange[0] -= 1
 
-    degree = math.ceil(3 + cutoff / 2.9)
+    degree = max(FUSED_POWERS - 1, math.ceil(3 + cutoff / 2.9))
     order = _lobatto(degree + 1)
     nearer_end = np.minimum(order, 1 - order)
     strength = h * np.sinc(nearer_end) / (1 - nearer_end)

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import rgamma
 
 from fracdolfinx.compiled import compiled
+from fracdolfinx.history.exponentials import FUSED_POWERS
 from fracdolfinx.temporal.grid import Array
 
-_BLOCK = 1024
+_BLOCK = 8192
 _CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)
 # 1/Γ(2 − γ) as a polynomial in 2γ − 1, exact to rounding on [0, 1].
 _RECIPROCAL_GAMMA = np.linalg.solve(np.vander(_CHEBYSHEV), rgamma(1.5 - _CHEBYSHEV / 2))
@@ -32,19 +33,21 @@ def _over_gamma(values: Array, order: Array) -> None:
 
 
 @compiled
-def _polynomial(coefficients: Array, z: Array, out: Array, n: int) -> None:
-    """Horner's rule, four powers per pass over `out`."""
-    lead = len(coefficients) % 4
-    for i in range(n):
-        out[i] = 0.0
-    for m in range(lead):
-        a = coefficients[m]
+def _leading_powers(row: Array, z: Array, head: Array, n: int) -> tuple[float, ...]:
+    """Start Horner's rule in `head`, which otherwise stays 0; return the last coefficients."""
+    for m in range(len(row) - FUSED_POWERS):
         for i in range(n):
-            out[i] = out[i] * z[i] + a
-    for m in range(lead, len(coefficients), 4):
-        a, b, c, d = coefficients[m], coefficients[m + 1], coefficients[m + 2], coefficients[m + 3]
-        for i in range(n):
-            out[i] = (((out[i] * z[i] + a) * z[i] + b) * z[i] + c) * z[i] + d
+            head[i] = row[m] + (head[i] * z[i] if m else 0.0)
+    # A tuple stays in registers.
+    c = row[len(row) - FUSED_POWERS :]
+    return c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9], c[10], c[11]
+
+
+@compiled
+def _horner(c: tuple[float, ...], z: float, value: float) -> float:
+    for m in range(FUSED_POWERS):
+        value = value * z + c[m]
+    return value
 
 
 @compiled
@@ -106,15 +109,19 @@ def sweep(
     """
     varying = len(order) > 0
     slow = len(table) - 2 if varying else 0
-    z, q, factor, total = np.empty(_BLOCK), np.ones(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    size = min(_BLOCK, len(out))
+    z, q, head, total = np.empty(size), np.ones(size), np.zeros(size), np.empty(size)
     for lo in range(0, len(out), _BLOCK):
         n = min(_BLOCK, len(out) - lo)
         gamma, d, b, result = order[lo:], rise[lo:], bend[lo:], out[lo:]
-        total[:n] = 0.0
+        for i in range(n):
+            total[i] = 0.0
         if varying:
             for i in range(n):
                 z[i] = 2 * gamma[i] - 1
-            _polynomial(table[0], z, q, n)
+            c = _leading_powers(table[0], z, head, n)
+            for i in range(n):
+                q[i] = _horner(c, z[i], head[i])
         j = len(factors)
         while j - 4 >= slow:
             j -= 4
@@ -126,17 +133,18 @@ def sweep(
                 mode[i] = value = decay * mode[i] + gain * d[i] + curve * b[i]
                 total[i] = total[i] * q[i] + weight * value
         if not varying:
-            result[:n] = total[:n]
+            for i in range(n):
+                result[i] = total[i]
             continue
-        _polynomial(table[1], z, factor, n)
+        c = _leading_powers(table[1], z, head, n)
         for i in range(n):
-            total[i] *= gamma[i] * factor[i]
+            total[i] *= gamma[i] * _horner(c, z[i], head[i])
         for j in range(slow):
-            _polynomial(table[2 + j], z, factor, n)
+            c = _leading_powers(table[2 + j], z, head, n)
             mode, (decay, gain, curve, weight) = modes[j, lo:], factors[j]
             for i in range(n):
                 mode[i] = value = decay * mode[i] + gain * d[i] + curve * b[i]
-                total[i] += weight * factor[i] * value
+                total[i] += weight * _horner(c, z[i], head[i]) * value
         for i in range(n):
             result[i] *= (1 - gamma[i]) * total[i]
 

@@ -33,7 +33,7 @@ class ExponentialModes:
         self._tempering = tempering
         self._modes = np.zeros((0, size))
         self._rates = _NONE
-        self._live = 0
+        self._live, self._counted = 0, (0.0, 0)
         # The last interval waits for the next question, so that one pass serves both.
         self._waiting = False
         self._width = span
@@ -70,7 +70,10 @@ class ExponentialModes:
         return out
 
     def _count(self, lag: float) -> int:
-        return self._sum.count(min(lag, self._width) / self._span)
+        shortest = lag if lag < self._width else self._width
+        if shortest != self._counted[0]:
+            self._counted = (shortest, self._sum.count(shortest / self._span))
+        return self._counted[1]
 
     def _factors(self, lag: float) -> Array:
         count = self._count(lag)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracdolfinx.compiled import compiled
+from fracdolfinx.compiled import summing
 from fracdolfinx.errors import SolverError
 from fracdolfinx.history.engine import Snapshot, nested, section
 from fracdolfinx.history.memory import Memory
@@ -19,7 +19,7 @@ from fracdolfinx.solvers.discretisation import Discretisation
 from fracdolfinx.solvers.identity import identify
 from fracdolfinx.solvers.pointwise import PointwiseTerms
 from fracdolfinx.solvers.predictor import Predictor
-from fracdolfinx.solvers.step_equation import GAINS, UPTAKES, Extra, StepEquation
+from fracdolfinx.solvers.step_equation import NO_AMOUNTS, UPTAKES, Extra, StepEquation
 from fracdolfinx.solvers.stepper import Identity
 from fracdolfinx.spatial.projection import ErrorNorm
 from fracdolfinx.temporal.derivatives import RiemannLiouville
@@ -49,7 +49,7 @@ class DiffusionStepper:
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
-        self.totals = dict.fromkeys((*UPTAKES, *GAINS), 0.0)
+        self.totals = dict(NO_AMOUNTS)
         self.equation = self.make_equation()
         self.space.recall("rehearsal", self._rehearse)
         self._show_time()
@@ -217,13 +217,14 @@ class DiffusionStepper:
         self.equation.close()
 
 
-@compiled
+@summing
 def _advance(previous: Array, increment: Array, correction: Array, u: Array, owned: int) -> Array:
     """Apply the correction, and return the squared norms of it, the increment and u."""
+    change = size = solution = 0.0
     for i in range(len(u)):
         increment[i] += correction[i]
+    for i in range(len(u)):
         u[i] = previous[i] + increment[i]
-    change = size = solution = 0.0
     for i in range(owned):
         change += correction[i] * correction[i]
         size += increment[i] * increment[i]

@@ -86,6 +86,7 @@ class Discretisation:
             space, scope, interior, model.boundary, model.wells, method.advection
         )
         space.recall("transport", lambda: self.transport.preview(times))
+        self.transport.update(times[0])
 
     def initial_values(self) -> Array:
         """u at the start."""

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from fracdolfinx.compiled import compiled, entry, summing
 from fracdolfinx.errors import SolverError
 from fracdolfinx.history.engine import sampled
 from fracdolfinx.history.memory import Memory
 from fracdolfinx.spatial.sites import Sites
 from fracdolfinx.temporal.derivatives import DistributedOrder
 from fracdolfinx.temporal.grid import Array
+from fracdolfinx.temporal.weights import Values
 
 _NUDGE = 1e-7
 
@@ -24,36 +26,38 @@ class PointwiseTerms:
 
     def __init__(self, sites: Sites, memory: Memory, t: float) -> None:
         self.sites, self._t = sites, t
-        values = {role: samples.values for role, samples in sites.samples.items()}
-        self._storage, self._source = values["storage"], values.get("source")
+        samples, self._remembers = sites.samples, bool(memory.plan.terms)
+        self._storage = samples["storage"].values
+        linear_source = "source" in samples and "source" not in sites.nonlinear
+        self._source = samples["source"].values if linear_source else 0.0
         self._rate = memory.rate(sites.sampler)
         inertia, past = self._storage * self._rate[0], None
         if isinstance(self._rate[1], np.ndarray):
             past = self._storage * self._rate[1]
         for i, term in enumerate(memory.plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
-            order = term.order.mixture if distributed else values[f"order{i}"]
+            order = term.order.mixture if distributed else samples[f"order{i}"].values
             weight, history = memory.derivative(i, order, sites.sampler)
-            weight *= values[f"weight{i}"]
+            factor = samples[f"weight{i}"].values
+            weight *= factor
             weight += inertia
-            history *= values[f"weight{i}"]
+            history *= factor
             if past is not None:
                 history += past
             inertia, past = weight, history
         self._inertia, self._past = inertia, 0.0 if past is None else past
         self.density: Any = inertia
         self._gains: dict[str, Any] = {}
-        self._nonlinear = [r for r, s in sites.samples.items() if s.quantity.field.nonlinear]
 
     def forcing(self, increment: Array, state: Array, blend: float) -> Array:
         """f − s u_t − Σ w D^γ u for this increment, with the nonlinear terms taken at `state`."""
-        forcing = self._inertia * sampled(increment, self.sites.sampler)
-        forcing += self._past
-        np.subtract(0.0 if self._source is None else self._source, forcing, out=forcing)
-        if self._nonlinear and not self.sites.idle:
+        forcing = _forcing(
+            self._source, self._inertia, self._past, sampled(increment, self.sites.sampler)
+        )
+        if self.sites.nonlinear and not self.sites.idle:
             u, self.density = sampled(state, self.sites.sampler), self._inertia
             nudge = _NUDGE * (np.abs(u) + 1e-3 * np.abs(u).max(initial=0) + 1e-30)
-            for role in self._nonlinear:
+            for role in self.sites.nonlinear:
                 self._gains[role] = gain = self._gain(role, u)
                 forcing += gain
                 above = self._gain(role, u + nudge, checked=False)
@@ -76,16 +80,21 @@ class PointwiseTerms:
 
     def tally(self, increment: Array, width: float, rates: dict[str, float]) -> None:
         """Add this rank's share of each term's integral to `rates`."""
-        volumes, rise = self.sites.volumes, sampled(increment, self.sites.sampler)
-        weight, history = self._rate
-        kept = _integral(volumes, self._storage, rise)
-        stored = weight * kept
-        if isinstance(history, np.ndarray):
-            stored += _integral(volumes, self._storage, history)
-        rates["storage"] += (1 / width) * kept
-        rates["time_error"] += stored - (1 / width) * kept
-        rates["memory"] += _integral(volumes, self._inertia, rise) + self.total(self._past) - stored
-        rates["source"] += self.total(self._source)
+        rise, (weight, history) = sampled(increment, self.sites.sampler), self._rate
+        kept, carried, uptake, source = _integrals(
+            self.sites.volumes,
+            rise,
+            self._storage,
+            history,
+            self._inertia,
+            self._past,
+            self._source,
+        )
+        stored, change = weight * kept + carried, (1 / width) * kept
+        rates["storage"] += change
+        rates["time_error"] += stored - change
+        rates["memory"] += uptake - stored if self._remembers else 0.0
+        rates["source"] += source
         for role, gain in self._gains.items():
             rates[role] += self.total(gain)
 
@@ -96,7 +105,29 @@ class PointwiseTerms:
         return values * self.sites.volumes.sum() if values else 0.0
 
 
-def _integral(volumes: Array, factor: Any, values: Array) -> float:
-    if isinstance(factor, np.ndarray):
-        return volumes.dot(factor * values)
-    return factor * volumes.dot(values)
+@compiled
+def _forcing(source: Values, inertia: Values, past: Values, rise: Array) -> Array:
+    forcing = np.empty(len(rise))
+    for i in range(len(rise)):
+        forcing[i] = entry(source, i) - (entry(inertia, i) * rise[i] + entry(past, i))
+    return forcing
+
+
+@summing
+def _integrals(
+    volumes: Array,
+    rise: Array,
+    storage: Values,
+    history: Values,
+    inertia: Values,
+    past: Values,
+    source: Values,
+) -> tuple[float, float, float, float]:
+    """Of s × increment, s × u_t's history, all the time derivatives, and f."""
+    kept = carried = uptake = supply = 0.0
+    for i in range(len(rise)):
+        kept += volumes[i] * entry(storage, i) * rise[i]
+        carried += volumes[i] * entry(storage, i) * entry(history, i)
+        uptake += volumes[i] * (entry(inertia, i) * rise[i] + entry(past, i))
+        supply += volumes[i] * entry(source, i)
+    return kept, carried, uptake, supply

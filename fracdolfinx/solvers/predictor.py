@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracdolfinx.compiled import compiled, summing
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.temporal.grid import Array
 
 _KEPT = 5
-_STEPS_BETWEEN_REVIEWS = 8
+_STEPS_BETWEEN_REVIEWS = 12
 
 
 class Predictor:
@@ -23,37 +24,57 @@ class Predictor:
 
     def __init__(self, space: Space) -> None:
         self._comm, self._owned = space.comm, space.owned
-        self._increments = np.zeros((_KEPT, space.size))
+        self._increments: tuple[Array, ...] = (np.zeros(space.size),) * _KEPT
         self._widths: tuple[float, ...] = ()
         self._count, self._depth, self._size = 0, 3, 0.0
 
     def guess(self, width: float) -> Array:
         """The increment expected of a step of this length."""
-        return self._weights(width, self._depth) @ self._increments
+        # Rows without weight repeat the newest, which spares the memory bus.
+        used = self._increments[: self._depth] + self._increments[:1] * (_KEPT - self._depth)
+        return _combination(_lagrange(width, self._widths[: self._depth]), *used)
 
     def scale(self, width: float) -> float:
         """The norm against which the solver's error is judged: that of the last increment."""
         return self._size * min(1.0, width / self._widths[0]) if self._widths else 0.0
 
     def accept(self, width: float, increment: Array, size: float) -> None:
-        """Learn from a step whose increment has the norm `size`."""
-        if self._count % _STEPS_BETWEEN_REVIEWS == _STEPS_BETWEEN_REVIEWS - 1:
-            weights = np.array([self._weights(width, depth) for depth in range(1, _KEPT + 1)])
-            misses = weights @ self._increments[:, : self._owned]
-            misses -= increment[: self._owned]
-            squares = np.einsum("di,di->d", misses, misses)
+        """Learn from a step whose increment has the norm `size`. The array is kept as it is."""
+        self._count += 1
+        if self._count % _STEPS_BETWEEN_REVIEWS == 0:
+            weights = np.array([_lagrange(width, self._widths[: d + 1]) for d in range(_KEPT)])
+            squares = _misses(weights, increment[: self._owned], *self._increments)
             self._comm.Allreduce(MPI.IN_PLACE, squares)
             self._depth = 1 + int(squares.argmin())
-        self._count += 1
-        self._increments[self._count % _KEPT] = increment
+        self._increments = (increment, *self._increments[:-1])
         self._widths, self._size = (width, *self._widths[: _KEPT - 1]), size
 
-    def _weights(self, width: float, depth: int) -> Array:
-        return _lagrange(width, self._widths[:depth], self._count % _KEPT)
+
+@compiled
+def _combination(w: Array, a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
+    w0, w1, w2, w3, w4 = w
+    guess = np.empty(len(a))
+    for i in range(len(a)):
+        guess[i] = w0 * a[i] + w1 * b[i] + w2 * c[i] + w3 * d[i] + w4 * e[i]
+    return guess
 
 
-@lru_cache(maxsize=2 * _KEPT**2)
-def _lagrange(width: float, widths: tuple[float, ...], newest: int) -> Array:
+@summing
+def _misses(
+    weights: Array, truth: Array, a: Array, b: Array, c: Array, d: Array, e: Array
+) -> Array:
+    """The squared distance from the truth of each row's combination."""
+    squares = np.zeros(len(weights))
+    for row in range(len(weights)):
+        (w0, w1, w2, w3, w4), total = weights[row], 0.0
+        for i in range(len(truth)):
+            total += (w0 * a[i] + w1 * b[i] + w2 * c[i] + w3 * d[i] + w4 * e[i] - truth[i]) ** 2
+        squares[row] = total
+    return squares
+
+
+@lru_cache(maxsize=2 * _KEPT)
+def _lagrange(width: float, widths: tuple[float, ...]) -> Array:
     """Weights from the steps' midpoints, using only steps of about this length."""
     midpoints, age = [], width / 2
     for earlier in widths:
@@ -64,5 +85,5 @@ def _lagrange(width: float, widths: tuple[float, ...], newest: int) -> Array:
     weights = np.zeros(_KEPT)
     for i, here in enumerate(midpoints):
         lagrange = math.prod(other / (other - here) for other in midpoints if other != here)
-        weights[newest - i] = lagrange * width / widths[i]
+        weights[i] = lagrange * width / widths[i]
     return weights

@@ -7,8 +7,6 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank, limit_threads
 from fracdolfinx.solvers.adaptive import AdaptivePacer, require_adaptable
@@ -106,9 +104,9 @@ def _guarded(run: Run, checkpoint: Keeper | None) -> Generator[State, None, None
         yield first
         values = first.u.x.array
         for state in chain([first], states):
-            kept = values.copy()
+            kept = values.tobytes()
             yield state
-            if any_rank(run.comm, not np.array_equal(values, kept)):
+            if any_rank(run.comm, values.tobytes() != kept):
                 raise InputError(
                     "state.u was changed between steps, which the memory cannot follow; "
                     "work on state.u.copy(), or express the change as a source"

@@ -2,13 +2,12 @@
 
 import warnings
 
-from mpi4py import MPI
-
 import numpy as np
 
 from fracdolfinx.errors import InputError
 from fracdolfinx.parallel import any_rank, together
 from fracdolfinx.solvers.discretisation import Discretisation
+from fracdolfinx.solvers.matrix_watch import Change, MatrixWatch
 from fracdolfinx.solvers.pointwise import PointwiseTerms
 from fracdolfinx.spatial.sites import NodalSites
 from fracdolfinx.spatial.space import load
@@ -16,7 +15,7 @@ from fracdolfinx.spatial.system import CorrectionSystem
 from fracdolfinx.temporal.grid import Array, Step
 
 UPTAKES = ("storage", "memory", "time_error")
-GAINS = ("source", "boundary", "wells", "reaction")
+NO_AMOUNTS = dict.fromkeys((*UPTAKES, "source", "boundary", "wells", "reaction"), 0.0)
 # A known part of the right-hand side, and what it adds to each term's integral.
 Extra = tuple[Array, dict[str, float]]
 
@@ -37,10 +36,8 @@ class StepEquation:
         self.system = CorrectionSystem(self.space, self.transport.fixed, problem.method.solver)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         self._tests: dict[str, Array] | None = None
-        self._written: tuple[object, ...] = ()
-        self._densities: list[Array | float] = []
-        self._levels = (np.nan, np.nan, False)
-        self._version, self._warned = -1, False
+        self._watch = MatrixWatch(self.space, self.transport)
+        self._warned = False
 
     def begin(
         self,
@@ -54,9 +51,6 @@ class StepEquation:
         """Pose the equation at time t, to which the transport and the sites have been brought."""
         self.step, self.t, self.blend, self.previous = step, t, blend, previous
         self._terms, self._extra = terms, extra
-        if self._version != self.transport.version:
-            self._version = self.transport.version
-            self._stiffness = np.abs(self.transport.matrix[self.space.pattern.diagonal]).sum()
         tests = self.transport.test_inputs
         for term in terms:
             term.sites.test_with(tests)
@@ -81,7 +75,10 @@ class StepEquation:
                 forcings = [term.forcing(increment, state, self.blend) for term in terms]
         else:
             forcings = [term.forcing(increment, state, self.blend) for term in terms]
-        rewrite, levels = self._compare() if with_matrix else (False, self._levels)
+        change = self._watch.compare(terms, self.blend) if with_matrix else None
+        rewrite = change is not None
+        if change is not None and change.large:
+            self._require_level()
         values, parts = self.system.matrix.values, list(zip(terms, forcings, strict=True))
         if isinstance(nodes := terms[0].sites, NodalSites):
             term, forcing = parts.pop(0)
@@ -97,10 +94,8 @@ class StepEquation:
             term.sites.add_load(forcing, residual)
             if rewrite:
                 term.sites.add_matrix(_spread(term.density, forcing), values)
-        if rewrite:
-            if levels[0] == 0:
-                self._require_level()
-            self._publish(levels)
+        if change is not None:
+            self._publish(change)
         for known in (transport.load, self._source_load, self._extra and self._extra[0]):
             if known is not None:
                 residual += known
@@ -110,33 +105,12 @@ class StepEquation:
         """u at the time at which the equation holds."""
         return self.previous + (increment if self.blend == 1 else self.blend * increment)
 
-    def _compare(self) -> tuple[bool, tuple[float, float, bool]]:
-        """Whether the matrix has changed; and its inertia, stiffness and symmetry."""
-        terms = self._terms
-        written = (self._version, self.blend, *(term.sites for term in terms))
-        densities = [term.density for term in terms]
-        changed = written != self._written or not all(map(_same, densities, self._densities))
-        self._written, self._densities = written, densities
-        # Scaling the columns of the mass matrix one by one spoils its symmetry.
-        skew = any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
-        inertia = (
-            sum(term.total(term.density) for term in terms)
-            if changed or self.space.comm.size > 1
-            else 0
-        )
-        sums = [changed, inertia, self._stiffness, skew]
-        if self.space.comm.size > 1:
-            self.space.comm.Allreduce(MPI.IN_PLACE, buffer := np.array(sums, dtype=float))
-            sums = buffer.tolist()
-        return bool(sums[0]), (sums[1], sums[2], self.transport.symmetric and not sums[3])
-
-    def _publish(self, levels: tuple[float, float, bool]) -> None:
+    def _publish(self, change: Change) -> None:
         self.system.publish()
-        old = self._levels
-        alike = _alike(levels[0], old[0]) and _alike(levels[1], old[1]) and levels[2] == old[2]
-        if not alike:
-            self._levels = levels
-            self.system.choose_solver(self.transport.matrix, self.blend, symmetric=levels[2])
+        self.system.solver.keeps_diagonal = not change.operator
+        if change.large:
+            symmetric = self.transport.symmetric and change.symmetric
+            self.system.choose_solver(self.transport.matrix, self.blend, symmetric)
 
     def warn_if_outrun(self) -> None:
         """An implicit step longer than the time of growth turns growth into decay, or flips u."""
@@ -154,6 +128,7 @@ class StepEquation:
     def _require_level(self) -> None:
         """With no inertia, something else has to tell u from u + 1."""
         anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
+        anchored = anchored or any(np.any(term.density) for term in self._terms)
         if self.is_local and not self._nonlinear and not any_rank(self.space.comm, bool(anchored)):
             raise InputError(
                 "with storage 0 and no memory, nothing fixes the level of u; add a memory term, "
@@ -165,7 +140,7 @@ class StepEquation:
 
         The uptakes are those of the storage and the memory; the gains are positive inward.
         """
-        rates = dict.fromkeys((*UPTAKES, *GAINS), 0.0) | self.transport.gains
+        rates = NO_AMOUNTS | self.transport.gains
         rates["boundary"] += self._dirichlet_flux
         for term in self._terms:
             term.tally(increment, self.step.width, rates)
@@ -192,14 +167,3 @@ class StepEquation:
 
 def _spread(density: Array | float, like: Array) -> Array:
     return density if isinstance(density, np.ndarray) else np.full_like(like, density)
-
-
-def _same(a: Array | float, b: Array | float) -> bool:
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        # The middle value settles it at once for most densities that do change.
-        return not len(a) or (a[len(a) // 2] == b[len(a) // 2] and np.array_equal(a, b))
-    return not isinstance(a, np.ndarray) and not isinstance(b, np.ndarray) and a == b
-
-
-def _alike(a: float, b: float) -> bool:
-    return abs(a - b) <= 0.4 * max(abs(a), abs(b))

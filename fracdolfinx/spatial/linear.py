@@ -50,6 +50,7 @@ class LinearSolver:
     Attributes:
         iterations: The total so far.
         method: The last one used.
+        keeps_diagonal: The caller knows that the diagonal has hardly changed, so Jacobi may stay.
     """
 
     def __init__(self, matrix: PETSc.Mat, dim: int, options: Mapping[str, Any]) -> None:
@@ -63,7 +64,7 @@ class LinearSolver:
         self._floor, self._symmetric = 0, False
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
         self._unchecked = set(self._options)
-        self.method, self.iterations = "", 0
+        self.method, self.iterations, self.keeps_diagonal = "", 0, False
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """The matrix has changed much: pick the method for it, and rebuild the preconditioner."""
@@ -83,7 +84,7 @@ class LinearSolver:
         self._stale |= changed
         while failure := self._attempt(rhs, x, scale):
             self._outdated = True
-            if self._stale and self.method != "jacobi":
+            if self._stale:
                 continue
             if self._fixed or self.method == _LADDER[-1]:
                 raise SolverError(f"the linear solver did not converge ({failure})")
@@ -95,8 +96,10 @@ class LinearSolver:
         assert ksp is not None
         factorised = self.method in ("direct", "pivoting") and not self._custom
         renew = self._outdated or self._custom or (factorised and self._dim == 1)
-        if self.method != "jacobi":
+        renew |= self.method == "jacobi" and not self.keeps_diagonal
+        if renew != self._renewing:
             ksp.getPC().setReusePreconditioner(not renew)
+            self._renewing = renew
         self._stale, self._outdated = self._stale and not renew, False
         if not self._custom:
             # These methods test the preconditioned residual, which has the units of x.
@@ -144,6 +147,7 @@ class LinearSolver:
         if self._ksp is not None:
             self._ksp.destroy()
         self.method, self._symmetric = method, symmetric
+        self._renewing = True
         self._ksp = PETSc.KSP().create(self._matrix.getComm())
         self._ksp.setOperators(self._matrix)
         self._ksp.setOptionsPrefix(self._prefix)
@@ -161,7 +165,7 @@ class LinearSolver:
     def _defaults(self, method: str, symmetric: bool) -> dict[str, Any]:
         if "pc_type" in self._options:
             return {"ksp_type": "gmres"}
-        krylov = "cg" if symmetric else "bcgs" if method == "jacobi" else "gmres"
+        krylov = "cg" if symmetric else "gmres"
         options: dict[str, Any] = {"ksp_type": krylov}
         if not self._fixed:
             options["ksp_max_it"] = _ITERATIONS[method]

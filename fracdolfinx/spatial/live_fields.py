@@ -43,12 +43,13 @@ class FunctionField(Field):
 
     def _call(self, x: np.ndarray, t: float | None) -> np.ndarray:
         try:
-            with np.errstate(all="ignore"):
-                result = self._function(x) if self.steady else self._function(x, t)
+            result = self._function(x) if self.steady else self._function(x, t)
         except Exception as error:
             time = "" if self.steady else f" and t = {t}"
             error.add_note(f"in {self._name}, called with x of shape {x.shape}{time}")
             raise
+        if type(result) is np.ndarray and result.dtype == np.float64:
+            return result
         try:
             if result is None or np.iscomplexobj(values := _stacked(result)):
                 raise TypeError
@@ -67,21 +68,21 @@ class FunctionField(Field):
     def _at(self, x: np.ndarray) -> Evaluator:
         shape = self.shape
         count, flat = x.shape[1], int(np.prod(shape))
+        expected = (*shape, count)
 
         def evaluate(t: float, u: Any = None) -> Any:
             if not count:
                 return np.empty((*shape, 0))
             values = self._call(x, t)
-            if values.shape in ((*shape, count), (flat, count)) or (flat, values.shape) == (
-                1,
-                (count,),
-            ):
-                return values.reshape(*shape, count)
+            if values.shape == expected:
+                return values
+            if values.shape == (flat, count) or (flat, values.shape) == (1, (count,)):
+                return values.reshape(expected)
             if values.shape in (shape, (*shape, 1)) or (flat, values.shape) == (1, ()):
                 return values.reshape(*shape, 1) if shape else values.item()
             raise InputError(
                 f"{self._name} returned shape {values.shape} for x of shape {x.shape}; it must "
-                f"return {(*shape, count)}. A function gets the coordinates first, as in "
+                f"return {expected}. A function gets the coordinates first, as in "
                 "lambda x, t: 0.5 + 0.1 * x[0] * t"
             )
 

@@ -37,7 +37,7 @@ class Samples:
     def __init__(self, quantity: Quantity, points: Points) -> None:
         self.quantity, self.points = quantity, points
         self.evaluate = quantity.field.bind(points)
-        self._steady = quantity.field.steady
+        self._steady, self._tensor = quantity.field.steady, len(quantity.field.shape) == 2
         self.values: Any = None
         self.range = (math.inf, -math.inf)
         self._seen: Any = None
@@ -46,7 +46,7 @@ class Samples:
         """The values at time t; `InputError` names any that is out of range, and where."""
         if self.values is None or not self._steady:
             values = self.evaluate(t)
-            if not _is_kept(values, self.values):
+            if values is not self.values or not _is_kept(values, values):
                 self.values = self._checked(values, t)
         return self.values
 
@@ -75,14 +75,13 @@ class Samples:
         low, high = self.quantity.low, self.quantity.high
         if isinstance(values, np.ndarray):
             values = np.ascontiguousarray(values)
-            least, greatest = extremes(values.reshape(-1))
+            least, greatest = extremes(values.reshape(-1) if values.ndim > 1 else values)
         else:
             least = greatest = values = float(values)
         self.range = (least, greatest)
-        tensor = len(self.quantity.field.shape) == 2
         if not (least > -math.inf and greatest < math.inf):
             self._refuse(values, ~np.isfinite(values), t, "is", "be a finite number")
-        if tensor:
+        if self._tensor:
             self._check_tensor(values, t)
         elif least < low or greatest > high:
             slack = _ROUNDING * max(abs(least), abs(greatest))

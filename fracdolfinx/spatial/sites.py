@@ -29,6 +29,7 @@ class Sites:
         sampler: From the unknowns to the points; None if they are the nodes themselves.
         volumes: The integral over their cells is volumes @ values, summed over the ranks.
         samples: By role.
+        nonlinear: The roles that depend on u, which `evaluate` leaves out.
         is_nodal: Each point is a node, so a density scales a column of the mass matrix.
         idle: This rank has no cell for them, and so no point that is safe to evaluate.
     """
@@ -40,6 +41,7 @@ class Sites:
     def __init__(self, space: Space, quantities: Quantities, points: Points) -> None:
         self._space = space
         self.samples = {role: Samples(quantity, points) for role, quantity in quantities.items()}
+        self.nonlinear = [role for role, q in quantities.items() if q.field.nonlinear]
         self._tests: Mapping[str, Array] = {}
 
     def evaluate(self, t: float) -> None:

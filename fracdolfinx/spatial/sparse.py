@@ -85,10 +85,12 @@ class Pattern:
     def blocks(self, values: Array) -> tuple[tuple[NDArray, NDArray, Array], ...]:
         """The owned rows in CSR form: their owned columns, and the others by global number."""
         parts = (slice(self._inner), slice(self._inner, self.owned_count))
-        columns = (self.columns[: self._inner], self._outer_columns)
+        # PETSc shares the first, which keeps it in the cache, and renumbers a copy of the second.
+        inner = self.columns[: self._inner].view(np.int32).astype(PETSc.IntType, copy=False)
+        columns = (inner, self._outer_columns.astype(PETSc.IntType))
         starts = (np.searchsorted(self.rows[part], np.arange(self.owned + 1)) for part in parts)
         return tuple(
-            (start.astype(PETSc.IntType), column.astype(PETSc.IntType), values[part])
+            (start.astype(PETSc.IntType), column, values[part])
             for start, column, part in zip(starts, columns, parts, strict=True)
         )
 
