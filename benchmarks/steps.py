@@ -108,8 +108,14 @@ def main():
     def pairs(first, second, **job):
         return [[in_process(through=r, **job, **part) for part in (first, second)] for r in ROUTES]
 
-    ranks = pairs({"ranks": 1}, {"ranks": 2}, shape="cube", cells=48, steps=256)
-    target("One rank / two ranks, 48³", [a["median"] / b["median"] for a, b in ranks], at_least=1.6)
+    # Separate processes cannot take turns step by step, so the pairs are repeated.
+    trials = [
+        pairs({"ranks": 1}, {"ranks": 2}, shape="cube", cells=48, steps=192) for _ in range(3)
+    ]
+    speed_ups = np.median(
+        [[a["median"] / b["median"] for a, b in ranks] for ranks in trials], axis=0
+    )
+    target("One rank / two ranks, 48³", speed_ups, at_least=1.6)
     lengths = pairs({"steps": 512}, {"steps": 5120}, shape="square", cells=128, end=1)
     for name, key, limit in (("time", "total", 11.5), ("peak memory", "peak_mb", 1.15)):
         target(

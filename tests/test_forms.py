@@ -1,5 +1,6 @@
 """`VariationalProblem` against exact solutions, convergence rates and `Diffusion`."""
 
+import shutil
 from math import gamma
 from types import SimpleNamespace
 
@@ -277,6 +278,8 @@ def test_a_run_resumes_on_another_number_of_ranks(grid, alone_first, shared_path
     if first is COMM or COMM.rank == 0:
         interrupted(resumable(first), grid, path, 12)
     COMM.barrier()
+    if second is not COMM:
+        path = shutil.copy(path, shared_path / f"rank{COMM.rank}.ckpt")
     problem = resumable(second)
     levels = fd.evolve(problem, grid, scheme="l2", checkpoint=fd.Checkpoint(path, resume=True))
     times = [state.t for state in levels]

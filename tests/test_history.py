@@ -1,5 +1,7 @@
 """Engines and schemes on plain arrays."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.special import gamma
@@ -9,6 +11,7 @@ from fracdolfinx.history.engine import Sampler
 from fracdolfinx.history.memory import Memory, MemoryPlan
 from fracdolfinx.temporal.derivatives import Caputo, DistributedOrder, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import Step, TimeGrid
+from fracdolfinx.temporal.schemes import SCHEMES
 
 SAMPLER = Sampler(np.array([[0, 1], [4, 2]], dtype=np.int32), np.array([[0.2, 1, 0], [0.8, 0, 1]]))
 ORDERS = {
@@ -45,8 +48,10 @@ def assert_close(found, expected, tolerance):
     assert np.all(np.abs(found - expected) <= tolerance * scale)
 
 
-@pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize("scheme", ["l1", "l2", "l2-1sigma"])
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [pair for pair in product(SCHEMES, ORDERS) if pair != ("l2-1sigma", "mixture")],
+)
 @pytest.mark.parametrize("term", [Caputo(0.5), RiemannLiouville(0.5, tempering=3), Hadamard(0.5)])
 def test_soe_agrees_with_direct_on_an_erratic_grid(term, scheme, order):
     expected = derivatives(MemoryPlan([term], ERRATIC, scheme, "direct"), ORDERS[order], restart=9)

@@ -1,7 +1,7 @@
 """Every time derivative of a step in one shape: weight × newest increment + history."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -181,7 +181,10 @@ class Memory:
                 weight *= step.t * width / step.width
         if isinstance(self.plan.terms[term], RiemannLiouville):
             age = step.before + (1 - self._offset) * step.width
-            strength = _mixed(kernel, order, age, clock.tempering)
+            if isinstance(order, Mixture):
+                strength = kernel(order.orders, age, clock.tempering) @ order.shares
+            else:
+                strength = kernel(order, age, clock.tempering)
             history += strength * sampled(self._initial, sampler)
         return weight, history
 
@@ -195,9 +198,11 @@ class Memory:
         if step.n == 1:
             return weight, engine.history(order, lag, sampler)
         earlier = self._length(clock, self._last_step)
-        mean = _mixed(mean_weight, order, lag, earlier, clock.tempering)
-        bend = _mixed(bend_weight, order, lag, earlier, clock.tempering)
-        bend = bend * earlier / (earlier + width)
+        assert not isinstance(order, Mixture), "L2-1σ has one order"
+        mean = mean_weight(order, lag, earlier, clock.tempering)
+        bend = bend_weight(order, lag, earlier, clock.tempering, mean) * (
+            earlier / (earlier + width)
+        )
         history = engine.history(order, lag + earlier, sampler)
         history += (mean - bend) * sampled(self._last_increment, sampler)
         return weight + bend * earlier / width, history
@@ -248,10 +253,3 @@ def _newest(order: Order, width: float, tempering: float, bent: bool) -> tuple[V
         return newest_weights(order, width, tempering)
     mean = newest_mean_weight(order, width)
     return mean, mean * order / (2 - order) if bent else 0.0
-
-
-def _mixed(function: Callable[..., Array], order: Order, *arguments: float) -> Values:
-    """A function of the order, summed over a mixture."""
-    if isinstance(order, Mixture):
-        return float(function(order.orders, *arguments) @ order.shares)
-    return function(order, *arguments)

@@ -30,7 +30,8 @@ class Checkpoint:
 
     Attributes:
         path: The file. It is replaced atomically, so it is always whole.
-        every: Save every so many steps, and at the end. With None, save only on a signal.
+        every: Save every so many steps, and at the end. With None, save on a signal, and at the
+            end of a run that was resumed.
         resume: Continue from the file if it exists. Otherwise an existing file is refused.
     """
 

@@ -61,7 +61,7 @@ class LinearSolver:
         self._prefix = f"fracdolfinx{next(_PREFIXES)}_"
         self._ksp: PETSc.KSP | None = None
         self._residual = matrix.createVecLeft()
-        self._floor, self._symmetric = 0, False
+        self._floor, self._symmetric, self._renewing, self._atol = 0, False, True, 0.0
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
         self._unchecked = set(self._options)
         self.method, self.iterations, self.keeps_diagonal = "", 0, False

@@ -53,16 +53,21 @@ def mean_weight(order: Values, near: Values, width: Values, tempering: float = 0
     )
 
 
-def bend_weight(order: Values, near: Values, width: Values, tempering: float = 0.0) -> Array:
-    """(1/τ) ∫ k(s) ξ ds over [near, near + τ], with ξ = 1 − 2 (s − near)/τ, for near > 0."""
+def bend_weight(
+    order: Values, near: Values, width: Values, tempering: float = 0.0, mean: Values | None = None
+) -> Array:
+    """(1/τ) ∫ k(s) ξ ds over [near, near + τ], with ξ = 1 − 2 (s − near)/τ, for near > 0.
+
+    A caller that has the interval's `mean` weight already saves work by passing it.
+    """
 
     def closed_form() -> Array:
         if tempering == 0:
             moment = _power_rise(2 - order, near, width) * rgamma(3 - order)
         else:
             moment = _tempered_rise(2 - order, near, width, tempering)
-        mean = mean_weight(order, near, width, tempering)
-        return (1 + 2 * near / width) * mean - 2 * (1 - order) * moment / width**2
+        level = mean_weight(order, near, width, tempering) if mean is None else mean
+        return (1 + 2 * near / width) * level - 2 * (1 - order) * moment / width**2
 
     return _choose(
         near > _FAR * width,
@@ -73,10 +78,11 @@ def bend_weight(order: Values, near: Values, width: Values, tempering: float = 0
 
 def _choose(is_far: Any, far: Callable[[], Array], close: Callable[[], Array]) -> Array:
     """Like `np.where`, but a form that no interval needs is not computed."""
-    count = np.count_nonzero(is_far)
-    if count == 0:
-        return close()
-    return far() if count == np.size(is_far) else np.where(is_far, far(), close())
+    if not isinstance(is_far, np.ndarray):
+        return far() if is_far else close()
+    if is_far.all():
+        return far()
+    return np.where(is_far, far(), close()) if is_far.any() else close()
 
 
 def _power_rise(power: Values, near: Values, width: Values) -> Array:
