@@ -11,7 +11,7 @@ import fracdolfinx as fd
 
 WALLS = {"all": fd.Dirichlet(0)}
 # A longer run is not started once one has taken this long.
-PATIENCE = 20
+PATIENCE = 6
 
 
 def paper():
@@ -29,7 +29,7 @@ def paper():
         terms = {"memory": fd.Caputo(order, weight), "diffusivity": 0.01, "boundary": WALLS}
         model = fd.Diffusion(fd.make_mesh(shape, 16), exact=exact, source="manufactured", **terms)
         last = dict.fromkeys(("soe", "fdac", "direct"), 0.0)
-        table(f"Steps ({shape})", *(f"`{name}`, s" for name in last), "Error")
+        table(f"Steps ({shape})", *(f"`{name}`, s" for name in last))
         for power in range(top % 2 + 8, top + 1, 2):
             cells = []
             for name in last:
@@ -39,7 +39,7 @@ def paper():
                 result = fd.solve(model, fd.TimeGrid.uniform(1, 2**power), history=name)
                 last[name] = result.seconds["stepping"]
                 cells.append(last[name])
-            row(f"2^{power}", *cells, result.error_l2_max)
+            row(f"2^{power}", *cells)
 
 
 def million():
@@ -69,7 +69,7 @@ def stiff():
             row(
                 f"{cells}{power}",
                 result.iterations / 10,
-                round(100 * result.seconds["stepping"], 1),
+                round(100 * result.seconds["stepping"]),
             )
 
 

@@ -1,7 +1,7 @@
 """How the time grows when the number of steps doubles."""
 
 from heat import fractional_model
-from timing import row, table
+from timing import row, step_seconds, table
 
 import fracdolfinx as fd
 
@@ -10,20 +10,21 @@ LONGEST_DIRECT = 2**13
 
 
 def main():
-    model, before, worst = fractional_model(fd.make_mesh("interval", 64), "case"), {}, {}
+    model, totals = fractional_model(fd.make_mesh("interval", 64), "case"), {}
+    lengths = [2**power for power in range(10, 17)]
+    for name in TARGETS:
+        steps = {n: n for n in lengths if name != "direct" or n <= LONGEST_DIRECT}
+        runs = {n: fd.evolve(model, fd.TimeGrid.uniform(1, n), history=name) for n in steps}
+        totals[name] = {n: s.sum() for n, s in step_seconds(runs, steps, turns=32).items()}
+    growth = {k: {n: t[n] / t[n // 2] for n in t if n // 2 in t} for k, t in totals.items()}
+
+    def cell(name, n):
+        if n not in totals[name]:
+            return ""
+        return f"{totals[name][n]:.3g}" + (f" ({growth[name][n]:.2f})" if n in growth[name] else "")
+
     table("Steps, 65 unknowns", *(f"`{name}`: seconds (growth)" for name in TARGETS))
-    for steps in (2**power for power in range(10, 17)):
-        cells, grid = [], fd.TimeGrid.uniform(1, steps)
-        for name in TARGETS:
-            if name == "direct" and steps > LONGEST_DIRECT:
-                cells.append("")
-                continue
-            runs = (
-                fd.solve(model, grid, history=name) for _ in range(1 if name == "direct" else 3)
-            )
-            seconds = min(result.seconds["stepping"] for result in runs)
-            growth = seconds / before.get(name, seconds)
-            cells.append(f"{seconds:.3g}" + (f" ({growth:.2f})" if name in before else ""))
-            before[name], worst[name] = seconds, max(worst.get(name, 0), growth)
-        row(steps, *cells)
-    row("Target", *(f"≤ {t}{' MISSED' * (worst[n] > t)}" if t else "" for n, t in TARGETS.items()))
+    for n in lengths:
+        row(n, *(cell(name, n) for name in TARGETS))
+    missed = {name: t and max(growth[name].values()) > t for name, t in TARGETS.items()}
+    row("Target", *(f"≤ {t}{' MISSED' * bool(missed[k])}" if t else "" for k, t in TARGETS.items()))

@@ -3,11 +3,13 @@
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from dolfinx import mesh
 from heat import ROUTES, STEPS, fractional_model, plain_heat
-from timing import in_process, median_steps, row, table, target, wall_seconds
+from timing import in_process, median_steps, row, step_seconds, table, target, wall_seconds
 
 import fracdolfinx as fd
 
@@ -23,12 +25,39 @@ def against_heat(shape, cells, steps):
 
 def fdac_against_heat():
     """Its work comes in bursts, so the mean over a whole run is the fair figure."""
-    domain, ratios = fd.make_mesh("square", 256), []
+    domain = fd.make_mesh("square", 256)
+    runs = {r: fd.evolve(fractional_model(domain, r), GRID, history="fdac") for r in ROUTES}
+    seconds = step_seconds(runs | {"heat": plain_heat(domain, [])}, STEPS)
+    return [seconds[route].mean() / np.median(seconds["heat"]) for route in ROUTES]
+
+
+def other_memories():
+    """A distributed order, and an order by region, each against one order for the whole mesh."""
+    square = fd.make_mesh("square", 256).mesh
+    cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
+    layers = (5 * mesh.compute_midpoints(square, 2, cells)[:, 1]).astype(np.int32) % 2
+    model = fractional_model(fd.Domain(square, mesh.meshtags(square, 2, cells, layers)), "case")
+    orders = {
+        "one": 0.5,
+        "distributed": fd.DistributedOrder(lambda g: 1),
+        "regions": {0: 0.8, 1: 0.4},
+    }
+    runs = {k: fd.evolve(replace(model, memory=fd.Caputo(g)), GRID) for k, g in orders.items()}
+    seconds = median_steps(runs, 256)
+    return seconds["distributed"] / seconds["one"], seconds["regions"] / seconds["one"]
+
+
+def ten_times_the_steps():
+    domain, steps, times, memories = fd.make_mesh("square", 128), {"few": 512, "many": 5120}, [], []
     for route in ROUTES:
-        result = fd.solve(fractional_model(domain, route), GRID, history="fdac")
-        heat = median_steps({"heat": plain_heat(domain, [])}, STEPS // 2)["heat"]
-        ratios.append(result.seconds["stepping"] / STEPS / heat)
-    return ratios
+        model = fractional_model(domain, route)
+        runs = {name: fd.evolve(model, fd.TimeGrid.uniform(1, n)) for name, n in steps.items()}
+        seconds = step_seconds(runs, steps, turns=32)
+        times.append(seconds["many"].sum() / seconds["few"].sum())
+        job = {"shape": "square", "cells": 128, "through": route, "end": 1}
+        few, many = (in_process(**job, steps=n)["peak_mb"] for n in steps.values())
+        memories.append(many / few)
+    return times, memories
 
 
 def against_l1(scheme, cells):
@@ -104,25 +133,14 @@ def main():
     for scheme in ("l2", "l2-1sigma"):
         for cells in (256, 16):
             target(f"`{scheme}` step / `l1` step, {cells}²", against_l1(scheme, cells), at_most=1.3)
-
-    def pairs(first, second, **job):
-        return [[in_process(through=r, **job, **part) for part in (first, second)] for r in ROUTES]
-
-    # Separate processes cannot take turns step by step, so the pairs are repeated.
-    trials = [
-        pairs({"ranks": 1}, {"ranks": 2}, shape="cube", cells=48, steps=192) for _ in range(3)
-    ]
-    speed_ups = np.median(
-        [[a["median"] / b["median"] for a, b in ranks] for ranks in trials], axis=0
-    )
+    distributed, regions = other_memories()
+    row("Distributed order / one order, 256²", distributed, "", "")
+    row("Five layers with their own orders / one order, 256²", regions, "", "")
+    speed_ups = [in_process(ranks=2, task="two_ranks", cells=48, through=r) for r in ROUTES]
     target("One rank / two ranks, 48³", speed_ups, at_least=1.6)
-    lengths = pairs({"steps": 512}, {"steps": 5120}, shape="square", cells=128, end=1)
-    for name, key, limit in (("time", "total", 11.5), ("peak memory", "peak_mb", 1.15)):
-        target(
-            f"Ten times the steps, 128²: {name}",
-            [b[key] / a[key] for a, b in lengths],
-            at_most=limit,
-        )
+    times, memories = ten_times_the_steps()
+    target("Ten times the steps, 128²: time", times, at_most=11.5)
+    target("Ten times the steps, 128²: peak memory", memories, at_most=1.15)
     speed_up, difference = against_pycaputo()
     target(
         f"pycaputo's L1 / ours (answers differ by {difference:.0e})", [speed_up, ""], at_least=20

@@ -142,7 +142,8 @@ def traceback() -> None:
         for flow in (None, *flows.values()):
             model = replace(base, velocity=flow and flow[:dim])
             levels = fd.evolve(model, fd.TimeGrid.uniform(0.2, 3), advection="ellam")
-            seconds.append(np.diff([time.process_time() for _ in levels]).min())
+            # The first step's matrix is built in the set-up.
+            seconds.append(np.diff([time.process_time() for _ in levels])[1:].min())
         ratios = " | ".join(f"{s / seconds[0]:.3g}" for s in seconds[1:])
         print(f"| {cells}^{dim} cells, {math.ceil(1e3 * seconds[0])} ms | {ratios} |")
 

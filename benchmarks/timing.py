@@ -12,20 +12,28 @@ import numpy as np
 BIN = Path(sys.executable).parent
 
 
-def median_steps(runs, steps, batch=16):
-    """Median seconds per step of each iterator. They take turns, so drift affects all alike."""
+def step_seconds(runs, steps, turns=64):
+    """The time of each step of each iterator. They take turns, so drift affects all alike.
+
+    `steps` is how many to take of each, as one number or by name.
+    """
     seconds = {name: [] for name in runs}
     for run in runs.values():
         next(run)
-    for _ in range(steps // batch):
+    for _ in range(turns):
         for name, run in runs.items():
-            for _ in range(batch):
+            for _ in range((steps[name] if isinstance(steps, dict) else steps) // turns):
                 began = time.perf_counter()
                 next(run)
                 seconds[name].append(time.perf_counter() - began)
     for run in runs.values():
         run.close()
-    return {name: float(np.median(values)) for name, values in seconds.items()}
+    return {name: np.array(values) for name, values in seconds.items()}
+
+
+def median_steps(runs, steps):
+    """Median seconds per step, in turns of 16 steps."""
+    return {name: np.median(s) for name, s in step_seconds(runs, steps, steps // 16).items()}
 
 
 def wall_seconds(command):

@@ -85,7 +85,7 @@ def test_refusals(fit, shared_path, capsys, setting, text):
     assert not (shared_path / "out").exists()
 
 
-@pytest.mark.skipif(not TRITIUM.exists(), reason="the tritium data are not in ../shared/data")
+@pytest.mark.skipif(not TRITIUM.exists(), reason="the tritium data are not beside this checkout")
 def test_tritium(fit):
     """The references are least squares on the Laplace transform's inverse."""
     given, case = (f"fit.data={TRITIUM}", "output.plots=false"), ROOT / "demos" / "tritium.toml"

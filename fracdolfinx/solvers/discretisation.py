@@ -127,9 +127,9 @@ class Discretisation:
         cells = mesh.topology.index_map(dim).size_global
         simplex = "tri" in mesh.topology.cell_name() or "tet" in mesh.topology.cell_name()
         unknowns = cells * degree**dim / (math.factorial(dim) if simplex else 1)
-        per_cell = math.comb(degree + dim, dim) if simplex else (degree + 1) ** dim
+        nonzeros = unknowns * (degree + 2) ** dim * (0.6 if simplex else 1)
         points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
-        space = cells * (400 + 40 * per_cell**2 + 4 * points) + 300 * unknowns
+        space = cells * (300 + 4 * points) + 90 * nonzeros + 300 * unknowns
         history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
         advice = "lower mesh.cells or mesh.degree"
         if history > space and self.plan.engine != "soe":
