@@ -27,7 +27,8 @@ def fractional_model(domain, through, varies_in_space=True):
     if through == "case":
         order = [] if varies_in_space else ["equation.memory.order=0.5 + 0.25*t"]
         return replace(
-            fd.read_case(Path(__file__).with_name("step.toml"), order).model, domain=domain
+            fd.read_case(Path(__file__).with_name("step.toml"), order, comm=domain.comm).model,
+            domain=domain,
         )
 
     def order(x, t):
