@@ -1,4 +1,4 @@
-"""Failing together: what one rank raises, every rank raises, so none waits for ever."""
+"""Agreeing across ranks: on numbers, and on errors, so that no rank waits for ever."""
 
 import pickle
 from collections.abc import Callable, Iterator
@@ -23,6 +23,20 @@ def any_rank(comm: MPI.Comm, flag: bool | np.bool_) -> bool:
     buffer = np.array([flag], dtype=np.int32)
     comm.Allreduce(MPI.IN_PLACE, buffer, op=MPI.MAX)
     return bool(buffer[0])
+
+
+def greatest(comm: MPI.Comm, value: float) -> float:
+    """The greatest of all ranks' values."""
+    return global_range(comm, (value, value))[1]
+
+
+def global_range(comm: MPI.Comm, local: tuple[float, float]) -> tuple[float, float]:
+    """The (least, greatest) that spans those of all ranks."""
+    if comm.size == 1:
+        return local
+    ends = np.array([-local[0], local[1]], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return -ends.item(0), ends.item(1)
 
 
 def raise_together(comm: MPI.Comm, error: Exception | None) -> None:

@@ -10,6 +10,7 @@ import pytest
 from petsc4py import PETSc
 
 import fracdolfinx as fd
+from fracdolfinx.spatial.system import CorrectionSystem
 
 pytestmark = pytest.mark.parallel
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -35,6 +36,35 @@ def test_iterations_of_stiff_steps_do_not_grow_with_the_mesh():
         fd.solve(decay("cube", n), fd.TimeGrid.uniform(0.5, 5)).iterations for n in (16, 32)
     )
     assert fine <= 1.25 * coarse <= 100
+
+
+@pytest.mark.parametrize(
+    ("order", "diffusivity", "method"),
+    [
+        ("0.5 + 0.25*t*x", 0.01, {}),
+        ("0.5 + 0.25*t*x", 0.01, {"scheme": "l2", "coefficients": "quadrature"}),
+        ("0.5 + 0.25*t", 0.01, {"scheme": "l2-1sigma"}),
+        ("0.5 + 0.25*t*x", 300, {}),
+    ],
+)
+def test_a_lagging_matrix_costs_no_accuracy_even_at_a_switch(
+    monkeypatch, order, diffusivity, method
+):
+    source = "(1 + t)*(1 + 50*(t > 0.2))*y"
+    model = decay("square", 8, memory=fd.Caputo(order), diffusivity=diffusivity, source=source)
+
+    def increments(solver):
+        states = fd.evolve(model, fd.TimeGrid.uniform(0.25, 256), solver=solver, **method)
+        return np.diff([state.u.x.array.copy() for state in states], axis=0)
+
+    expected, writes, publish = increments(DIRECT), [], CorrectionSystem.publish
+    monkeypatch.setattr(CorrectionSystem, "publish", lambda self: writes.append(publish(self)))
+    errors, sizes = (
+        np.sqrt(MPI.COMM_WORLD.allreduce((values**2).sum(axis=1)))
+        for values in (increments({}) - expected, expected)
+    )
+    assert (errors <= 1e-7 * np.maximum.accumulate(sizes)).all()
+    assert len(writes) < 128
 
 
 def test_pure_advection_at_a_large_courant_number_converges():

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.special import rgamma
 
-from fracdolfinx.compiled import compiled
+from fracdolfinx.compiled import compiled, entry
 from fracdolfinx.history.exponentials import FUSED_POWERS
 from fracdolfinx.temporal.grid import Array
+from fracdolfinx.temporal.weights import Values
 
 _BLOCK = 8192
 _CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)
@@ -30,6 +31,19 @@ def _over_gamma(values: Array, order: Array) -> None:
         for m in range(17):
             total = total * z + _RECIPROCAL_GAMMA[m]
         values[i] *= total
+
+
+@compiled
+def add_multiple(total: Array, factor: Values, values: Array) -> None:
+    """total += factor × values, without a temporary."""
+    for i in range(len(total)):
+        total[i] += entry(factor, i) * values[i]
+
+
+@compiled
+def scaled_difference(scale: float, new: Array, ratio: float, old: Array) -> Array:
+    """scale × (new − ratio × old), in one pass."""
+    return scale * (new - ratio * old)
 
 
 @compiled

@@ -12,7 +12,7 @@ from fracdolfinx.history.direct import DirectSum
 from fracdolfinx.history.engine import Engine, Sampler, Snapshot, nested, sampled, section
 from fracdolfinx.history.exponentials import exponential_sum
 from fracdolfinx.history.fdac import DivideAndConquer, expansion_terms, window_length
-from fracdolfinx.history.loops import newest_mean_weight
+from fracdolfinx.history.loops import add_multiple, newest_mean_weight, scaled_difference
 from fracdolfinx.history.soe import ExponentialModes
 from fracdolfinx.temporal.derivatives import Derivative, Hadamard, Mixture, Order, RiemannLiouville
 from fracdolfinx.temporal.grid import Array, Step, TimeGrid
@@ -175,8 +175,8 @@ class Memory:
                 ratio = width / self._length(clock, self._last_step)
                 bend *= ratio / (1 + ratio)
                 weight += bend
-                bend *= ratio
-                history -= bend * sampled(self._last_increment, sampler)
+                bend *= -ratio
+                add_multiple(history, bend, sampled(self._last_increment, sampler))
             elif clock.printed:
                 weight *= step.t * width / step.width
         if isinstance(self.plan.terms[term], RiemannLiouville):
@@ -185,7 +185,7 @@ class Memory:
                 strength = kernel(order.orders, age, clock.tempering) @ order.shares
             else:
                 strength = kernel(order, age, clock.tempering)
-            history += strength * sampled(self._initial, sampler)
+            add_multiple(history, strength, sampled(self._initial, sampler))
         return weight, history
 
     def _offset_derivative(
@@ -204,7 +204,7 @@ class Memory:
             earlier / (earlier + width)
         )
         history = engine.history(order, lag + earlier, sampler)
-        history += (mean - bend) * sampled(self._last_increment, sampler)
+        add_multiple(history, mean - bend, sampled(self._last_increment, sampler))
         return weight + bend * earlier / width, history
 
     def accept(self, increment: Array) -> None:
@@ -215,10 +215,8 @@ class Memory:
             if self._quadratic:
                 earlier = self._length(clock, self._last_step)
                 bent, rise = (earlier, last) if self._lagging else (width, increment)
-                bend = last * (-width / earlier)
-                bend += increment
-                bend *= bent * bent / (width * (width + earlier))
-                engine.push(bent, rise, bend)
+                scale = bent * bent / (width * (width + earlier))
+                engine.push(bent, rise, scaled_difference(scale, increment, width / earlier, last))
             elif clock.printed:
                 engine.push(width, increment * (step.t * width / step.width), None)
             elif not self._lagging:

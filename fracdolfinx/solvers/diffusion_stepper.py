@@ -28,6 +28,8 @@ from fracdolfinx.temporal.schemes import superconvergence_offset
 
 _NEWTON_LIMIT = 30
 _REFINEMENTS = _CAUTIOUS = 3
+# The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
+_LAG_ERROR, _MOST_LAG = 0.1, 0.01
 
 
 class DiffusionStepper:
@@ -45,7 +47,7 @@ class DiffusionStepper:
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
         self.memory = Memory(problem.plan, self.previous)
-        self._predictor, self._norm = Predictor(self.space), 0.0
+        self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
@@ -100,10 +102,12 @@ class DiffusionStepper:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
 
     def _correct(self, scale: float) -> None:
-        """Solve once; again while Newton's method moves, or the step has erased most of u."""
+        """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
         tolerance = self.equation.system.solver.rtol
+        # Room for a correction three times the last one.
+        slack = min(_MOST_LAG, _LAG_ERROR * tolerance * scale / (3 * self._last_change + 1e-300))
         for count in range(1, _NEWTON_LIMIT + 1):
-            correction = self.equation.correction(self.increment, scale)
+            correction = self.equation.correction(self.increment, scale, slack)
             held = self._nonlinear and count <= _CAUTIOUS and self._hold_at_zero(correction)
             squares = _advance(
                 self.previous, self.increment, correction, self._values, self.space.owned
@@ -114,6 +118,10 @@ class DiffusionStepper:
             self._trial_norm = solution
             if not math.isfinite(solution):
                 raise SolverError("the solution is no longer finite")
+            if count == 1:
+                self._last_change, slack = change, 0.0
+            if self.equation.watch.lag * change > _LAG_ERROR * tolerance * scale:
+                continue
             if self._nonlinear:
                 scale = self._size
                 if not held and change <= max(tolerance * self._size, 1e-13 * solution):

@@ -1,12 +1,12 @@
 """Noticing when a step's matrix must be rewritten, and when its preconditioner is out of date."""
 
+import math
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from fracdolfinx.compiled import compiled, entry
+from fracdolfinx.parallel import any_rank, greatest
 from fracdolfinx.solvers.pointwise import PointwiseTerms
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.spatial.transport import Transport
@@ -31,55 +31,64 @@ class Change(NamedTuple):
 
 
 class MatrixWatch:
-    """Follows the ingredients of M diag(density) + blend A. Collective."""
+    """Follows the ingredients of M diag(density) + blend A. Collective.
+
+    Attributes:
+        lag: The greatest relative distance of the written density, plus that of the written blend,
+            from those last compared. A solve with the written matrix errs by about this share.
+    """
 
     def __init__(self, space: Space, transport: Transport) -> None:
         self._space, self._transport = space, transport
         self._version, self._blend, self._layout, self._trace = -1, 0.0, [0], 0.0
-        self._last: list[Values] = []
+        self._written: list[Values] = []
         self._settled: list[Values] = []
         self._settled_operator = (0.0, False)
+        self.lag = 0.0
 
-    def compare(self, terms: list[PointwiseTerms], blend: float) -> Change | None:
-        """The change that these terms bring, or None if the matrix stays as it is."""
-        operator = self._version != self._transport.version
+    def compare(self, terms: list[PointwiseTerms], blend: float, slack: float) -> Change | None:
+        """The change that these terms bring, or None if the matrix lags by `slack` at most."""
+        comm, operator = self._space.comm, self._version != self._transport.version
         if operator:
             self._version = self._transport.version
             diagonal = self._transport.matrix[self._space.pattern.diagonal]
-            self._trace = self._space.comm.allreduce(np.abs(diagonal).sum())
-        layout, densities = [id(term.sites) for term in terms], [term.density for term in terms]
-        changed = drifted = layout != self._layout
-        skew = False
-        for i, term in enumerate(terms):
-            # Scaling the columns of the mass matrix one by one spoils its symmetry.
-            skew |= term.sites.is_nodal and isinstance(term.density, np.ndarray)
-            if not drifted:
-                count = len(term.sites.volumes)
-                found = _compare(term.density, self._last[i], self._settled[i], count)
-                changed, drifted = changed or found[0], found[1]
-        if self._space.comm.size > 1:
-            flags = np.array([changed, drifted, skew], dtype=np.int32)
-            self._space.comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
-            changed, drifted, skew = map(bool, flags)
-        if not (changed or operator or blend != self._blend):
+            self._trace = comm.allreduce(np.abs(diagonal).sum())
+        layout = [id(term.sites) for term in terms]
+        same = layout == self._layout
+        lag = self._distance(terms, self._written) if same else math.inf
+        self.lag = lag + abs(blend - self._blend) / blend
+        if self.lag <= slack and not operator:
             return None
-        self._layout, self._last, self._blend = layout, densities, blend
+        # Scaling the columns of the mass matrix one by one spoils its symmetry.
+        skew = any_rank(
+            comm, any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
+        )
         size, (settled, was_skew) = blend * self._trace, self._settled_operator
-        large = drifted or skew != was_skew or abs(size - settled) > _DRIFT * max(size, settled)
+        large = (
+            not same
+            or skew != was_skew
+            or abs(size - settled) > _DRIFT * max(size, settled)
+            or self._distance(terms, self._settled) > _DRIFT
+        )
+        self._written = [term.density for term in terms]
+        self._layout, self._blend, self.lag = layout, blend, 0.0
         if large:
-            self._settled, self._settled_operator = densities, (size, skew)
+            self._settled, self._settled_operator = self._written, (size, skew)
         return Change(operator, large, not skew)
+
+    def _distance(self, terms: list[PointwiseTerms], densities: list[Values]) -> float:
+        distance = 0.0
+        for term, density in zip(terms, densities, strict=True):
+            distance = _relative_gap(term.density, density, len(term.sites.volumes), distance)
+        return greatest(self._space.comm, distance)
 
 
 @compiled
-def _compare(density: Values, last: Values, settled: Values, count: int) -> tuple[bool, bool]:
-    """Whether the density differs from the last one, and whether it has drifted anywhere."""
-    changed = drifted = 0
+def _relative_gap(a: Values, b: Values, count: int, gap: float) -> float:
+    """The greatest |a − b|/max(|a|, |b|), or `gap` if that is greater."""
     for i in range(count):
-        here, then = entry(density, i), entry(settled, i)
-        drifted += abs(here - then) > _DRIFT * max(abs(here), abs(then))
-    for i in range(count):
-        if entry(density, i) != entry(last, i):
-            changed = 1
-            break
-    return changed > 0, drifted > 0
+        difference = abs(entry(a, i) - entry(b, i))
+        size = max(abs(entry(a, i)), abs(entry(b, i)))
+        if difference > gap * size:
+            gap = difference / size
+    return gap

@@ -31,21 +31,18 @@ class PointwiseTerms:
         linear_source = "source" in samples and "source" not in sites.nonlinear
         self._source = samples["source"].values if linear_source else 0.0
         self._rate = memory.rate(sites.sampler)
-        inertia, past = self._storage * self._rate[0], None
-        if isinstance(self._rate[1], np.ndarray):
-            past = self._storage * self._rate[1]
+        # The time derivatives so far add up to share × (inertia × increment + past).
+        share, (inertia, past) = self._storage, self._rate
         for i, term in enumerate(memory.plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
             order = term.order.mixture if distributed else samples[f"order{i}"].values
             weight, history = memory.derivative(i, order, sites.sampler)
             factor = samples[f"weight{i}"].values
-            weight *= factor
-            weight += inertia
-            history *= factor
-            if past is not None:
-                history += past
-            inertia, past = weight, history
-        self._inertia, self._past = inertia, 0.0 if past is None else past
+            inertia = _merged(factor, weight, share, inertia)
+            share, past = 1.0, _merged(factor, history, share, past)
+        if not self._remembers:
+            inertia, past = share * inertia, share * past if np.ndim(past) else 0.0
+        self._inertia, self._past = inertia, past
         self.density: Any = inertia
         self._gains: dict[str, Any] = {}
 
@@ -103,6 +100,12 @@ class PointwiseTerms:
         if isinstance(values, np.ndarray):
             return self.sites.volumes.dot(values)
         return values * self.sites.volumes.sum() if values else 0.0
+
+
+@compiled
+def _merged(a: Values, x: Values, b: Values, y: Values) -> Values:
+    """a x + b y in one pass; a number if all four are."""
+    return a * x + b * y
 
 
 @compiled

@@ -23,10 +23,12 @@ Extra = tuple[Array, dict[str, float]]
 class StepEquation:
     """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + blend × increment.
 
-    The matrix is rewritten only when its numbers have changed. Every method is collective.
+    The residual is always exact. The matrix only turns it into a small correction, so it may lag
+    behind the coefficients. Every method is collective.
 
     Attributes:
         is_local: The whole operator is the sparse matrix A.
+        watch: Knows how far the matrix lags.
     """
 
     is_local = True
@@ -36,7 +38,7 @@ class StepEquation:
         self.system = CorrectionSystem(self.space, self.transport.fixed, problem.method.solver)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         self._tests: dict[str, Array] | None = None
-        self._watch = MatrixWatch(self.space, self.transport)
+        self.watch = MatrixWatch(self.space, self.transport)
         self._warned = False
 
     def begin(
@@ -60,14 +62,19 @@ class StepEquation:
                 self._source_load = self.space.vector(load, {"density": density} | tests)
                 self._source_total = self._source_load.sum()
 
-    def correction(self, increment: Array, scale: float) -> Array:
-        """What to add to the increment to satisfy the equation, or its linearisation."""
-        residual = self.residual(increment, with_matrix=True)
+    def correction(self, increment: Array, scale: float, slack: float) -> Array:
+        """What to add to the increment to satisfy the equation, or its linearisation.
+
+        The matrix may lag by the share `slack`, unless growth could magnify that.
+        """
+        if self._nonlinear or self.transport.growth or self.system.solver.is_exact:
+            slack = 0.0
+        residual = self.residual(increment, slack)
         correction, self._dirichlet_flux = self.system.solve(residual, scale)
         return correction
 
-    def residual(self, increment: Array, with_matrix: bool) -> Array:
-        """This rank's share of the residual; `with_matrix` also updates the system's matrix."""
+    def residual(self, increment: Array, slack: float | None) -> Array:
+        """This rank's share of the residual. With a `slack`, the matrix is brought within it."""
         space, transport, terms = self.space, self.transport, self._terms
         state = self.state(increment)
         if self._nonlinear:
@@ -75,7 +82,7 @@ class StepEquation:
                 forcings = [term.forcing(increment, state, self.blend) for term in terms]
         else:
             forcings = [term.forcing(increment, state, self.blend) for term in terms]
-        change = self._watch.compare(terms, self.blend) if with_matrix else None
+        change = None if slack is None else self.watch.compare(terms, self.blend, slack)
         rewrite = change is not None
         if change is not None and change.large:
             self._require_level()
@@ -157,7 +164,7 @@ class StepEquation:
 
     def imbalance_at_rest(self, factor: float) -> Extra:
         """`factor` times what the time derivatives must balance while u keeps its value."""
-        residual = factor * self.residual(np.zeros(self.space.size), with_matrix=False)
+        residual = factor * self.residual(np.zeros(self.space.size), slack=None)
         return residual, {"time_error": -residual.sum()}
 
     def close(self) -> None:

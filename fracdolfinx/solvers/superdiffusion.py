@@ -141,9 +141,9 @@ class NonlocalEquation(StepEquation):
         self.system.solver.close()
         self.system.solver = self._solver
 
-    def residual(self, increment: Array, with_matrix: bool) -> Array:
+    def residual(self, increment: Array, slack: float | None) -> Array:
         """See `StepEquation.residual`."""
-        residual, owned = super().residual(increment, with_matrix), self.space.owned
+        residual, owned = super().residual(increment, slack), self.space.owned
         self._weight = self._jumps.weight_at(self.t)
         self._solver.weight = self.blend * self._weight
         residual[:owned] -= self._weight * self._jumps.stiffness.apply(

@@ -66,6 +66,11 @@ class LinearSolver:
         self._unchecked = set(self._options)
         self.method, self.iterations, self.keeps_diagonal = "", 0, False
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether each new matrix is factorised, or may be, as the user's options have it."""
+        return self._custom or (self.method in ("direct", "pivoting") and self._dim == 1)
+
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """The matrix has changed much: pick the method for it, and rebuild the preconditioner."""
         small = self._matrix.getSize()[0] <= _FACTORISE_UP_TO[self._dim]
@@ -95,7 +100,7 @@ class LinearSolver:
         ksp = self._ksp
         assert ksp is not None
         factorised = self.method in ("direct", "pivoting") and not self._custom
-        renew = self._outdated or self._custom or (factorised and self._dim == 1)
+        renew = self._outdated or self.is_exact
         renew |= self.method == "jacobi" and not self.keeps_diagonal
         if renew != self._renewing:
             ksp.getPC().setReusePreconditioner(not renew)

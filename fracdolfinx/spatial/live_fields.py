@@ -39,16 +39,16 @@ class FunctionField(Field):
         comm, x = scope.domain.comm, scope.domain.mesh.geometry.x
         point = next(p for p in comm.allgather(x[:1]) if len(p))
         values = on_root(comm, lambda: self._call(np.repeat(point.T, 5, axis=1), scope.start))
-        return shapes[0] if values.shape in ((), (5,), (1, 5)) else shapes[-1]
+        return shapes[0] if np.shape(values) in ((), (5,), (1, 5)) else shapes[-1]
 
-    def _call(self, x: np.ndarray, t: float | None) -> np.ndarray:
+    def _call(self, x: np.ndarray, t: float | None) -> Any:
         try:
             result = self._function(x) if self.steady else self._function(x, t)
         except Exception as error:
             time = "" if self.steady else f" and t = {t}"
             error.add_note(f"in {self._name}, called with x of shape {x.shape}{time}")
             raise
-        if type(result) is np.ndarray and result.dtype == np.float64:
+        if isinstance(result, float) or (type(result) is np.ndarray and result.dtype == np.float64):
             return result
         try:
             if result is None or np.iscomplexobj(values := _stacked(result)):
@@ -74,6 +74,10 @@ class FunctionField(Field):
             if not count:
                 return np.empty((*shape, 0))
             values = self._call(x, t)
+            if isinstance(values, float):
+                if not shape:
+                    return values
+                values = np.array(values)
             if values.shape == expected:
                 return values
             if values.shape == (flat, count) or (flat, values.shape) == (1, (count,)):

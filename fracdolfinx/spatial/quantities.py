@@ -46,19 +46,17 @@ class Samples:
         """The values at time t; `InputError` names any that is out of range, and where."""
         if self.values is None or not self._steady:
             values = self.evaluate(t)
-            if values is not self.values or not _is_kept(values, values):
+            if values is not self.values or not _is_frozen(values):
                 self.values = self._checked(values, t)
         return self.values
 
     def changed(self) -> bool:
         """Whether the values differ from what they were when this was last asked."""
-        values = self.values
-        seen = self._seen
-        if seen is not None and (
-            self._steady or _is_kept(values, seen) or np.array_equal(values, seen)
-        ):
+        values, seen = self.values, self._seen
+        lasting = self._steady or _is_frozen(values)
+        if seen is not None and ((lasting and values is seen) or np.array_equal(values, seen)):
             return False
-        self._seen = values if self._steady or _is_kept(values, values) else np.array(values)
+        self._seen = values if lasting else np.array(values)
         return True
 
     def full(self) -> Array:
@@ -113,10 +111,9 @@ class Samples:
         raise InputError(f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}")
 
 
-def _is_kept(values: Any, before: Any) -> bool:
-    """Whether this is the very array seen before, and one that nobody can have written to."""
-    frozen = isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
-    return frozen and values is before
+def _is_frozen(values: Any) -> bool:
+    """Whether this is an array that nobody can have written to."""
+    return isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
 
 
 def extremes(values: Array) -> tuple[float, float]:

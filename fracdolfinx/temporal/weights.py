@@ -5,11 +5,12 @@ On an interval of length τ that ended `near` ago, the interpolant's slope is
 mean_weight × increment + bend_weight × bend to the derivative.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc, gammaincc, rgamma
+from scipy.special import gamma, gammainc, gammaincc, rgamma
 
 from fracdolfinx.temporal.grid import Array
 
@@ -31,7 +32,7 @@ def newest_weights(order: Values, width: float, tempering: float = 0.0) -> tuple
     Without tempering they are τ^{−γ}/Γ(2 − γ) and γ/(2 − γ) times that.
     """
     if tempering == 0:
-        mean = width**-order * rgamma(2 - order)
+        mean = width**-order / _gamma(2 - order)
         return mean, mean * order / (2 - order)
     z = tempering * width
     scale = tempering ** (order - 1) / width
@@ -45,7 +46,7 @@ def mean_weight(order: Values, near: Values, width: Values, tempering: float = 0
     Without tempering this is the L1 weight ((near + τ)^{1−γ} − near^{1−γ}) / (τ Γ(2 − γ)).
     """
     if tempering == 0:
-        return _power_rise(1 - order, near, width) * rgamma(2 - order) / width
+        return _power_rise(1 - order, near, width) / (_gamma(2 - order) * width)
     return _choose(
         near > _FAR * width,
         lambda: _gauss(order, near, width, tempering, _WEIGHTS),
@@ -63,7 +64,7 @@ def bend_weight(
 
     def closed_form() -> Array:
         if tempering == 0:
-            moment = _power_rise(2 - order, near, width) * rgamma(3 - order)
+            moment = _power_rise(2 - order, near, width) / _gamma(3 - order)
         else:
             moment = _tempered_rise(2 - order, near, width, tempering)
         level = mean_weight(order, near, width, tempering) if mean is None else mean
@@ -85,9 +86,16 @@ def _choose(is_far: Any, far: Callable[[], Array], close: Callable[[], Array]) -
     return np.where(is_far, far(), close()) if is_far.any() else close()
 
 
+def _gamma(values: Values) -> Any:
+    # Here and below, NumPy would take ten times as long as `math` over a single number.
+    return math.gamma(values) if isinstance(values, float) else gamma(values)
+
+
 def _power_rise(power: Values, near: Values, width: Values) -> Array:
     """(near + τ)^p − near^p, without cancellation."""
-    return np.exp(power * np.log(near)) * np.expm1(power * np.log1p(width / near))
+    stretch = width / near
+    of: Any = math if isinstance(power, float) and isinstance(stretch, float) else np
+    return of.exp(power * of.log(near)) * of.expm1(power * of.log1p(stretch))
 
 
 def _tempered_rise(power: Values, near: Values, width: Values, tempering: float) -> Array:
