@@ -136,8 +136,11 @@ def main():
     distributed, regions = other_memories()
     row("Distributed order / one order, 256²", distributed, "", "")
     row("Five layers with their own orders / one order, 256²", regions, "", "")
-    speed_ups = [in_process(ranks=2, task="two_ranks", cells=48, through=r) for r in ROUTES]
+    speed_ups, ceilings = np.transpose(
+        [in_process(ranks=2, task="two_ranks", cells=48, through=route) for route in ROUTES]
+    )
     target("One rank / two ranks, 48³", speed_ups, at_least=1.6)
+    row("One rank / two separate half cubes that meet once a step", *ceilings, "")
     times, memories = ten_times_the_steps()
     target("Ten times the steps, 128²: time", times, at_most=11.5)
     target("Ten times the steps, 128²: peak memory", memories, at_most=1.15)

@@ -18,19 +18,25 @@ class Exchange:
         self._vector = la.vector(self._map, self._block)
         self._buffer = self._vector.array
         self.owned = self._map.size_local * self._block
+        if not self._alone:
+            # Only the unknowns that another rank holds too pass through the buffer.
+            self._buffer[self.owned :] = 1.0
+            self._vector.scatter_reverse(la.InsertMode.add)
+            self._shared = np.flatnonzero(self._buffer[: self.owned])
 
     def to_owners(self, values: Array) -> Array:
         """Add the ghosts' values to their owners', in place."""
         if not self._alone:
-            self._buffer[:] = values
+            self._buffer[self._shared] = values[self._shared]
+            self._buffer[self.owned :] = values[self.owned :]
             self._vector.scatter_reverse(la.InsertMode.add)
-            values[: self.owned] = self._buffer[: self.owned]
+            values[self._shared] = self._buffer[self._shared]
         return values
 
     def to_ghosts(self, values: Array) -> Array:
         """Give the ghosts their owners' values, in place."""
         if not self._alone:
-            self._buffer[:] = values
+            self._buffer[self._shared] = values[self._shared]
             self._vector.scatter_forward()
             values[self.owned :] = self._buffer[self.owned :]
         return values
