@@ -1,5 +1,6 @@
 """The machine's memory, so that what cannot fit is refused before it is allocated."""
 
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -9,6 +10,7 @@ from fracdolfinx.errors import InputError
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@cache
 def machine_memory() -> int:
     """Bytes of memory on this machine, or in this container if that is less."""
     limits = [psutil.virtual_memory().total]

@@ -15,6 +15,7 @@ from fracdolfinx.temporal.grid import Array
 Snapshot = dict[str, Any]
 
 _POINTS_PER_CHUNK = 8192
+_ITSELF = np.ones((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,11 @@ class Sampler:
     unknowns: NDArray[np.int32]
     basis: Array
 
+    @classmethod
+    def picking(cls, unknowns: NDArray[np.int32]) -> "Sampler":
+        """The points are these unknowns."""
+        return cls(unknowns[:, None], _ITSELF)
+
     @property
     def size(self) -> int:
         """The number of points."""
@@ -36,8 +42,10 @@ class Sampler:
 
     def __call__(self, values: Array) -> Array:
         """Values at the points, along the last axis."""
-        local = np.take(values, self.unknowns, axis=-1).reshape(-1, len(self.basis))
-        return (local @ self.basis).reshape(*values.shape[:-1], self.size)
+        local = values.take(self.unknowns, axis=-1).reshape(-1, len(self.basis))
+        if self.basis is not _ITSELF:
+            local = local @ self.basis
+        return local.reshape(*values.shape[:-1], self.size)
 
     def chunks(self) -> Iterator[tuple[slice, "Sampler"]]:
         """Pieces small enough that many rows can be sampled at once."""

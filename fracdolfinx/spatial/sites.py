@@ -108,7 +108,7 @@ class BorderSites(Sites):
         nodes = unknowns[cell, which]
         points = Points.scattered(space.mesh, self._cells[cell], space.element.points, which)
         super().__init__(space, quantities, replace(points, known_x=space.nodes.x[:, nodes].copy()))
-        self.sampler = Sampler(nodes[:, None], np.ones((1, 1)))
+        self.sampler = Sampler.picking(nodes)
 
         # One entry for each pair of a nonzero of the matrix and the site that scales it.
         count = max(1, len(nodes))
