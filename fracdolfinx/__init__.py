@@ -2,7 +2,37 @@
 
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+# For editors and type checkers, which cannot follow `__getattr__`.
+if TYPE_CHECKING:
+    from fracdolfinx.errors import InputError, SolverError
+    from fracdolfinx.inverse.fit import FitWarning, fit
+    from fracdolfinx.inverse.measurements import Measurements
+    from fracdolfinx.inverse.result import Fit
+    from fracdolfinx.io.case import read_case
+    from fracdolfinx.io.checkpoint import Checkpoint
+    from fracdolfinx.io.data import read_data
+    from fracdolfinx.io.fit_report import write_fit
+    from fracdolfinx.io.meshes import read_mesh
+    from fracdolfinx.solvers.diffusion import Diffusion
+    from fracdolfinx.solvers.masses import order_weighted_masses
+    from fracdolfinx.solvers.method import Method
+    from fracdolfinx.solvers.run import Result, State
+    from fracdolfinx.solvers.solve import evolve, solve
+    from fracdolfinx.solvers.variational import Dt, VariationalProblem
+    from fracdolfinx.spatial.boundaries import Dirichlet, Flux, Inflow, Transfer, Well
+    from fracdolfinx.spatial.domain import Domain
+    from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
+    from fracdolfinx.spatial.shapes import make_mesh
+    from fracdolfinx.temporal.derivatives import (
+        Caputo,
+        DistributedOrder,
+        Hadamard,
+        RiemannLiouville,
+    )
+    from fracdolfinx.temporal.grid import TimeGrid
+    from fracdolfinx.verification.convergence import Convergence, converge
 
 __version__ = "0.1.0"
 

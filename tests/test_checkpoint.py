@@ -3,11 +3,9 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import zipfile
 from dataclasses import replace
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -166,11 +164,3 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(saved, monkeypatch):
         )
     assert saved.read_bytes() == before
     assert [path.name for path in saved.parent.iterdir()] == ["state.npz"]
-
-
-def test_a_stored_checkpoint_of_format_1_still_resumes(shared_path):
-    original, model = Path(__file__).parent / "stored" / "checkpoint-1.npz", model_on(WORLD)
-    stored = on_root(WORLD, lambda: shutil.copy(original, shared_path))
-    found, unbroken = resumed(model, stored), fd.solve(model, GRID, probes=PROBES)
-    np.testing.assert_allclose(found.probes["a"], unbroken.probes["a"], atol=1e-7)
-    assert found.iterations < unbroken.iterations

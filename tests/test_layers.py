@@ -47,6 +47,11 @@ def test_every_public_name_is_documented():
         assert f"`{name}" in page
 
 
+def test_editors_see_the_names_that_python_does():
+    declared = {path[-1]: ".".join(path[1:-1]) for path in imports(PACKAGE / "__init__.py")}
+    assert {name: declared.get(name) for name in fd.__all__} == fd._HOMES
+
+
 @pytest.mark.launches
 def test_a_plain_run_imports_no_slow_library(tmp_path):
     script = (

@@ -86,6 +86,7 @@ def test_pure_advection_at_a_large_courant_number_converges():
         ),
         ({"ksp_type": "preonly", "pc_type": "jacobi"}, fd.SolverError, "residual"),
         ({"ksp_rtoll": 1e-3}, fd.InputError, "unknown solver option 'ksp_rtoll'"),
+        ({"snes_max_it": 3}, fd.InputError, "unknown solver option 'snes_max_it'"),
         ({"pc_type": "magic"}, fd.InputError, "magic"),
         ({"ksp_rtol": "tight"}, fd.InputError, "ksp_rtol must be a number"),
         ({"ksp_type": "python"}, fd.InputError, "load code"),

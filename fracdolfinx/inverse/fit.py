@@ -25,8 +25,8 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.inverse.search import OPTIMISERS, TURNING_POINT, Search
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.solve import Grid, Model, overridden
+from fracdolfinx.solvers.method import Method, or_default
+from fracdolfinx.solvers.solve import Grid, Model
 from fracdolfinx.spatial.linear import DEFAULT_RTOL
 from fracdolfinx.temporal.grid import Array
 
@@ -76,7 +76,7 @@ def fit(
         SolverError: The run fails at the start.
     """
     began = time.perf_counter()
-    method = overridden(method, *[None] * 6)
+    method = or_default(method)
     require_choice("fit.residuals", residuals, RESIDUALS)
     require_choice("fit.optimiser", optimiser, OPTIMISERS)
     require_count("fit.max_iterations", max_iterations)

@@ -16,6 +16,7 @@ from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.run import Run
 from fracdolfinx.solvers.solve import Grid, Model, solve, start
 from fracdolfinx.spatial.space import Space
+from fracdolfinx.spatial.transport import UNIT_STIFFNESS
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
 
 Builder = Callable[[dict[str, float]], Model]
@@ -100,7 +101,8 @@ class Forward:
         if not isinstance(model, Diffusion):
             return start(model, grid, self._method)
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
-            self._examined, self._findings = values.copy(), {}
+            self._examined = values.copy()
+            self._findings = {k: v for k, v in self._findings.items() if k == UNIT_STIFFNESS}
         with Space.of(model.domain, model.degree).reusing(self._findings):
             return start(model, grid, self._method)
 

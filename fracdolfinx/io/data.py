@@ -10,10 +10,11 @@ import numpy as np
 
 from fracdolfinx.errors import InputError, brief, require_choice, require_number, unknown
 from fracdolfinx.inverse.measurements import Measurements, probe_points
-from fracdolfinx.io.data_header import AXES, TIME, VALUE, Header, Role, Vocabulary, find_header
+from fracdolfinx.io.data_header import TIME, VALUE, Header, Role, Vocabulary, find_header
 from fracdolfinx.io.data_numbers import is_missing, is_number, read_numbers
 from fracdolfinx.io.data_rows import BLANKS, MAX_CELLS, MAX_ROWS, Cell, Row, readings
 from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.expressions import AXES
 from fracdolfinx.spatial.probes import Place
 from fracdolfinx.temporal.grid import Array
 

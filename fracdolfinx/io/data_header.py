@@ -9,9 +9,9 @@ from unicodedata import normalize
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.io.data_numbers import is_missing, is_number
 from fracdolfinx.io.data_rows import BLANKS, Cell, Reading, Row
+from fracdolfinx.spatial.expressions import AXES
 
 MAX_PREAMBLE = 500
-AXES = ("x", "y", "z")
 _UNIT = re.compile(r"[(\[{][^()\[\]{}]{0,60}(\([^()]{0,60}\)[^()\[\]{}]{0,60})?[)\]}]$")
 _UNCERTAINTY = ("sigma", "σ", "uncertainty")
 _LONGEST_HEADING = 300

@@ -4,13 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from fracdolfinx.errors import InputError
 from fracdolfinx.history.memory import MemoryPlan
-from fracdolfinx.parallel import machine_count, together
+from fracdolfinx.parallel import global_range, machine_count, together
 from fracdolfinx.resources import require_memory
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.method import Method
@@ -106,7 +104,7 @@ class Discretisation:
             return self._order.at(t)
         with together(self.space.comm):
             self._order.at(t)
-        least, greatest = _global_range(self.space.comm, self._order.range)
+        least, greatest = global_range(self.space.comm, self._order.range)
         if greatest - least > 1e-12:
             raise InputError(_NOT_ONE_ORDER.format("an order that varies in space"))
         return greatest
@@ -119,7 +117,7 @@ class Discretisation:
                 ranges += [s.range for role, s in sites.samples.items() if role.startswith("order")]
             self.single_order(t)
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
-        least, greatest = _global_range(self.space.comm, (min(lows), max(highs)))
+        least, greatest = global_range(self.space.comm, (min(lows), max(highs)))
         return max(0.0, least), min(1.0, greatest)
 
     def _require_memory(self) -> None:
@@ -163,7 +161,7 @@ def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
         samples = Samples(quantities[role], space.points(space.rule[0]))
         with together(space.comm):
             samples.at(grid.start)
-        return _global_range(space.comm, samples.range)
+        return global_range(space.comm, samples.range)
 
     ranges = [
         term.order.bounds if isinstance(term.order, DistributedOrder) else start_range(f"order{i}")
@@ -179,11 +177,3 @@ def _is_pointwise(role: str, quantity: Quantity) -> bool:
     if role == "source":
         return field.uniform or not field.steady
     return field.nonlinear or role.startswith(("storage", "order", "weight"))
-
-
-def _global_range(comm: MPI.Comm, local: tuple[float, float]) -> tuple[float, float]:
-    if comm.size == 1:
-        return local
-    ends = np.array([-local[0], local[1]], dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-    return -ends.item(0), ends.item(1)

@@ -76,6 +76,11 @@ def identify_field(field: Field, mesh: Mesh, times: Sequence[float]) -> list[flo
     return sums
 
 
+def scattered(numbers: np.ndarray) -> Array:
+    """Values in [0, 1) without a pattern, for whole numbers: their multiples of the golden mean."""
+    return numbers * 0.6180339887498949 % 1
+
+
 def digest(data: bytes) -> str:
     """A short hash."""
     return hashlib.sha256(data).hexdigest()[:24]
@@ -97,7 +102,7 @@ def _agree(a: str | list[float] | None, b: str | list[float] | None) -> bool:
 
 def _cell_sums(mesh: Mesh, rows: Array) -> list[float]:
     original = np.asarray(mesh.topology.original_cell_index)[: rows.shape[1]]
-    weights = np.outer(np.sqrt(2.0 + np.arange(len(rows))), 1 + (original * 0.6180339887498949) % 1)
+    weights = np.outer(np.sqrt(2.0 + np.arange(len(rows))), 1 + scattered(original))
     return _sums(mesh, rows, weights)
 
 

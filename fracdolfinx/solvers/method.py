@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
-from fracdolfinx.errors import require_choice, require_number
+from fracdolfinx.errors import InputError, brief, require_choice, require_number
 from fracdolfinx.history.exponentials import TOLERANCES
 from fracdolfinx.history.memory import ENGINES
-from fracdolfinx.spatial.linear import check_options
+from fracdolfinx.spatial.petsc_options import check_options
 from fracdolfinx.temporal.schemes import SCHEMES
 
 _CHOICES = {
@@ -56,3 +56,10 @@ class Method:
         else:
             require_number("superconvergence", self.superconvergence, 0, 1)
         object.__setattr__(self, "solver", MappingProxyType(check_options(self.solver)))
+
+
+def or_default(method: Method | None) -> Method:
+    """The `method` argument of a public function as a `Method`."""
+    if not isinstance(method, Method | None):
+        raise InputError(f"method must be a Method, not {brief(method)}")
+    return method or Method()

@@ -13,6 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fracdolfinx.parallel import on_root
 from fracdolfinx.solvers.diffusion import Diffusion
+from fracdolfinx.solvers.identity import scattered
 from fracdolfinx.solvers.variational.dt import derivatives_in
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.spatial.domain import Domain
@@ -153,7 +154,7 @@ def _number(node: ufl.core.expr.Expr) -> float | None:
 
 def _summed(function: Callable[[float], Any]) -> Signal:
     """A sum of a coefficient's values, with uneven weights so that a symmetry cannot cancel it."""
-    weights = 1 + np.arange(8 * _POINTS) * 0.6180339887498949 % 1
+    weights = 1 + scattered(np.arange(8 * _POINTS))
 
     def total(values: Any) -> float:
         if isinstance(values, list | tuple):
@@ -176,6 +177,6 @@ def _some_vertices(mesh: Mesh) -> Array:
     """Up to about `_POINTS` nodes of the mesh, chosen by their number in its input."""
     index_map = mesh.geometry.index_map()
     numbers = np.asarray(mesh.geometry.input_global_indices)[: index_map.size_local]
-    chosen = np.flatnonzero(numbers * 0.6180339887498949 % 1 < _POINTS / index_map.size_global)
+    chosen = np.flatnonzero(scattered(numbers) < _POINTS / index_map.size_global)
     rows = np.vstack(mesh.comm.allgather(np.c_[numbers[chosen], mesh.geometry.x[chosen]]))
     return np.ascontiguousarray(rows[np.argsort(rows[:, 0]), 1:].T)

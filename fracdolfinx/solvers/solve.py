@@ -14,7 +14,7 @@ from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
 from fracdolfinx.solvers.discretisation import Discretisation, graded_for, sample_times
 from fracdolfinx.solvers.estimator import Estimator
-from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
 from fracdolfinx.solvers.schedule import find_stops
@@ -66,7 +66,7 @@ def solve(
         InputError: The problem is invalid or not supported.
         SolverError: A step failed.
     """
-    method = overridden(method, scheme, history, tolerance, coefficients, advection, solver)
+    method = _overridden(method, scheme, history, tolerance, coefficients, advection, solver)
     run = start(model, grid, method, probes)
     with closing(run.states(checkpoint)) as states:
         for _ in with_progress(run, states) if progress else states:
@@ -91,7 +91,7 @@ def evolve(
 
     Functions and Constants in the model may be changed between levels; the next step uses them.
     """
-    method = overridden(method, scheme, history, tolerance, coefficients, advection, solver)
+    method = _overridden(method, scheme, history, tolerance, coefficients, advection, solver)
     levels = _guarded(start(model, grid, method), checkpoint)
     # Entering the generator now means that dropping it unused still frees the solver.
     next(levels)
@@ -113,13 +113,11 @@ def _guarded(run: Run, checkpoint: Keeper | None) -> Generator[State, None, None
                 )
 
 
-def overridden(method: Method | None, *values: Any) -> Method:
-    """`method`, or the default one, with the values of `solve`'s six keywords where given."""
-    if not isinstance(method, Method | None):
-        raise InputError(f"method must be a Method, not {brief(method)}")
+def _overridden(method: Method | None, *values: Any) -> Method:
+    """The method with the values of `solve`'s six keywords, where they are given."""
     names = ("scheme", "history", "tolerance", "coefficients", "advection", "solver")
     given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
-    return replace(method or Method(), **given)
+    return replace(or_default(method), **given)
 
 
 def start(

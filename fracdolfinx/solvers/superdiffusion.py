@@ -3,12 +3,10 @@
 import math
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from fracdolfinx.errors import InputError
-from fracdolfinx.parallel import any_rank, machine_count, together
+from fracdolfinx.parallel import any_rank, global_range, machine_count, together
 from fracdolfinx.resources import require_memory
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
@@ -115,8 +113,7 @@ class Jumps:
             return float(self._samples.at(t))
         with together(self._comm):
             self._samples.at(t)
-        least = self._comm.allreduce(self._samples.range[0], op=MPI.MIN)
-        greatest = self._comm.allreduce(self._samples.range[1], op=MPI.MAX)
+        least, greatest = global_range(self._comm, self._samples.range)
         if greatest - least > 1e-12 * greatest:
             raise InputError(
                 f"{self.weight.name} ranges from {least:g} to {greatest:g} over the domain at "

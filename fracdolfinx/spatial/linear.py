@@ -1,15 +1,14 @@
 """Linear solves whose method follows the stiffness of the step, and whose success is checked."""
 
-import itertools
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fracdolfinx.errors import InputError, SolverError, brief, require_number
+from fracdolfinx.errors import SolverError
+from fracdolfinx.spatial.petsc_options import Options, divergence
 
 DEFAULT_RTOL = 1e-8
 _LADDER = ("jacobi", "multigrid", "incomplete", "direct", "pivoting")
@@ -17,27 +16,6 @@ _LADDER = ("jacobi", "multigrid", "incomplete", "direct", "pivoting")
 STIFF = 50.0
 _FACTORISE_UP_TO = {1: math.inf, 2: 300_000, 3: 4_000}
 _ITERATIONS = {"jacobi": 300, "multigrid": 100, "incomplete": 1000, "direct": 30, "pivoting": 30}
-# Options of a method that the ladder may never reach, so that they may stay unused.
-_CONDITIONAL = ("pc_gamg", "pc_mg", "mg_", "mat_", "pc_factor", "ksp_gmres", "snes_")
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
-_PREFIXES = itertools.count()
-
-
-def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """PETSc options without their leading dash, refusing those that would load code."""
-    if not isinstance(options, Mapping):
-        raise InputError(f"solver must be a table of PETSc options, not {brief(options)}")
-    checked = {str(key).lstrip("-").lower(): value for key, value in options.items()}
-    for key, value in checked.items():
-        if not re.fullmatch(r"\w+", key) or not isinstance(value, str | int | float | None):
-            raise InputError(f"solver option {brief(key)} = {brief(value)} is not a PETSc option")
-        if "python" in f"{key} {value}".lower() or re.search(r"\.(so|dylib|dll)\b", str(value)):
-            raise InputError(f"solver option '{key}' would load code, which is not allowed")
-    if "ksp_rtol" in checked:
-        value = checked["ksp_rtol"]
-        number = float(value) if re.fullmatch(r"\d*\.?\d+(e-?\d+)?", str(value)) else value
-        checked["ksp_rtol"] = require_number("solver.ksp_rtol", number, 0, 0.5)
-    return checked
 
 
 class LinearSolver:
@@ -47,6 +25,10 @@ class LinearSolver:
     large meshes, kept as the preconditioner for as long as it works well. A method that fails
     gives way to a sturdier one, unless the user's options have chosen the method.
 
+    A subclass with other methods overrides `choose`, `solve`, `_defaults` and `_build`. It keeps
+    `_stale`, which says that the matrix has changed since the preconditioner was built, and sets
+    `_outdated` to have the next `_attempt` build it again.
+
     Attributes:
         iterations: The total so far.
         method: The last one used.
@@ -54,16 +36,16 @@ class LinearSolver:
     """
 
     def __init__(self, matrix: PETSc.Mat, dim: int, options: Mapping[str, Any]) -> None:
-        self._matrix, self._dim, self._options = matrix, dim, check_options(options)
-        self._custom = not {"ksp_type", "pc_type"}.isdisjoint(self._options)
-        self._fixed = self._custom or "ksp_max_it" in self._options
-        self.rtol = self._options.get("ksp_rtol", DEFAULT_RTOL)
-        self._prefix = f"fracdolfinx{next(_PREFIXES)}_"
+        self._matrix, self._dim = matrix, dim
+        self._options = Options(matrix.getComm().tompi4py(), options)
+        given = self._options.given
+        self._custom = "ksp_type" in given or "pc_type" in given
+        self._fixed = self._custom or "ksp_max_it" in given
+        self.rtol = given.get("ksp_rtol", DEFAULT_RTOL)
         self._ksp: PETSc.KSP | None = None
         self._residual = matrix.createVecLeft()
         self._floor, self._symmetric, self._renewing, self._atol = 0, False, True, 0.0
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
-        self._unchecked = set(self._options)
         self.method, self.iterations, self.keeps_diagonal = "", 0, False
 
     @property
@@ -112,14 +94,15 @@ class LinearSolver:
         try:
             if factorised and not self._stale:
                 ksp.setUp()
-                exact = not ksp.getPC().getFailedReason()
-                ksp.getPC().apply(rhs, x) if exact else None
+                if ksp.getPC().getFailedReason():
+                    return "the matrix is singular"
+                ksp.getPC().apply(rhs, x)
                 self.iterations += 1
-                return self._verify(rhs, x, 1e-3) if exact else "the matrix is singular"
+                return self._verify(rhs, x, 1e-3)
             ksp.solve(rhs, x)
         except PETSc.Error as error:
-            if self._unchecked:
-                raise self._bad_options(error) from None
+            if self._options.untried:
+                raise self._options.refusal(error) from None
             return f"PETSc error {error.ierr}"
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
         self.iterations += count
@@ -127,9 +110,8 @@ class LinearSolver:
             self._fresh_iterations = 0 if factorised else count
         self._outdated = self._stale and count > 2 * self._fresh_iterations + 5
         if reason <= 0:
-            return f"{ksp.getType()}: {_REASONS.get(reason, reason)} after {count} iterations"
-        if self._unchecked:
-            self._require_options_used()
+            return f"{ksp.getType()}: {divergence(ksp)}"
+        self._options.require_used()
         if self._custom and ksp.getType() == "preonly":
             return self._verify(rhs, x, 1e-6)
         # A strong preconditioner of a singular matrix makes any residual look small.
@@ -140,7 +122,7 @@ class LinearSolver:
 
     def _verify(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> str:
         """The true residual, since a direct solve reports success whatever it returns."""
-        self._require_options_used()
+        self._options.require_used()
         self._matrix.mult(x, self._residual)
         self._residual.axpy(-1.0, rhs)
         left, right = self._residual.norm(), rhs.norm()
@@ -155,20 +137,12 @@ class LinearSolver:
         self._renewing = True
         self._ksp = PETSc.KSP().create(self._matrix.getComm())
         self._ksp.setOperators(self._matrix)
-        self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setTolerances(rtol=self.rtol, atol=1e-300)
-        self._clear_options()
-        database = PETSc.Options(self._prefix)
-        for key, value in (self._defaults(method, symmetric) | self._options).items():
-            database[key] = value
-        try:
-            self._ksp.setFromOptions()
-        except PETSc.Error as error:
-            raise self._bad_options(error) from None
+        self._options.configure(self._ksp, self._defaults(method, symmetric))
         self._atol = self._ksp.getTolerances()[1]
 
     def _defaults(self, method: str, symmetric: bool) -> dict[str, Any]:
-        if "pc_type" in self._options:
+        if "pc_type" in self._options.given:
             return {"ksp_type": "gmres"}
         krylov = "cg" if symmetric else "gmres"
         options: dict[str, Any] = {"ksp_type": krylov}
@@ -191,25 +165,9 @@ class LinearSolver:
             return options | {"pc_type": "lu", "pc_factor_mat_solver_type": packages[0]}
         return options | {"pc_type": "lu" if alone else "redundant"}
 
-    def _require_options_used(self) -> None:
-        database, unchecked, self._unchecked = PETSc.Options(), self._unchecked, set()
-        for key in sorted(unchecked):
-            ignored = not key.startswith(_CONDITIONAL) and not database.used(self._prefix + key)
-            if self._matrix.getComm().tompi4py().allreduce(not ignored) == 0:
-                raise InputError(f"unknown solver option '{key}': PETSc made no use of it")
-
-    def _bad_options(self, error: PETSc.Error) -> InputError:
-        cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        return InputError(f"PETSc refused the solver options {brief(self._options)}: {cause}")
-
-    def _clear_options(self) -> None:
-        database = PETSc.Options(self._prefix)
-        for key in database.getAll():
-            del database[key]
-
     def close(self) -> None:
         """Free the PETSc objects and options."""
-        self._clear_options()
+        self._options.clear()
         self._residual.destroy()
         if self._ksp is not None:
             self._ksp.destroy()

@@ -12,7 +12,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.parallel import any_rank, global_range, together
 from fracdolfinx.spatial.fields import Field
 from fracdolfinx.spatial.points import polynomial_basis
 from fracdolfinx.spatial.quantities import Quantity
@@ -100,15 +100,14 @@ class Survey:
         greatest = np.maximum(nodal.max(axis=0), inside.max(axis=0))
         variation = greatest - least
         finite = np.isfinite(variation)
-        ends = np.array(
-            [(-least[finite]).max(initial=-np.inf), greatest[finite].max(initial=-np.inf)]
+        low, high = global_range(
+            space.comm, (least[finite].min(initial=np.inf), greatest[finite].max(initial=-np.inf))
         )
-        space.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        floor = max(_NEGLIGIBLE * ends.sum(), 1e-10 * np.abs(ends).max())
+        floor = max(_NEGLIGIBLE * (high - low), 1e-10 * max(abs(low), abs(high)))
         defect = np.abs(inside - self._basis.T @ nodal).max(axis=0)
         rough = (
             ~finite
-            | (defect > max(floor, _UNRESOLVED * ends.sum()))
+            | (defect > max(floor, _UNRESOLVED * (high - low)))
             | seam_cells(space, self._field, t)
         )
         suspects = np.flatnonzero(
@@ -121,7 +120,7 @@ class Survey:
                 dense = self._per_cell(closer(t), len(suspects), len(self._dense))
             residual = np.abs(self._misfit @ np.vstack([nodal[:, suspects], dense])).max(axis=0)
             rough[suspects] = ~(residual <= _ROUGH_RESIDUAL * variation[suspects])
-        return rough, (-ends[0], ends[1])
+        return rough, (low, high)
 
     @staticmethod
     def _per_cell(values: Array | float, cells: int, points: int) -> Array:

@@ -27,6 +27,9 @@ from fracdolfinx.spatial.space import PerCell, Space, Uniform, load, tested
 from fracdolfinx.spatial.upwinding import Upwinding
 from fracdolfinx.temporal.grid import Array
 
+# The key under which `Space.recall` keeps the matrix for K = 1, which no parameter changes.
+UNIT_STIFFNESS = "unit stiffness"
+
 
 def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
     """(K∇u − b u, ∇v) + (r u, v), and under SUPG the strong form tested with δ b·∇v."""
@@ -206,7 +209,7 @@ class Transport:
             return space.matrix(transport_form, inputs)
         unit = {"diffusivity": np.ones(1).view(Uniform)}
         return diffusivity.item() * space.recall(
-            "laplacian", lambda: space.matrix(transport_form, unit)
+            UNIT_STIFFNESS, lambda: space.matrix(transport_form, unit)
         )
 
 

@@ -14,9 +14,9 @@ from dolfinx import fem
 from fracdolfinx.errors import InputError, brief, require_count
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.run import State
-from fracdolfinx.solvers.solve import Grid, overridden, solve, start
+from fracdolfinx.solvers.solve import Grid, solve, start
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.temporal.grid import Array
 
@@ -86,7 +86,7 @@ def converge(
         raise InputError("nothing is refined: give model or grid as a function of the level")
     if reference is not None:
         require_count("reference", reference, low=levels[-1] + 1)
-    method = overridden(method, *[None] * 6)
+    method = or_default(method)
 
     def problem(level: int) -> tuple[Diffusion, Grid]:
         made = model(level) if callable(model) else model

@@ -7,7 +7,13 @@ from dolfinx import fem
 
 from fracdolfinx.history.memory import MemoryPlan
 from fracdolfinx.solvers.discretisation import sample_times
-from fracdolfinx.solvers.identity import digest, identify_field, identify_mesh, identify_method
+from fracdolfinx.solvers.identity import (
+    digest,
+    identify_field,
+    identify_mesh,
+    identify_method,
+    scattered,
+)
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.stepper import Identity
 from fracdolfinx.solvers.variational.lowering import StepForm
@@ -66,5 +72,5 @@ def _sums(V: fem.FunctionSpace, values: Array) -> list[float]:
     if V.element.needs_dof_transformations or len(V.component()):
         return []
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    weighted = values[:owned] * (1 + (last_appearances(V)[0][:owned] * 0.6180339887498949) % 1)
+    weighted = values[:owned] * (1 + scattered(last_appearances(V)[0][:owned]))
     return V.mesh.comm.allreduce(np.array([weighted.sum(), np.abs(weighted).sum()])).tolist()

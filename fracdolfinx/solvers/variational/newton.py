@@ -1,6 +1,5 @@
 """Newton's method by PETSc's SNES, judged field by field on the size of its corrections."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,12 +14,11 @@ from fracdolfinx.errors import InputError, SolverError, brief
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.solvers.variational.lowering import StepForm, fields_of
 from fracdolfinx.spatial.linear import DEFAULT_RTOL, STIFF, LinearSolver
+from fracdolfinx.spatial.petsc_options import Options, divergence
 from fracdolfinx.spatial.unknowns import Exchange
 from fracdolfinx.temporal.grid import Array
 
 _Reason = PETSc.SNES.ConvergedReason
-_REASONS = {v: k for k, v in vars(_Reason).items() if k.startswith("DIVERGED")}
-_PREFIXES = itertools.count()
 _DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_atol": 0, "snes_stol": 0}
 
 
@@ -54,8 +52,9 @@ class Newton:
         self._inputs += [c.value for c in jacobian.constants()]
         self._seen: list[Array] | None = None
         self._changed, self._trace = True, np.nan
-        self._options = {k: v for k, v in options.items() if k.startswith("snes_")}
-        kind = self._options.pop("snes_type", "newtonls")
+        own = {k: v for k, v in options.items() if k.startswith("snes_")}
+        kind = own.pop("snes_type", "newtonls")
+        self._options = Options(self._comm, own)
         if kind != "newtonls" and not (kind == "ksponly" and self._linear):
             raise InputError(
                 f"snes_type {brief(kind)} is not supported: use 'newtonls', whose convergence is "
@@ -74,21 +73,15 @@ class Newton:
             raise
 
     def _configure(self) -> None:
-        snes, prefix = self._snes, f"fracdolfinx_newton{next(_PREFIXES)}_"
-        snes.setOptionsPrefix(prefix)
+        snes = self._snes
         snes.setFunction(self._assemble_residual, self._b)
         snes.setJacobian(self._assemble_jacobian, self._matrix)
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(self)
-        self._searches = [] if self._linear or "snes_linesearch_type" in self._options else ["bt"]
-        self._database = database = PETSc.Options(prefix)
-        for key, value in (_DEFAULTS | {"snes_linesearch_type": "basic"} | self._options).items():
-            database[key] = value
-        try:
-            snes.setFromOptions()
-        except PETSc.Error:
-            raise InputError(f"PETSc refused the solver options {brief(self._options)}") from None
+        chosen = "snes_linesearch_type" in self._options.given
+        self._searches = [] if self._linear or chosen else ["bt"]
+        self._options.configure(snes, _DEFAULTS | {"snes_linesearch_type": "basic"})
         snes.setConvergenceTest(self._test)
         self._searches.insert(0, snes.getLineSearch().getType())
 
@@ -114,7 +107,7 @@ class Newton:
             self._snes.solve(None, self._x)
             if isinstance(self._error, InputError):
                 raise self._error
-            self._require_options_used()
+            self._options.require_used()
             self._load(self._x)
             reason = self._snes.getConvergedReason()
             # A line search also fails when only rounding is left to remove.
@@ -122,9 +115,7 @@ class Newton:
                 return
         if self._error is not None:
             raise self._error
-        count = self._snes.getIterationNumber()
-        cause = f"{_REASONS.get(reason, reason)} after {count} iterations"
-        if "NAN" in cause:
+        if "NAN" in (cause := divergence(self._snes)):
             cause = "F is not finite"
         raise SolverError(f"Newton's method did not converge ({cause})")
 
@@ -206,16 +197,9 @@ class Newton:
         rounding = np.maximum(1e-9 * solution, foreign * solution.max())
         return (stalled or rate > 0.5) and bool(np.all(change <= rounding))
 
-    def _require_options_used(self) -> None:
-        options, self._options = self._options, {}
-        for key in options:
-            if not any_rank(self._comm, PETSc.Options().used(self._snes.getOptionsPrefix() + key)):
-                raise InputError(f"unknown solver option '{key}': PETSc made no use of it")
-
     def close(self) -> None:
         """Free the PETSc objects and options."""
-        for key in self._database.getAll():
-            del self._database[key]
+        self._options.clear()
         self.linear_solver.close()
         for item in (self._snes, self._x, self._b, self._matrix):
             item.destroy()

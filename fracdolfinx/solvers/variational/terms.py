@@ -19,7 +19,7 @@ from ufl.core.expr import Expr
 from fracdolfinx.errors import InputError
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.history.memory import Memory, MemoryPlan
-from fracdolfinx.parallel import together
+from fracdolfinx.parallel import global_range, together
 from fracdolfinx.spatial.points import Points, tabulate
 from fracdolfinx.spatial.quantities import Quantity, Samples, extremes
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
@@ -35,17 +35,9 @@ def in_all_cells(mesh: Mesh, reference: Array) -> Points:
     return Points(mesh, np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32), reference)
 
 
-def global_range(comm: MPI.Comm, values: Any) -> tuple[float, float]:
-    """The least and the greatest of all ranks' values."""
-    least, greatest = extremes(np.ravel(values))
-    ends = np.array([-least, greatest])
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-    return -ends.item(0), ends.item(1)
-
-
 def common_value(comm: MPI.Comm, values: Any) -> float | None:
     """The value that all points on all ranks have, up to rounding; or None."""
-    least, greatest = global_range(comm, values)
+    least, greatest = global_range(comm, extremes(np.ravel(values)))
     return greatest if greatest - least <= 1e-13 * max(abs(least), abs(greatest)) else None
 
 
@@ -85,7 +77,7 @@ class Term:
             return 1.0, 1.0
         if isinstance(self.derivative.order, DistributedOrder):
             return self.derivative.order.bounds
-        return global_range(self._comm, self.coefficients(t)["order"])
+        return global_range(self._comm, extremes(np.ravel(self.coefficients(t)["order"])))
 
     def update(self, memory: Memory, index: int, step: Step) -> None:
         """Fill F's inputs for the step that `memory`, whose term `index` this is, has begun."""

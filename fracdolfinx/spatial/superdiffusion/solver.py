@@ -54,7 +54,7 @@ class NonlocalSolver(LinearSolver):
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """See `LinearSolver.choose`."""
-        method = self.method or ("sparse" if "pc_type" in self._options else "sine")
+        method = self.method or ("sparse" if "pc_type" in self._options.given else "sine")
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
         self._outdated = True
@@ -98,7 +98,7 @@ class NonlocalSolver(LinearSolver):
         if method == "sine":
             self._ksp.getPC().setType("python")
             self._ksp.getPC().setPythonContext(self._sine)
-        elif self._options.get("pc_type") != "none":
+        elif self._options.given.get("pc_type") != "none":
             self._surrogate = self._surrogate or SharedMatrix(self._system.space.pattern)
             self._ksp.setOperators(self._matrix, self._surrogate.petsc)
 

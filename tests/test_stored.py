@@ -1,0 +1,117 @@
+"""What users have stored or written still works.
+
+`python tests/test_stored.py` writes the files that `stored/` lacks. Never replace one.
+"""
+
+import inspect
+import json
+import shutil
+from itertools import islice
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from test_checkpoint import GRID, PROBES, model_on
+
+import fracdolfinx as fd
+from fracdolfinx.io import settings
+from fracdolfinx.parallel import on_root
+
+STORED = Path(__file__).parent / "stored"
+WORLD = MPI.COMM_WORLD
+
+
+def plain(memory):
+    return fd.Diffusion(fd.make_mesh("square", 2), memory=memory, initial="x*y", source="t*x")
+
+
+def superdiffusive():
+    return fd.Diffusion(
+        fd.make_mesh("square", 4, cell="tensor"),
+        diffusivity=0,
+        velocity=[0.2, 0],
+        fractional_laplacian=fd.FractionalLaplacian(1.5, 0.01),
+        initial="sin(pi*x)*sin(pi*y)",
+    )
+
+
+def own_form():
+    V = fem.functionspace(fd.make_mesh("square", 2).mesh, ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.interpolate(lambda x: 1 + x[0])
+    rates = fd.Dt(u, fd.Caputo(0.6)) + fd.Dt(u**2, fd.Caputo("0.3 + 0.2*x"))
+    return fd.VariationalProblem((rates * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx, u)
+
+
+SHORT, LATE = fd.TimeGrid.uniform(1, 12), fd.TimeGrid.graded(2, 12, 2, start=1)
+RUNS = {
+    "checkpoint-1": lambda: (model_on(WORLD), GRID, {}),
+    "checkpoint-1-fdac": lambda: (plain(fd.Caputo("0.3 + 0.4*x")), SHORT, {"history": "fdac"}),
+    "checkpoint-1-direct": lambda: (
+        plain([fd.Hadamard(0.4), fd.Caputo(0.7, tempering=2)]),
+        LATE,
+        {"history": "direct", "scheme": "l2"},
+    ),
+    "checkpoint-1-l2-1sigma": lambda: (plain(fd.Caputo("0.4*t")), LATE, {"scheme": "l2-1sigma"}),
+    "checkpoint-1-adaptive": lambda: (
+        plain(fd.Caputo(fd.DistributedOrder(lambda order: 1))),
+        fd.TimeGrid.adaptive(1, 1e-2),
+        {"scheme": "l2"},
+    ),
+    "checkpoint-1-ellam": lambda: (superdiffusive(), SHORT, {"advection": "ellam"}),
+    "checkpoint-1-form": lambda: (own_form(), SHORT, {}),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_checkpoint_resumes(shared_path, name):
+    path = on_root(WORLD, lambda: shutil.copy(STORED / f"{name}.npz", shared_path))
+    model, grid, options = RUNS[name]()
+    checkpoint = fd.Checkpoint(path, resume=True)
+    found = fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, **options)
+    unbroken = fd.solve(model, grid, probes=PROBES, **options)
+    np.testing.assert_allclose(found.probes["a"], unbroken.probes["a"], atol=1e-7)
+    assert 0 < found.iterations < unbroken.iterations
+
+
+def interface():
+    """By name, the arguments that go by position and those that go by keyword; and case keys."""
+    public = {name: getattr(fd, name) for name in fd.__all__}
+    public |= {"Measurements.at_probes": fd.Measurements.at_probes}
+    for name in ("uniform", "graded", "geometric", "adaptive"):
+        public[f"TimeGrid.{name}"] = getattr(fd.TimeGrid, name)
+    found = {f"[{table}]": [[], list(keys or ())] for table, keys in settings._KEYS.items()}
+    for name, value in public.items():
+        failure = isinstance(value, type) and issubclass(value, Exception)
+        arguments = [] if failure else inspect.signature(value).parameters.values()
+        by_position = [a.name for a in arguments if a.kind != a.KEYWORD_ONLY]
+        found[name] = [by_position, [a.name for a in arguments if a.kind == a.KEYWORD_ONLY]]
+    return found
+
+
+def test_released_names_arguments_and_keys_remain():
+    present = interface()
+    lines = [
+        line for path in STORED.glob("interface-*.jsonl") for line in path.read_text().splitlines()
+    ]
+    assert lines
+    for name, by_position, by_keyword in map(json.loads, lines):
+        assert present[name][0][: len(by_position)] == by_position, name
+        assert set(by_keyword) <= {*present[name][0], *present[name][1]}, name
+
+
+if __name__ == "__main__":
+    from fracdolfinx.solvers.solve import start
+
+    for name, make in RUNS.items():
+        if not (path := STORED / f"{name}.npz").exists():
+            model, grid, options = make()
+            run = start(model, grid, fd.Method(**options), PROBES)
+            list(islice(run.states(fd.Checkpoint(path, every=6)), 8))
+    if not (path := STORED / f"interface-{fd.__version__}.jsonl").exists():
+        path.write_text("".join(json.dumps([k, *v]) + "\n" for k, v in interface().items()))
