@@ -83,7 +83,3 @@ def main():
     print("\n| Problem | Steps | Error / tolerance |\n|---|---|---|")
     for name, (end, terms) in FIELDS.items():
         print("| {} | {} | {:.2g} |".format(name, *against_finer_steps(terms, end)), flush=True)
-
-
-if __name__ == "__main__":
-    main()

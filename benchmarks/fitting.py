@@ -1,9 +1,5 @@
-"""What a trial of a fit costs, and which optimiser is the more robust.
+"""What a trial of a fit costs, and which optimiser is the more robust."""
 
-python benchmarks/fitting.py [--robustness]
-"""
-
-import argparse
 import time
 import warnings
 from collections import deque
@@ -129,14 +125,3 @@ def robustness(starts: int = 16) -> None:
             for found in fits.values()
         ]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-def main() -> None:
-    """Print the cost of a trial as a Markdown table."""
-    trial_cost()
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--robustness", action="store_true", help="compare the optimisers instead")
-    (robustness if parser.parse_args().robustness else main)()

@@ -4,16 +4,23 @@ import os
 import sys
 from importlib import import_module
 
-USUAL = ("steps", "scaling", "superdiffusion", "fitting")
-LONG = ("paper", "million", "stiff", "schemes")
+USUAL = {
+    "steps": "steps.main",
+    "scaling": "scaling.main",
+    "superdiffusion": "superdiffusion.main",
+    "fitting": "fitting.trial_cost",
+}
+ALL = USUAL | {name: f"records.{name}" for name in ("paper", "million", "stiff", "schemes")}
+ALL |= {"adaptive": "adaptive_steps.main", "robustness": "fitting.robustness"}
 
 if __name__ == "__main__":
     # One thread a process, so that one rank means one core.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     import_module("mpi4py.MPI")
     names, sys.argv = sys.argv[1:] or USUAL, sys.argv[:1]
-    if not set(names) <= {*USUAL, *LONG}:
-        sys.exit(f"choose from: {', '.join(USUAL + LONG)}")
+    if not set(names) <= set(ALL):
+        sys.exit(f"choose from: {', '.join(ALL)}")
     for name in names:
         print(f"\n## {name}", flush=True)
-        (getattr(import_module("records"), name) if name in LONG else import_module(name).main)()
+        module, function = ALL[name].split(".")
+        getattr(import_module(module), function)()

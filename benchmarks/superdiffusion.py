@@ -154,7 +154,3 @@ def main() -> None:
         for table in (against_dense, growth, iterations, traceback):
             table()
             print(flush=True)
-
-
-if __name__ == "__main__":
-    main()

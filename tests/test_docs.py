@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 
 import pytest
 from commands import COMMAND, ROOT, launch
@@ -41,21 +42,46 @@ def test_python_and_case_files_run(page, checkout):
             assert main(["run", str(path), "--quiet", "--set", "output.plots=false"]) == 0
 
 
+def run_line(line):
+    words, ranks = shlex.split(line, comments=True), 1
+    if words[0] == "mpirun":
+        ranks, words = int(words[2]), words[3:]
+    return launch(*{"fracdolfinx": COMMAND, "python": ()}[words[0]], *words[1:], ranks=ranks).stdout
+
+
 @pytest.mark.launches
 @pytest.mark.parametrize("page", pages_with("console"), ids=lambda page: page.name)
-def test_commands_run(page, checkout):
-    """`case.toml` is the page's last case file. Blocks marked `sh` install, and are not run."""
-    ran = 0
+def test_commands_run_and_print_what_is_shown(page, checkout):
+    """`case.toml` and `measured.csv` are the page's last blocks of those kinds."""
     for language, text in blocks(page):
-        if language == "toml":
-            (checkout / "case.toml").write_text(text, encoding="utf-8")
-        for line in re.findall(r"^\$ (.*)", text, re.M) if language == "console" else ():
-            words, ranks = shlex.split(line, comments=True), 1
-            if words[0] == "mpirun":
-                ranks, words = int(words[2]), words[3:]
-            launch(*{"fracdolfinx": COMMAND, "python": ()}[words[0]], *words[1:], ranks=ranks)
-            ran += 1
-    assert ran
+        if name := {"toml": "case.toml", "csv": "measured.csv"}.get(language):
+            (checkout / name).write_text(text, encoding="utf-8")
+        if language == "console":
+            assert text.startswith("$ ")
+            for line, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+                printed = run_line(line)
+                assert shown in ("", printed)
+
+
+@pytest.mark.launches
+@pytest.mark.parametrize("page", pages_with("sh"), ids=lambda page: page.name)
+def test_installing_commands_are_sound(page, checkout):
+    """All is run but the installers, which `make install-test` and `make docker-test` cover."""
+    script = "".join(text for language, text in blocks(page) if language == "sh")
+    subprocess.run(["bash", "-n"], input=script, text=True, check=True)
+    for line in script.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[0] == "make":
+            subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, capture_output=True)
+        elif words[0] in ("fracdolfinx", "mpirun"):
+            run_line(line)
+        elif "-f" in words:
+            assert (ROOT / words[words.index("-f") + 1]).is_file()
+
+
+def test_every_snippet_is_of_a_kind_that_is_tested():
+    kinds = {language for page in PAGES for language, _ in blocks(page)}
+    assert kinds <= {"python", "toml", "csv", "console", "sh"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
