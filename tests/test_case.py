@@ -98,6 +98,24 @@ def test_overrides_reach_every_level(tmp_path):
     assert case.changed({"time.steps": 3}).model.domain is case.model.domain
 
 
+def test_unset_removes_a_key_or_a_table(tmp_path):
+    case = read(tmp_path, overrides=["time.steps=unset", "time.tolerance=1e-3", "boundary=unset"])
+    assert (case.grid.tolerance, case.model.boundary) == (1e-3, {})
+    with pytest.raises(fd.InputError, match=r"cannot remove time\.step:"):
+        read(tmp_path, overrides=["time.step=unset"])
+    # A shell variable that is not set must not drop a term.
+    with pytest.raises(fd.InputError, match="initial"):
+        read(tmp_path, overrides=["equation.initial="])
+
+
+def test_a_point_needs_no_digit_on_its_other_side(tmp_path):
+    typed = CASE.replace("= 0.5", "= .5").replace("[-0.5, 0.5]", "[-.5,.5]")
+    typed = typed.replace("end = 1", "end = 1.").replace("-1.5e-1", "-15.e-2")
+    assert read(tmp_path, typed).settings == read(tmp_path).settings
+    case = read(tmp_path, overrides=["parameters.g0=.3", "parameters.shift=2."])
+    assert case.model.parameters == {"g0": 0.3, "shift": 2.0}
+
+
 @pytest.mark.parametrize(
     ("time", "points"),
     [("{end = 7, steps = 3, ratio = 2}", [0, 1, 3, 7]), ("{points = [1, 1.5, 4]}", [1, 1.5, 4])],

@@ -102,6 +102,7 @@ def test_plain_nodes_would_lose_an_order_at_a_jump():
         lambda x, t: 0.2 + 0.7 * (x[0] < 0.5) * (0.3 < t < 0.35),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the data switch in time")
 def test_auto_follows_a_jump_that_moves_or_comes_and_goes(order):
     model = fd.Diffusion(halves(12), memory=fd.Caputo(order, 5), diffusivity=0.1, source=10)
     assert distance_from_quadrature(model, fd.TimeGrid.uniform(1, 40))[0] < 1e-6
@@ -189,6 +190,7 @@ def test_two_runs_on_one_domain_do_not_disturb_each_other():
         np.testing.assert_array_equal(state.u.x.array, fd.solve(model, GRID).u.x.array)
 
 
+@pytest.mark.filterwarnings("ignore:the data switch in time")
 def test_a_function_that_ignores_time_is_evaluated_once_but_still_watched():
     sizes, level = [], [1.0]
 
@@ -215,6 +217,7 @@ def test_a_function_is_asked_only_for_times_in_the_run():
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("velocity", [None, [1, 0.3], ["1 + y*t", "x"]])
+@pytest.mark.filterwarnings("ignore:the flow enters through")
 def test_region_borders_have_the_galerkin_mass_also_under_supg(velocity, degree):
     model = fd.Diffusion(
         halves(6),

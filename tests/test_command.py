@@ -48,6 +48,11 @@ def table(folder):
     return header, np.array(rows, dtype=float)
 
 
+def test_overrides_may_stand_before_the_case(case):
+    assert command("run", "--out", case.parent / "out", *QUICK, case) == 0
+    assert len(table(case.parent / "out")[1]) == 7
+
+
 def test_the_starter_case_writes_what_the_library_computes(case):
     out = case.parent / "out"
     assert command("run", case, "--out", out, *QUICK) == 0

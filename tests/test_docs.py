@@ -37,6 +37,9 @@ def test_python_and_case_files_run(page, checkout):
         path = checkout / f"snippet{i}.{language}"
         path.write_text(text, encoding="utf-8")
         if language == "python":
+            # This process has loaded MPI already, which the reader's has not.
+            before, found, _ = text.partition("from dolfinx")
+            assert namespace or not found or "from mpi4py" in before
             namespace = runpy.run_path(str(path), namespace, "__main__")
         elif language == "toml":
             assert main(["run", str(path), "--quiet", "--set", "output.plots=false"]) == 0

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import fracdolfinx
 from fracdolfinx.cli.launcher import require_one_job, require_own_launcher
+from fracdolfinx.cli.options import bound_overrides
 from fracdolfinx.errors import InputError, Interrupted, SolverError
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def _dispatch(comm: "MPI.Comm", command: str | None, words: list[str]) -> int:
     arguments, sys.argv = sys.argv, sys.argv[:1]
     try:
         with redirect_stdout(io.StringIO()) if comm.rank else nullcontext():
-            args = _parser(command).parse_args(words)
+            args = _parser(command).parse_args(bound_overrides(words))
     finally:
         sys.argv = arguments
     # PETSc would answer these with a page about debuggers.

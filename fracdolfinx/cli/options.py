@@ -14,10 +14,23 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="KEY=VALUE",
-        help="override keys of the case file, as in time.steps=512",
+        help="override keys of the case file, as in time.steps=512; KEY=unset removes one",
     )
     parser.add_argument("--force", action="store_true", help="replace earlier results in DIR")
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def bound_overrides(words: list[str]) -> list[str]:
+    """The words with each KEY=VALUE tied to its --set, which would take a CASE after them too."""
+    bound: list[str] = []
+    for word in words:
+        listing = bound and bound[-1].partition("=")[0] == "--set"
+        if listing and "=" in word and not word.startswith("-"):
+            word = f"--set={word}"
+            if bound[-1] == "--set":
+                bound.pop()
+        bound.append(word)
+    return bound
 
 
 def output_folder(args: argparse.Namespace, suffix: str = "") -> Path:

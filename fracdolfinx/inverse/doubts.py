@@ -63,7 +63,10 @@ def _confusions(fit: Fit, inflation: Array) -> Iterator[str]:
         if name in paired:
             continue
         if not math.isfinite(factor):
-            yield f"the data do not determine {name}: a small change in it changes nothing"
+            yield (
+                f"the data do not determine {name}: a small change in it changes nothing. If it "
+                "is the time or the place of a jump, smooth that jump, as with tanh"
+            )
         elif factor > 100:
             yield f"the data cannot tell {name} apart from a combination of the other parameters"
         elif fit.stderr[name] > high - low:

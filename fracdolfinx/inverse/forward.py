@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -98,13 +99,14 @@ class Forward:
     def _start(self, values: Array, grid: TimeGrid) -> Run:
         """Trials close to one another share the search for rough cells, and other checks."""
         model = self.model(values)
+        begin = partial(start, model, grid, self._method, check_switches=self.trials == 1)
         if not isinstance(model, Diffusion):
-            return start(model, grid, self._method)
+            return begin()
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
             self._examined = values.copy()
             self._findings = {k: v for k, v in self._findings.items() if k == UNIT_STIFFNESS}
         with Space.of(model.domain, model.degree).reusing(self._findings):
-            return start(model, grid, self._method)
+            return begin()
 
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
         """What the model predicts for each measurement."""

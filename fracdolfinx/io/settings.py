@@ -4,6 +4,7 @@ import copy
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,9 @@ _QUOTED = r'''""".*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*'''
 _TYPOGRAPHIC = re.compile(
     rf"({_QUOTED})|[“„]([^\"“”\n]*)[”“]|([−–‐‑])|([\u00a0\u2009\u202f])", re.S
 )
+_BARE_POINT = re.compile(
+    rf"({_QUOTED})|(?<=[-+=,\[\s])(\.)(?=\d)|(?<=\d)\.(?=[,\]}}\s#]|[eE][-+]?\d|\Z)", re.S
+)
 
 
 def read_settings(path: Path) -> Settings:
@@ -49,31 +53,34 @@ def read_settings(path: Path) -> Settings:
 
 
 def _parse(text: str) -> Settings:
-    """TOML, with the quotes, dashes and spaces of a word processor put right outside strings."""
+    """TOML, with a word processor's quotes, dashes and spaces put right, and .5 and 1. allowed."""
 
     def plain(match: re.Match[str]) -> str:
         return match[1] or ("-" if match[3] else " " if match[4] else f'"{match[2]}"')
 
+    text = _TYPOGRAPHIC.sub(plain, text)
     try:
-        return tomllib.loads(_TYPOGRAPHIC.sub(plain, text))
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(_BARE_POINT.sub(lambda m: m[1] or ("0." if m[2] else ".0"), text))
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line. A value that is not TOML is taken as a string."""
+    """KEY=VALUE from the command line. A value that is not TOML is a string; `unset` is None."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes KEY=VALUE, as in time.steps=512, not {brief(text)}")
     try:
         (parsed,) = _parse(f"value = {value}").values()
     except ValueError:
-        parsed = value.strip()
+        parsed = None if value.strip() == "unset" else value.strip()
     return key.strip(), parsed
 
 
 def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """A copy with dotted keys set. A repeated table, unless alone, takes its position from 0."""
+    """A copy with dotted keys set, or removed by None. Repeated tables count from 0."""
     settings = copy.deepcopy(settings)
     for key, value in changes.items():
         *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
@@ -93,7 +100,11 @@ def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
                 raise InputError(
                     f"cannot set {key}: there is no entry '{part}'; entries count from 0"
                 )
-            if i == len(path):
+            if i == len(path) and value is None:
+                if isinstance(node, dict) and index not in node:
+                    raise InputError(f"cannot remove {key}: the case does not set it")
+                del node[index]
+            elif i == len(path):
                 node[index] = value
             else:
                 node = node[index] if isinstance(node, list) else node.setdefault(index, {})

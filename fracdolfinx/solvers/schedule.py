@@ -1,6 +1,7 @@
 """Reading from a problem's data the times at which something happens."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import unique_post_traversal
 
+from fracdolfinx.errors import InputError
 from fracdolfinx.parallel import on_root
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.identity import scattered
@@ -21,11 +23,12 @@ from fracdolfinx.spatial.expressions import AXES, OPERATIONS, Expression, Operat
 from fracdolfinx.temporal.adaptive import AdaptiveGrid
 from fracdolfinx.temporal.derivatives import DistributedOrder
 from fracdolfinx.temporal.events import Events, Signal, Stop
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.temporal.grid import Array, TimeGrid
 
 _POINTS = 1000
 _TIME = frozenset("t")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "mod")
 _UFL_NAMES = {
     **{"sum": "add", "product": "mul", "division": "truediv", "power": "pow", "ln": "log"},
     **{"conditional": "where", "min_value": "min", "max_value": "max"},
@@ -40,13 +43,11 @@ def find_stops(model: Diffusion | VariationalProblem, grid: AdaptiveGrid) -> lis
     def search() -> list[Stop]:
         events, opaque = Events(grid.start, grid.end), []
         for value in _coefficients(model):
-            if isinstance(value, str):
-                expression = parse("a coefficient", value, model.parameters, "xyztu")
-                _read_tape(expression.tape, events)
-                if "t" in expression.variables and expression.variables.intersection(AXES):
-                    opaque.append(expression.bind(x))
-            elif isinstance(value, ufl.core.expr.Expr):
-                _read_tape(_tape_of(value, model.time), events)
+            if tape := _formula(value, model):
+                _read_tape(tape, events)
+                variables = tape[-1].variables
+                if isinstance(value, str) and "t" in variables and variables.intersection(AXES):
+                    opaque.append(Expression(tape).bind(x))
             elif callable(value):
                 opaque.append(partial(value, x))
         for function in opaque:
@@ -55,6 +56,32 @@ def find_stops(model: Diffusion | VariationalProblem, grid: AdaptiveGrid) -> lis
 
     with np.errstate(all="ignore"):
         return on_root(model.domain.comm, search)
+
+
+def jumps_in_formulas(model: Diffusion | VariationalProblem, grid: TimeGrid) -> Iterator[Array]:
+    """For each string or UFL expression that switches in t, the last time before each jump."""
+    for value in _coefficients(model):
+        tape = _formula(value, model)
+        if any(entry.name in _SWITCHES and entry.variables == _TIME for entry in tape):
+            events = Events(grid.start, grid.end)
+            with np.errstate(all="ignore"):
+                # Past the limit on jumps, those found so far will do.
+                with suppress(InputError):
+                    _find_switches(tape, events)
+                before, after = np.reshape(sorted(events.jumps), (-1, 2)).T
+                # A switch between two pieces that meet, as in a ramp, is no jump.
+                real = np.zeros(len(before), dtype=bool)
+                for signal in (_signal(tape, i) for i in _factors_in_time(tape)):
+                    size = np.abs(np.nan_to_num(signal(events.times))).max()
+                    real |= np.abs(signal(after) - signal(before)) > 1e-6 * size
+            yield before[real]
+
+
+def _formula(value: Any, model: Diffusion | VariationalProblem) -> list[Operation]:
+    """The tape of a string or a UFL expression; for anything else, an empty one."""
+    if isinstance(value, str):
+        return parse("a coefficient", value, model.parameters, "xyztu").tape
+    return _tape_of(value, model.time) if isinstance(value, ufl.core.expr.Expr) else []
 
 
 def _coefficients(value: Any) -> Iterator[Any]:
@@ -80,21 +107,34 @@ def _coefficients(value: Any) -> Iterator[Any]:
         yield from _coefficients(part)
 
 
+def _signal(tape: list[Operation], i: int, *extra: Operation) -> Signal:
+    evaluate = Expression([*tape[: i + 1], *extra]).bind(np.empty((3, 0)))
+    return lambda t: np.broadcast_to(evaluate(t), t.shape)
+
+
 def _read_tape(tape: list[Operation], events: Events) -> None:
-    """Search the parts of a formula that depend on t alone."""
+    """Search the parts of a formula that depend on t alone, for jumps and for peaks."""
+    straight = _find_switches(tape, events)
+    for i in _factors_in_time(tape):
+        if i not in straight:
+            events.add_signal(_signal(tape, i))
 
-    def signal(i: int, *extra: Operation) -> Signal:
-        evaluate = Expression([*tape[: i + 1], *extra]).bind(np.empty((3, 0)))
-        return lambda t: np.broadcast_to(evaluate(t), t.shape)
 
-    timed = [i for i, entry in enumerate(tape) if entry.variables == _TIME]
+def _factors_in_time(tape: list[Operation]) -> list[int]:
+    """The largest parts of a formula that depend on t alone."""
+    inner = {a for entry in tape if entry.variables == _TIME for a in entry.arguments}
+    used = {a for entry in tape if entry.variables - _TIME for a in entry.arguments}
+    return [i for i, e in enumerate(tape) if e.variables == _TIME and (i in used or i not in inner)]
+
+
+def _find_switches(tape: list[Operation], events: Events) -> set[int]:
+    """Add the jumps of the switches in t, and return the entries that are linear in t."""
     straight: set[int] = set()
-    inner: set[int] = set()
-    ends = np.array([events.start, events.end])
-    for i in timed:
-        name, arguments, _ = tape[i]
+    signal, ends = partial(_signal, tape), np.array([events.start, events.end])
+    for i, (name, arguments, variables) in enumerate(tape):
+        if variables != _TIME:
+            continue
         moving = [a for a in arguments if tape[a].variables]
-        inner.update(arguments)
         scaling = len(moving) == 1 and (
             name == "mul" or (name, moving[0]) == ("truediv", arguments[0])
         )
@@ -107,15 +147,12 @@ def _read_tape(tape: list[Operation], events: Events) -> None:
             gap = signal(i, Operation("sub", arguments, _TIME))
             events.look_at(events.summits(gap, events.times, np.nan_to_num(gap(events.times))))
             events.add_switch(signal(i))
-        elif name in ("sign", "floor", "ceil"):
-            events.add_switch(signal(i))
         elif name == "mod":
             quotient = Operation("truediv", arguments, _TIME)
             events.add_switch(signal(i, quotient, Operation("floor", (i + 1,), _TIME)))
-    used = {a for entry in tape if entry.variables - _TIME for a in entry.arguments}
-    for i in timed:
-        if i not in straight and (i in used or i not in inner):
-            events.add_signal(signal(i))
+        elif name in _SWITCHES:
+            events.add_switch(signal(i))
+    return straight
 
 
 def _tape_of(expression: ufl.core.expr.Expr, time: fem.Constant | None) -> list[Operation]:

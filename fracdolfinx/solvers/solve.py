@@ -19,6 +19,7 @@ from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
 from fracdolfinx.solvers.schedule import find_stops
 from fracdolfinx.solvers.stepper import Stepper
+from fracdolfinx.solvers.switch_timing import warn_if_mistimed
 from fracdolfinx.solvers.variational.probes import probes_for
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.solvers.variational.stepper import VariationalStepper
@@ -121,7 +122,11 @@ def _overridden(method: Method | None, *values: Any) -> Method:
 
 
 def start(
-    model: Model, grid: Grid, method: Method, probes: Mapping[str, Place] | None = None
+    model: Model,
+    grid: Grid,
+    method: Method,
+    probes: Mapping[str, Place] | None = None,
+    check_switches: bool = True,
 ) -> Run:
     """Set a run up. Iterate over its `states`, which frees the solver at the end."""
     began = time.perf_counter()
@@ -139,6 +144,8 @@ def start(
         stepper, levels = _make_stepper(model, grid, method)
         pacer = GridPacer(levels)
     try:
+        if check_switches and isinstance(pacer, GridPacer):
+            warn_if_mistimed(model, pacer.grid, method.scheme)
         return Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)
     except BaseException:
         stepper.close()

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fracdolfinx.parallel import any_rank, together
+from fracdolfinx.parallel import any_rank, global_range, together
 from fracdolfinx.spatial.boundaries import (
     Condition,
     Dirichlet,
@@ -19,6 +19,7 @@ from fracdolfinx.spatial.boundaries import (
     assign_facets,
     facet_rule,
 )
+from fracdolfinx.spatial.inlets import InletWatch
 from fracdolfinx.spatial.points import Points
 from fracdolfinx.spatial.probes import locate
 from fracdolfinx.spatial.quantities import Quantity, Samples
@@ -102,6 +103,7 @@ class Transport:
         stabilised = not self.symmetric and advection != "galerkin"
         self._upwinding = Upwinding(space, points) if stabilised else None
         self._exchanges: list[tuple[str, _Exchange]] = []
+        self._inlets: dict[_Exchange, InletWatch] = {}
         self._values: list[tuple[np.ndarray, Samples]] = []
         fixed = np.zeros(space.size, dtype=bool)
         for label, condition, facets in assign_facets(scope.domain, boundary):
@@ -114,7 +116,12 @@ class Transport:
                 self._values.append((unknowns, Samples(value, space.nodes.subset(unknowns))))
             elif quantities := _natural(scope, label, condition, interior.get("velocity")):
                 rule, normals = facet_rule(space, facets)
-                self._exchanges.append(("boundary", _Exchange(rule, quantities, normals)))
+                exchange = _Exchange(rule, quantities, normals)
+                self._exchanges.append(("boundary", exchange))
+                if "velocity" in quantities and "inflow" not in quantities:
+                    name = label if condition else "a boundary that is not listed"
+                    spread = interior["diffusivity"].field
+                    self._inlets[exchange] = InletWatch(space, name, rule.points, normals, spread)
         self._exchanges += [("wells", exchange) for exchange in _wells(space, scope, wells)]
         self.fixed = np.flatnonzero(fixed)
         self._edges = [s for _, exchange in self._exchanges for s in exchange.samples.values()]
@@ -175,6 +182,12 @@ class Transport:
                 rule.add_matrix(loss, self.matrix)
                 self.losses[name] = self.losses.get(name, 0.0) + rule.vector(loss)
             self.version += 1
+            self._watch_inlets(t)
+
+    def _watch_inlets(self, t: float) -> None:
+        for exchange, watch in self._inlets.items():
+            low, high = global_range(self._space.comm, self._interior["velocity"].range)
+            watch.check(t, -exchange.gain_and_loss()[1], max(-low, high))
 
     def _assemble_interior(self) -> None:
         inputs = {role: samples.as_input() for role, samples in self._interior.items()}
