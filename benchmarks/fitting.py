@@ -28,7 +28,7 @@ def column(cells: int) -> fd.Diffusion:
         memory=fd.Caputo("g", weight="w"),
         diffusivity="D",
         velocity=1.0,
-        boundary={"xmin": fd.Inflow("where(t < 1.001, 1, 0)")},
+        boundary={"xmin": fd.Inflow("where(t <= 1, 1, 0)")},
         parameters={"g": 0.6, "w": 0.5, "D": 0.02},
     )
 

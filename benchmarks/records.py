@@ -1,4 +1,4 @@
-"""Long measurements, made on request: python benchmarks/run.py paper million stiff schemes."""
+"""Measurements that are made on request, as in: python benchmarks/run.py paper million."""
 
 import time
 from dataclasses import replace
@@ -56,9 +56,33 @@ def million():
     )
 
 
+def profile():
+    """Where a step on the 48³ cube goes, through a case file."""
+    found = in_process(ranks=2, task="parts", cells=48, through="case")
+    parts = {
+        "Krylov solve": ["linear.solve"],
+        "Memory": ["memory.derivative"],
+        "Residual and matrix": ["system.combine", "system.publish"],
+        "Coefficients": ["sites.evaluate"],
+        "Other exchanges and waiting": [
+            "unknowns.to_owners",
+            "unknowns.to_ghosts",
+            "parallel.any_rank",
+            "parallel.global_range",
+        ],
+    }
+    runs = [found["one"], found["two"]]
+    rows = {k: np.array([sum(r.get(f, 0) for f in fs) for r in runs]) for k, fs in parts.items()}
+    whole = np.array([run["solve._guarded"] for run in runs])
+    rows |= {"Other passes over the unknowns": whole - sum(rows.values()), "Step": whole}
+    table("Mean ms a step", "One rank", "Two ranks")
+    for name, times in rows.items():
+        row(name, *(f"{ms:.2f}" for ms in times))
+
+
 def stiff():
     """K = 1 and τ = 0.1."""
-    table("Mesh", "Iterations a step", "ms a step")
+    table("Mesh", "Iterations a step", "ms a step", "Iterations with multigrid alone")
     for shape, power, sizes in (
         ("square", "²", (64, 256, 512, 1024)),
         ("cube", "³", (16, 32, 64, 96)),
@@ -66,10 +90,12 @@ def stiff():
         for cells in sizes:
             model = replace(fractional_model(fd.make_mesh(shape, cells), "case"), diffusivity=1)
             result = fd.solve(model, fd.TimeGrid.uniform(1, 10))
+            multigrid = fd.solve(model, fd.TimeGrid.uniform(0.2, 2), solver={"pc_type": "gamg"})
             row(
                 f"{cells}{power}",
                 result.iterations / 10,
                 round(100 * result.seconds["stepping"]),
+                multigrid.iterations / 2,
             )
 
 

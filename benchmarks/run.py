@@ -10,7 +10,8 @@ USUAL = {
     "superdiffusion": "superdiffusion.main",
     "fitting": "fitting.trial_cost",
 }
-ALL = USUAL | {name: f"records.{name}" for name in ("paper", "million", "stiff", "schemes")}
+RECORDS = ("profile", "paper", "million", "stiff", "schemes")
+ALL = USUAL | {name: f"records.{name}" for name in RECORDS}
 ALL |= {"adaptive": "adaptive_steps.main", "robustness": "fitting.robustness"}
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from timing import in_process, median_steps, row, step_seconds, table, target, w
 import fracdolfinx as fd
 
 GRID = fd.TimeGrid.uniform(1, STEPS)
+MESHES = {"48³": ("cube", 48), "256²": ("square", 256), "16²": ("square", 16)}
 
 
 def against_heat(shape, cells, steps):
@@ -60,8 +61,8 @@ def ten_times_the_steps():
     return times, memories
 
 
-def against_l1(scheme, cells):
-    domain, ratios = fd.make_mesh("square", cells), []
+def against_l1(scheme, shape, cells):
+    domain, ratios = fd.make_mesh(shape, cells), []
     for route in ROUTES:
         model = fractional_model(domain, route, varies_in_space=scheme == "l2")
         seconds = median_steps({s: fd.evolve(model, GRID, scheme=s) for s in ("l1", scheme)}, 512)
@@ -131,8 +132,8 @@ def main():
         target(f"Fractional step / plain heat step, {cells}²", square / plain, at_most=limit)
     target("`fdac` step / plain heat step, 256²", fdac_against_heat(), at_most=4)
     for scheme in ("l2", "l2-1sigma"):
-        for cells in (256, 16):
-            target(f"`{scheme}` step / `l1` step, {cells}²", against_l1(scheme, cells), at_most=1.3)
+        for size, box in MESHES.items():
+            target(f"`{scheme}` step / `l1` step, {size}", against_l1(scheme, *box), at_most=1.3)
     distributed, regions = other_memories()
     row("Distributed order / one order, 256²", distributed, "", "")
     row("Five layers with their own orders / one order, 256²", regions, "", "")
