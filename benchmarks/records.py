@@ -10,8 +10,9 @@ from timing import in_process, row, table
 import fracdolfinx as fd
 
 WALLS = {"all": fd.Dirichlet(0)}
+MULTIGRID = {"pc_type": "gamg", "pc_mg_cycle_type": "w"}
 # A longer run is not started once one has taken this long.
-PATIENCE = 6
+PATIENCE = 60
 
 
 def paper():
@@ -90,7 +91,7 @@ def stiff():
         for cells in sizes:
             model = replace(fractional_model(fd.make_mesh(shape, cells), "case"), diffusivity=1)
             result = fd.solve(model, fd.TimeGrid.uniform(1, 10))
-            multigrid = fd.solve(model, fd.TimeGrid.uniform(0.2, 2), solver={"pc_type": "gamg"})
+            multigrid = fd.solve(model, fd.TimeGrid.uniform(0.2, 2), solver=MULTIGRID)
             row(
                 f"{cells}{power}",
                 result.iterations / 10,

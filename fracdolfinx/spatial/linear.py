@@ -151,7 +151,8 @@ class LinearSolver:
         if method == "jacobi":
             return options | {"pc_type": "jacobi"}
         if method == "multigrid":
-            return options | {"pc_type": "gamg"}
+            # A V-cycle needs more iterations with every level; a W-cycle does not, at no more cost.
+            return options | {"pc_type": "gamg", "pc_mg_cycle_type": "w"}
         if method == "incomplete":
             # For strong advection, which defeats multigrid, on meshes too large to factorise.
             return options | {"ksp_type": "bcgs", "pc_type": "asm", "sub_pc_type": "ilu"}
