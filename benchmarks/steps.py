@@ -65,7 +65,7 @@ def against_l1(scheme, shape, cells):
     domain, ratios = fd.make_mesh(shape, cells), []
     for route in ROUTES:
         model = fractional_model(domain, route, varies_in_space=scheme == "l2")
-        seconds = median_steps({s: fd.evolve(model, GRID, scheme=s) for s in ("l1", scheme)}, 512)
+        seconds = median_steps({s: fd.evolve(model, GRID, scheme=s) for s in ("l1", scheme)}, STEPS)
         ratios.append(seconds[scheme] / seconds["l1"])
     return ratios
 

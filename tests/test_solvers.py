@@ -67,6 +67,21 @@ def test_a_lagging_matrix_costs_no_accuracy_even_at_a_switch(
     assert len(writes) < 128
 
 
+@pytest.mark.parametrize("grading", [1, 2])
+def test_a_smooth_run_needs_few_iterations_a_step(grading):
+    model = decay("square", 16, diffusivity=0.01, source="(1 + t)*exp(-20*(y - 0.5)^2)")
+    assert fd.solve(model, fd.TimeGrid.graded(1, 1000, grading)).iterations < 2000
+
+
+@pytest.mark.parametrize("size", [0, 1e-140, 1e140])
+def test_the_answer_is_proportional_to_the_data_at_any_size(size):
+    def run(factor):
+        model = replace(decay("square", 4, diffusivity=0.01), initial=f"{factor}*x*(1 - x)")
+        return fd.solve(model, fd.TimeGrid.uniform(1, 100)).integral_final
+
+    assert run(size) == pytest.approx(size * run(1), rel=1e-7, abs=0)
+
+
 def test_pure_advection_at_a_large_courant_number_converges():
     model = decay("square", 30, memory=None, velocity=[1, 0.3], diffusivity=0)
     found, expected = (

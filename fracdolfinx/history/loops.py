@@ -125,6 +125,7 @@ def sweep(
     slow = len(table) - 2 if varying else 0
     size = min(_BLOCK, len(out))
     z, q, head, total = np.empty(size), np.ones(size), np.zeros(size), np.empty(size)
+    head1, nothing = np.zeros(size), np.zeros(size)
     for lo in range(0, len(out), _BLOCK):
         n = min(_BLOCK, len(out) - lo)
         gamma, d, b, result = order[lo:], rise[lo:], bend[lo:], out[lo:]
@@ -153,12 +154,19 @@ def sweep(
         c = _leading_powers(table[1], z, head, n)
         for i in range(n):
             total[i] *= gamma[i] * _horner(c, z[i], head[i])
-        for j in range(slow):
-            c = _leading_powers(table[2 + j], z, head, n)
-            mode, (decay, gain, curve, weight) = modes[j, lo:], factors[j]
+        for j in range(0, slow, 2):
+            # Two at a time keep the memory busier. An odd one out is paired with nothing.
+            m0, (e0, g0, c0, w0) = modes[j, lo:], factors[j]
+            m1, (e1, g1, c1, w1) = nothing, (0.0, 0.0, 0.0, 0.0)
+            if j + 1 < slow:
+                m1, (e1, g1, c1, w1) = modes[j + 1, lo:], factors[j + 1]
+            p0 = _leading_powers(table[2 + j], z, head, n)
+            p1 = _leading_powers(table[2 + min(j + 1, slow - 1)], z, head1, n)
             for i in range(n):
-                mode[i] = value = decay * mode[i] + gain * d[i] + curve * b[i]
-                total[i] += weight * _horner(c, z[i], head[i]) * value
+                v0 = e0 * m0[i] + g0 * d[i] + c0 * b[i]
+                v1 = e1 * m1[i] + g1 * d[i] + c1 * b[i]
+                share = w0 * _horner(p0, z[i], head[i]) * v0 + w1 * _horner(p1, z[i], head1[i]) * v1
+                m0[i], m1[i], total[i] = v0, v1, total[i] + share
         for i in range(n):
             result[i] *= (1 - gamma[i]) * total[i]
 

@@ -32,14 +32,19 @@ class PointwiseTerms:
         self._source = samples["source"].values if linear_source else 0.0
         self._rate = memory.rate(sites.sampler)
         # The time derivatives so far add up to share × (inertia × increment + past).
+        inertia: Values
         share, (inertia, past) = self._storage, self._rate
         for i, term in enumerate(memory.plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
             order = term.order.mixture if distributed else samples[f"order{i}"].values
             weight, history = memory.derivative(i, order, sites.sampler)
             factor = samples[f"weight{i}"].values
-            inertia = _merged(factor, weight, share, inertia)
-            share, past = 1.0, _merged(factor, history, share, past)
+            if isinstance(weight, np.ndarray):
+                _merge(weight, factor, inertia, share)
+            else:
+                weight = factor * weight + share * inertia
+            _merge(history, factor, past, share)
+            share, inertia, past = 1.0, weight, history
         if not self._remembers:
             inertia, past = share * inertia, share * past if np.ndim(past) else 0.0
         self._inertia, self._past = inertia, past
@@ -103,9 +108,10 @@ class PointwiseTerms:
 
 
 @compiled
-def _merged(a: Values, x: Values, b: Values, y: Values) -> Values:
-    """a x + b y in one pass; a number if all four are."""
-    return a * x + b * y
+def _merge(x: Array, a: Values, y: Values, b: Values) -> None:
+    """x = a x + b y, in one pass."""
+    for i in range(len(x)):
+        x[i] = entry(a, i) * x[i] + entry(b, i) * entry(y, i)
 
 
 @compiled
