@@ -15,6 +15,12 @@ MULTIGRID = {"pc_type": "gamg", "pc_mg_cycle_type": "w"}
 PATIENCE = 60
 
 
+def warm_solve(model, grid, **method):
+    """`fd.solve` after a short run, because a new installation compiles some loops as it steps."""
+    fd.solve(model, fd.TimeGrid.uniform(1, 64), **method)
+    return fd.solve(model, grid, **method)
+
+
 def paper():
     """The timing cases of Jia, Wang and Zheng (2023), Tables 3 and 5, at h = 1/16."""
     cases = {
@@ -37,7 +43,7 @@ def paper():
                 if name == "direct" and last[name] > PATIENCE:
                     cells.append("")
                     continue
-                result = fd.solve(model, fd.TimeGrid.uniform(1, 2**power), history=name)
+                result = warm_solve(model, fd.TimeGrid.uniform(1, 2**power), history=name)
                 last[name] = result.seconds["stepping"]
                 cells.append(last[name])
             row(f"2^{power}", *cells)
@@ -115,7 +121,6 @@ def schemes():
     names = ("l1", "l2-1sigma", "l2")
     table("Steps", *(f"`{name}`: error, seconds" for name in names))
     for steps in 4 ** np.arange(2, 7):
-        results = [
-            fd.solve(model, fd.TimeGrid.graded(1, steps, "auto"), scheme=name) for name in names
-        ]
+        grid = fd.TimeGrid.graded(1, steps, "auto")
+        results = [warm_solve(model, grid, scheme=name) for name in names]
         row(steps, *(f"{r.error_l2_max:.1e}, {r.seconds['stepping']:.2g}" for r in results))

@@ -82,29 +82,37 @@ def against_pycaputo(steps=4096, cells=64):
     operator = (
         np.linalg.solve((4 * identity + neighbours) / 6, neighbours - 2 * identity) * cells**2
     )
-    method = L1(
-        ds=(CaputoDerivative(0.5),) * len(x),
-        control=make_fixed_controller(1 / steps, tstart=0.0, nsteps=steps),
-        source=lambda t, y: operator @ y,
-        source_jac=lambda t, y: operator,
-        y0=(np.sin(np.pi * x),),
-    )
-    began = time.perf_counter()
-    *_, last = evolve(method, dtinit=1 / steps)
-    theirs = time.perf_counter() - began
 
-    began = time.perf_counter()
-    model = fd.Diffusion(
-        fd.make_mesh("interval", cells),
-        storage=0,
-        memory=fd.Caputo(0.5),
-        initial="sin(pi*x)",
-        boundary={"all": fd.Dirichlet(0)},
-    )
-    u = fd.solve(model, fd.TimeGrid.uniform(1, steps)).u
-    ours = time.perf_counter() - began
-    values = u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
-    return theirs / ours, np.abs(values - last.y).max() / values.max()
+    def theirs():
+        method = L1(
+            ds=(CaputoDerivative(0.5),) * len(x),
+            control=make_fixed_controller(1 / steps, tstart=0.0, nsteps=steps),
+            source=lambda t, y: operator @ y,
+            source_jac=lambda t, y: operator,
+            y0=(np.sin(np.pi * x),),
+        )
+        *_, last = evolve(method, dtinit=1 / steps)
+        return last.y
+
+    def ours():
+        model = fd.Diffusion(
+            fd.make_mesh("interval", cells),
+            storage=0,
+            memory=fd.Caputo(0.5),
+            initial="sin(pi*x)",
+            boundary={"all": fd.Dirichlet(0)},
+        )
+        u = fd.solve(model, fd.TimeGrid.uniform(1, steps)).u
+        return u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
+
+    # The median of three leaves out the compiling that a new installation does once.
+    answers, seconds = {}, {theirs: [], ours: []}
+    for program in [theirs, ours] * 3:
+        began = time.perf_counter()
+        answers[program] = program()
+        seconds[program].append(time.perf_counter() - began)
+    difference = np.abs(answers[ours] - answers[theirs]).max() / answers[ours].max()
+    return np.median(seconds[theirs]) / np.median(seconds[ours]), difference
 
 
 def start_up():

@@ -17,6 +17,7 @@ import psutil
 from scipy import linalg
 from scipy.sparse.linalg import cg
 from threadpoolctl import threadpool_limits
+from timing import step_seconds
 
 import fracdolfinx as fd
 from fracdolfinx.spatial.superdiffusion.entries import toeplitz_entries
@@ -138,12 +139,14 @@ def traceback() -> None:
     }
     print(f"| Time of a step over one without flow | {' | '.join(flows)} |\n|---|---|---|---|")
     for dim, cells in ((2, 256), (3, 24)):
-        base, seconds = replace(_box(dim, cells), boundary={"all": fd.Dirichlet(0.0)}), []
-        for flow in (None, *flows.values()):
-            model = replace(base, velocity=flow and flow[:dim])
-            levels = fd.evolve(model, fd.TimeGrid.uniform(0.2, 3), advection="ellam")
-            # The first step's matrix is built in the set-up.
-            seconds.append(np.diff([time.process_time() for _ in levels])[1:].min())
+        base = replace(_box(dim, cells), boundary={"all": fd.Dirichlet(0.0)})
+        grid = fd.TimeGrid.uniform(0.4, 6)
+        runs = {
+            name: fd.evolve(replace(base, velocity=flow and flow[:dim]), grid, advection="ellam")
+            for name, flow in ({"none": None} | flows).items()
+        }
+        # The first step's matrix is built in the set-up.
+        seconds = [np.median(s[1:]) for s in step_seconds(runs, 6, turns=6).values()]
         ratios = " | ".join(f"{s / seconds[0]:.3g}" for s in seconds[1:])
         print(f"| {cells}^{dim} cells, {math.ceil(1e3 * seconds[0])} ms | {ratios} |")
 
