@@ -143,8 +143,8 @@ def main():
         for size, box in MESHES.items():
             target(f"`{scheme}` step / `l1` step, {size}", against_l1(scheme, *box), at_most=1.3)
     distributed, regions = other_memories()
-    row("Distributed order / one order, 256²", distributed, "", "")
-    row("Five layers with their own orders / one order, 256²", regions, "", "")
+    row("Distributed order / one order, 256²", "", distributed, "")
+    row("Five layers with their own orders / one order, 256²", "", regions, "")
     speed_ups, ceilings = np.transpose(
         [in_process(ranks=2, task="two_ranks", cells=48, through=route) for route in ROUTES]
     )
