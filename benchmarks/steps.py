@@ -70,13 +70,14 @@ def against_l1(scheme, shape, cells):
     return ratios
 
 
-def against_pycaputo(steps=4096, cells=64):
+def against_pycaputo():
     """D^0.5 u = u_xx with linear elements, which for pycaputo is the system D u = −M⁻¹A u."""
     from pycaputo.controller import make_fixed_controller
     from pycaputo.derivatives import CaputoDerivative
     from pycaputo.fode.caputo import L1
     from pycaputo.stepping import evolve
 
+    steps, cells = 4096, 64
     x = np.arange(1, cells) / cells
     neighbours, identity = np.eye(cells - 1, k=1) + np.eye(cells - 1, k=-1), np.eye(cells - 1)
     operator = (
@@ -94,7 +95,11 @@ def against_pycaputo(steps=4096, cells=64):
         *_, last = evolve(method, dtinit=1 / steps)
         return last.y
 
-    def ours():
+    def ours(model, grid):
+        u = fd.solve(model, grid).u
+        return u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
+
+    def python():
         model = fd.Diffusion(
             fd.make_mesh("interval", cells),
             storage=0,
@@ -102,17 +107,21 @@ def against_pycaputo(steps=4096, cells=64):
             initial="sin(pi*x)",
             boundary={"all": fd.Dirichlet(0)},
         )
-        u = fd.solve(model, fd.TimeGrid.uniform(1, steps)).u
-        return u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
+        return ours(model, fd.TimeGrid.uniform(1, steps))
+
+    def case():
+        read = fd.read_case(Path(__file__).with_name("relaxation.toml"))
+        return ours(read.model, read.grid)
 
     # The median of three leaves out the compiling that a new installation does once.
-    answers, seconds = {}, {theirs: [], ours: []}
-    for program in [theirs, ours] * 3:
+    answers, seconds = {}, {theirs: [], python: [], case: []}
+    for program in [*seconds] * 3:
         began = time.perf_counter()
         answers[program] = program()
         seconds[program].append(time.perf_counter() - began)
-    difference = np.abs(answers[ours] - answers[theirs]).max() / answers[ours].max()
-    return np.median(seconds[theirs]) / np.median(seconds[ours]), difference
+    slow, *fast = np.median([*seconds.values()], axis=1)
+    reference, *found = answers.values()
+    return slow / np.array(fast), np.abs(found - reference).max() / reference.max()
 
 
 def start_up():
@@ -153,10 +162,8 @@ def main():
     times, memories = ten_times_the_steps()
     target("Ten times the steps, 128²: time", times, at_most=11.5)
     target("Ten times the steps, 128²: peak memory", memories, at_most=1.15)
-    speed_up, difference = against_pycaputo()
-    target(
-        f"pycaputo's L1 / ours (answers differ by {difference:.0e})", [speed_up, ""], at_least=20
-    )
+    speed_ups, difference = against_pycaputo()
+    target(f"pycaputo's L1 / ours (answers differ by {difference:.0e})", speed_ups, at_least=20)
     target("Start to first step / importing DOLFINx", ["", start_up()], at_most=3)
     print(
         f"\nAt 48³ the plain heat step took {1e3 * heat:.1f} ms, its solve {1e3 * krylov:.1f} ms,",
