@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fracdolfinx.spatial.domain import Indices
+from fracdolfinx.spatial.jit import compile_expression
 from fracdolfinx.temporal.grid import Array
 
 
@@ -87,7 +88,7 @@ class Points:
             return lambda: np.zeros((*expression.ufl_shape, len(self)))
         if not ufl.domain.extract_domains(expression):
             expression = fem.Constant(self.mesh, 1.0) * expression
-        compiled = fem.Expression(expression, self.reference, comm=self.mesh.comm)
+        compiled = compile_expression(expression, self.reference, self.mesh.comm)
 
         def evaluate() -> Array:
             values = compiled.eval(self.mesh, self.cells).reshape(-1, *expression.ufl_shape)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.spatial.domain import Domain, Indices
+from fracdolfinx.spatial.jit import compile_form
 from fracdolfinx.spatial.points import Points, is_affine, tabulate
 from fracdolfinx.spatial.sparse import Pattern
 from fracdolfinx.spatial.unknowns import Exchange, cell_unknowns, last_appearances
@@ -169,7 +170,7 @@ class Space:
             if cells is not None:
                 dx = dx(1, subdomain_data=[(1, indices)])
             u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-            self._forms[key] = fem.form(integrand(u, v, terminals) * dx)
+            self._forms[key] = compile_form(integrand(u, v, terminals) * dx)
         return self._forms[key]
 
     def _load(self, name: str, values: Array, cells: Indices) -> Any:

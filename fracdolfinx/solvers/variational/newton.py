@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from fracdolfinx.errors import InputError, SolverError, brief
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.solvers.variational.lowering import StepForm, fields_of
+from fracdolfinx.spatial.jit import compile_form
 from fracdolfinx.spatial.linear import DEFAULT_RTOL, STIFF, LinearSolver
 from fracdolfinx.spatial.petsc_options import Options, divergence
 from fracdolfinx.spatial.unknowns import Exchange
@@ -46,7 +47,7 @@ class Newton:
         self._scalar = not V.value_shape
         self._fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in bcs)])
         jacobian = form.jacobian()
-        self._residual, self._jacobian = fem.form(form.residual), fem.form(jacobian)
+        self._residual, self._jacobian = compile_form(form.residual), compile_form(jacobian)
         self._linear = {u, form.increment}.isdisjoint(jacobian.coefficients())
         self._inputs = [f.x.array for f in jacobian.coefficients()]
         self._inputs += [c.value for c in jacobian.constants()]
