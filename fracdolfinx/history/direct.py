@@ -73,6 +73,7 @@ class DirectSum:
 
     def restore(self, snapshot: Snapshot) -> None:
         """See `Engine.restore`."""
+        self._count, self._bends = 0, None
         bends = snapshot.get("bends", [None] * len(snapshot["widths"]))
         for interval in zip(snapshot["widths"], snapshot["increments"], bends, strict=True):
             self.push(*interval)

@@ -20,6 +20,8 @@ from fracdolfinx.temporal.schemes import is_sudden
 from fracdolfinx.temporal.weights import Values, bend_weight, kernel, mean_weight, newest_weights
 
 ENGINES = ("auto", "soe", "fdac", "direct")
+# The share of its step in which a jump enters the history.
+_INSTANT = 1e-12
 
 
 class _Clock(NamedTuple):
@@ -181,7 +183,10 @@ class Memory:
                 weight *= step.t * width / step.width
         if isinstance(self.plan.terms[term], RiemannLiouville):
             age = step.before + (1 - self._offset) * step.width
-            if isinstance(order, Mixture):
+            if step.jump:
+                # The kernel's mean over the step, since its end value misses most of its integral.
+                strength = weight
+            elif isinstance(order, Mixture):
                 strength = kernel(order.orders, age, clock.tempering) @ order.shares
             else:
                 strength = kernel(order, age, clock.tempering)
@@ -212,7 +217,10 @@ class Memory:
         step, last = self._step, self._last_increment
         for clock, engine in self._engines.items():
             width = self._length(clock, step)
-            if self._quadratic:
+            if step.jump:
+                engine.push(_INSTANT * width, increment, None)
+                engine.push(width, np.zeros_like(increment), None)
+            elif self._quadratic:
                 earlier = self._length(clock, self._last_step)
                 bent, rise = (earlier, last) if self._lagging else (width, increment)
                 scale = bent * bent / (width * (width + earlier))
@@ -221,14 +229,16 @@ class Memory:
                 engine.push(width, increment * (step.t * width / step.width), None)
             elif not self._lagging:
                 engine.push(width, increment, None)
-        self._last_step, self._last_increment = step, increment
+        # A jump has no slope for the next step's quadratic, and nor has a step without end.
+        self._last_step = step._replace(width=math.inf) if step.jump else step
+        self._last_increment = increment
 
     def _length(self, clock: _Clock, step: Step) -> float:
         return clock.length(self._start + step.before, step.width)
 
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
-        state = {"step": list(self._last_step), "increment": self._last_increment[None]}
+        state = {"step": list(self._last_step[:4]), "increment": self._last_increment[None]}
         for i, engine in enumerate(self._engines.values()):
             state |= nested(f"engine{i}", engine.snapshot())
         return state | {"initial": self._initial[None]}

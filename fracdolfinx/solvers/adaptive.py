@@ -1,16 +1,19 @@
 """Steps chosen during the run."""
 
 import math
+import warnings
 from bisect import bisect_right
 from collections.abc import Sequence
-
-import numpy as np
+from copy import deepcopy
 
 from fracdolfinx.errors import InputError, SolverError
 from fracdolfinx.history.engine import Snapshot, nested, section
+from fracdolfinx.solvers.companion import Companion
+from fracdolfinx.solvers.crawl import CrawlWatch
 from fracdolfinx.solvers.estimator import Estimator
 from fracdolfinx.solvers.identity import digest
 from fracdolfinx.solvers.method import Method
+from fracdolfinx.solvers.pilot import pilot_sizes
 from fracdolfinx.solvers.stepper import Identity, Stepper
 from fracdolfinx.temporal.adaptive import AdaptiveGrid
 from fracdolfinx.temporal.derivatives import Derivative
@@ -19,12 +22,23 @@ from fracdolfinx.temporal.grid import Step
 
 # As shares of the run.
 _FIRST, _LONGEST, _SHORTEST, _PROGRESS = 1e-6, 1 / 8, 1e-60, 1e-9
+# A first step that is still unresolved at this length is taken as a jump, which leaves room for
+# shorter ones after it. Levels begin once it is a small part of the past.
+_JUMP, _SHORTEST_LEVEL = 1e-54, 1e-48
 # Variable-step BDF2 is stable below 1 + √2.
 _GROWTH = 2.0
 _AIM = 0.8
 _SMALLEST_DEFECT = 1e-14
 _UNRESOLVED = "the error does not fall with the step; the solution may blow up there"
 _FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
+# Measured errors, as multiples of the tolerance: above which a run is repeated, what the repeat
+# aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
+_REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
+_MOST_PASSES = 5
+# A repeat may take this many times the steps of the last pass, or else this many.
+_DEARER, _CHEAP = 10, 50_000
+# Without a guess, a field at rest counts from this share of the size that it reached before.
+_FAINTEST = 1e-20
 
 
 def require_adaptable(method: Method, terms: Sequence[Derivative]) -> None:
@@ -42,29 +56,61 @@ def require_adaptable(method: Method, terms: Sequence[Derivative]) -> None:
 
 
 class AdaptivePacer:
-    """The `Pacer` that keeps the estimated error below the tolerance.
+    """The `Pacer` that keeps the error below the tolerance, or says that it has not.
+
+    Each step is judged by the estimator, and the whole pass by the companion. A pass that fails is
+    repeated with a stricter test of each step.
 
     After a jump at t > 0, the first steps may be shorter than the spacing of floats near t. The
     memory works with their widths, so they are taken all the same, but they are not levels.
+
+    Args:
+        grid: The ends and the tolerance.
+        stops: Where steps must end.
+        estimator: The judge of single steps.
+        companion: The second run, at the start.
+        repeats: Whether the caller can take the levels of a pass back.
+        suspects: Names the terms that may keep the steps short, for messages.
     """
 
-    def __init__(self, grid: AdaptiveGrid, stops: list[Stop], estimator: Estimator) -> None:
+    def __init__(
+        self,
+        grid: AdaptiveGrid,
+        stops: list[Stop],
+        estimator: Estimator,
+        companion: Companion,
+        repeats: bool,
+        suspects: str = "",
+    ) -> None:
         self.grid, self.rejected = grid.nominal, 0
         self._asked, self._stops, self._estimator = grid, stops, estimator
+        self._companion, self._repeats, self._suspects = companion, repeats, suspects
         self._stop_times = [stop.t for stop in stops]
         self._span = grid.end - grid.start
-        self._t, self._levels, self._steps = grid.start, 0, 0
-        self._hidden = 0.0
-        self._earliest = stops[0].first or grid.start
-        self._width = _FIRST * self._span
-        self._setbacks, self._setback_time, self._setback_step = 0, grid.start, 0
-        points, order = estimator.points, estimator.order
-        if grid.tolerance < (least := _SMALLEST_DEFECT ** (1 - order / points)):
-            advice = "; scheme 'l2' goes further" if points == 2 else ""
+        self._least = _SMALLEST_DEFECT ** (1 - estimator.order / estimator.points)
+        if grid.tolerance < self._least:
             raise InputError(
                 f"time.tolerance is {grid.tolerance:g}, but rounding limits this scheme to "
-                f"{least:.2g} on this equation{advice}"
+                f"{self._least:.2g} on this equation{self._better_scheme}"
             )
+        self._tolerance, self._passes, self._last_error = grid.tolerance, 1, math.inf
+        self._initial = deepcopy(companion.stepper.snapshot())
+        self._guessed = not estimator.sizes.all()
+        if self._guessed:
+            estimator.expect(pilot_sizes(companion.stepper, grid, stops, estimator))
+            companion.stepper.restore(deepcopy(self._initial))
+        self._begin()
+
+    def _begin(self) -> None:
+        start = self._asked.start
+        self._t, self._levels, self._steps, self._hidden = start, 0, 0, 0.0
+        self._earliest, self._width = self._stops[0].first or start, _FIRST * self._span
+        self._setbacks, self._setback_time, self._setback_step = 0, start, 0
+        self._crawl = CrawlWatch(self._asked.end)
+
+    @property
+    def _better_scheme(self) -> str:
+        return "; scheme 'l2' goes further" if self._estimator.points == 2 else ""
 
     @property
     def finished(self) -> bool:
@@ -72,34 +118,60 @@ class AdaptivePacer:
         return self._t == self._asked.end
 
     @property
-    def needs_rehearsal(self) -> bool:
-        """Whether a field starts at zero, and so does not tell what its errors are relative to."""
-        return not self._estimator.sizes.all()
+    def error(self) -> float | None:
+        """See `Pacer.error`."""
+        return self._companion.error
 
-    def rehearse(self, stepper: Stepper) -> None:
-        """Learn the size of the fields from a few long steps. The stepper is spent afterwards."""
-        start, estimator = self._asked.start, self._estimator
-        stops = {t: Stop(t, t) for t in np.linspace(start, self._asked.end, 17).tolist()}
-        for earlier, stop in zip(self._stops, self._stops[1:-1], strict=False):
-            # One long step onto the top of a narrow pulse would overrate it.
-            if stop.first is None and stop.t not in self._asked.outputs:
-                leads = stop.t - (stop.t - earlier.t) / 6.0 ** np.arange(1, 9)
-                stops |= {t: Stop(t, t) for t in leads[: 200 // len(self._stops)].tolist()}
-        outputs = set(self._asked.outputs)
-        stops |= {s.t: s for s in self._stops if s.first is not None or s.t not in outputs}
-        ahead = sorted((stop for stop in stops.values() if stop.t > start), reverse=True)
-        t, n, failures, sizes = start, 1, 0, estimator.sizes
-        while ahead and failures < 30:
-            try:
-                stepper.attempt(Step(n, ahead[-1].last, t - start, ahead[-1].t - t))
-            except SolverError:
-                failures, middle = failures + 1, t + (ahead[-1].t - t) / 4
-                ahead += [Stop(middle, middle)] * (middle > t)
-                continue
-            stepper.accept()
-            t, n = ahead.pop().t, n + 1
-            sizes = np.maximum(sizes, estimator.norms(stepper.u.x.array)[0])
-        estimator.expect(sizes)
+    def conclude(self, stepper: Stepper) -> bool:
+        """See `Pacer.conclude`."""
+        error, asked, estimator = self._companion.error, self._asked.tolerance, self._estimator
+        if error <= _REPEAT_ABOVE * asked:
+            return True
+        distrusted = self._guessed and error > _DISTRUST_ABOVE * asked
+        # An error as large as u itself says only that the steps were far too long.
+        wanted = self._tolerance * _REPEAT_AIM * asked / min(error, 1.0)
+        rate = estimator.points - estimator.order
+        affordable = self._tolerance * max(_DEARER, _CHEAP / self._steps) ** -rate
+        stricter = self._tolerance if distrusted else max(wanted, self._least)
+        helped = error < 0.5 * self._last_error or error > 1
+        if not (self._repeats and helped and stricter >= affordable) or (
+            self._passes == _MOST_PASSES or (stricter == self._tolerance and not distrusted)
+        ):
+            if error > _WARN_ABOVE * asked:
+                warnings.warn(self._shortfall(error, helped), stacklevel=2)
+            return True
+        self._tolerance, self._passes = stricter, self._passes + 1
+        self._last_error = math.inf if distrusted else error
+        self._guessed &= not distrusted
+        reached = estimator.sizes
+        self._companion.stepper.restore(deepcopy(self._initial))
+        self._companion.restore_counts(0)
+        stepper.restore(deepcopy(self._initial))
+        estimator.begin(stepper.u.x.array, _FAINTEST * reached)
+        if self._guessed:
+            estimator.expect(reached)
+        self._begin()
+        return False
+
+    def _shortfall(self, error: float, helped: bool) -> str:
+        if not helped:
+            advice = (
+                "Shorter steps did not help: look for data that are singular in time, or for an "
+                "equation so unstable that no run can follow it to time.end"
+            )
+        elif self._repeats:
+            advice = f"Lower time.tolerance, which takes more steps{self._better_scheme}"
+        else:
+            advice = "Lower the tolerance, or use solve, which repeats a run that misses it"
+        size = f"about {error:.2g} of" if error < 1 else "as large as"
+        return (
+            f"adaptive steps did not meet the tolerance {self._asked.tolerance:g}: a second run "
+            f"puts the error in time at {size} the greatest |u|. {advice}"
+        )
+
+    def close(self) -> None:
+        """See `Pacer.close`."""
+        self._companion.stepper.close()
 
     def advance(self, stepper: Stepper) -> Step:
         """See `Pacer.advance`."""
@@ -115,7 +187,7 @@ class AdaptivePacer:
         while True:
             step, level = self._propose(stop)
             try:
-                excess = self._attempt(stepper, step) / self._asked.tolerance
+                excess = self._attempt(stepper, step) / self._tolerance
             except SolverError as error:
                 failures += 1
                 cause = str(error).partition(": ")[2] or str(error)
@@ -123,6 +195,10 @@ class AdaptivePacer:
                     raise self._stuck(step, cause) from None
                 self._set_back(step, 0.5 ** (1 + failures), cause)
                 continue
+            if excess > 1 and step.n == 1 and step.width <= _JUMP * self._span:
+                step, excess = step._replace(jump=True), 1.0
+                stepper.attempt(step)
+                estimator.error(step, stepper.u.x.array)
             # Below the shortest step nothing can be resolved, and the memory soon forgets it.
             if excess <= 1 or (level == self._t and step.width <= self._shortest):
                 break
@@ -140,16 +216,27 @@ class AdaptivePacer:
         limit = _GROWTH if estimator.age and not (failures or misses) else 1.0
         self._width = step.width * min(limit, max(growth, 0.5))
         estimator.accept(step, stepper.u.x.array)
+        jumps = level == stop.t and stop.first is not None
+        self._companion.follow(
+            step, stepper, self._earliest, closes=jumps or level == self._asked.end
+        )
         self._steps = step.n
         self._hidden = self._hidden + step.width if level == self._t else 0.0
         self._t = level
-        if level == stop.t and stop.first is not None:
+        if jumps:
             estimator.restart()
             # Far shorter than the last step, so that `l2` does not bend through the kink.
-            fresh = 0.1 * math.sqrt(self._asked.tolerance) * step.width
+            fresh = 0.1 * math.sqrt(self._tolerance) * step.width
             self._earliest, self._width = stop.first, min(fresh, _FIRST * self._span)
         elif growth < 1 and step.width < 1e-13 * estimator.age and step.n > self._setback_step + 9:
             raise self._stuck(step, "the solution seems to blow up")
+        if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):
+            raise self._stuck(step, cause)
+
+    @property
+    def _soonest(self) -> float:
+        """The first time after this level that has the data of the next step."""
+        return max(self._earliest, math.nextafter(self._t, math.inf))
 
     @property
     def _shortest(self) -> float:
@@ -158,7 +245,8 @@ class AdaptivePacer:
     def _propose(self, stop: Stop) -> tuple[Step, float]:
         """The next step, and the level that it reaches: the present one if it is too short."""
         t, hidden = self._t, self._hidden
-        width = min(max(self._width, self._shortest), _LONGEST * self._span)
+        shortest = self._shortest if self._steps else _JUMP * self._span
+        width = min(max(self._width, shortest), _LONGEST * self._span)
         remaining = stop.t - t - hidden
         if width >= remaining:
             level, width = stop.t, remaining
@@ -166,24 +254,21 @@ class AdaptivePacer:
             # Two equal steps to the stop, rather than a long one and a sliver.
             width = min(width, remaining / 2)
             level = t + (hidden + width)
-            if width < max(16 * math.ulp(t), 1e3 * self._shortest) and level < stop.t:
+            if width < max(16 * math.ulp(t), _SHORTEST_LEVEL * self._span) and level < stop.t:
                 level = t
             else:
                 width = level - t - hidden
-        time = min(
-            max(t + (hidden + width), self._earliest, math.nextafter(t, math.inf)), stop.last
-        )
+        time = min(max(t + (hidden + width), self._soonest), stop.last)
         before = t - self._asked.start + hidden
         return Step(self._steps + 1, stop.last if level == stop.t else time, before, width), level
 
     def _attempt(self, stepper: Stepper, step: Step) -> float:
         """Solve the step and estimate its error."""
-        shorter = None
-        if not self._estimator.age:
-            soonest = max(self._earliest, math.nextafter(self._t, math.inf))
-            time = min(step.t, max(step.t - 0.75 * step.width, soonest))
-            stepper.attempt(step._replace(t=time, width=step.width / 4))
-            shorter = stepper.u.x.array.copy()
+        shorter = []
+        for share in () if self._estimator.age else (1 / 4, 1 / 16):
+            time = min(step.t, max(self._t + self._hidden + share * step.width, self._soonest))
+            stepper.attempt(step._replace(t=time, width=share * step.width))
+            shorter.append(stepper.u.x.array.copy())
         stepper.attempt(step)
         return self._estimator.error(step, stepper.u.x.array, shorter)
 
@@ -210,7 +295,7 @@ class AdaptivePacer:
     def _stuck(self, step: Step, cause: str) -> SolverError:
         return SolverError(
             f"adaptive steps cannot get past t = {self._t:.9g}, even with a step of "
-            f"{step.width:.2g}: {cause}"
+            f"{step.width:.2g}: {cause}{self._suspects}"
         )
 
     def identity(self) -> Identity:
@@ -224,20 +309,34 @@ class AdaptivePacer:
 
     def snapshot(self) -> Snapshot:
         """See `Pacer.snapshot`."""
-        return nested("estimator", self._estimator.snapshot()) | {
-            "times": [self._t, self._earliest, self._width, self._setback_time],
-            "counts": [
-                self._levels,
-                self._steps,
-                self.rejected,
-                self._setbacks,
-                self._setback_step,
-            ],
-        }
+        runs = nested("companion", self._companion.snapshot())
+        return (
+            nested("estimator", self._estimator.snapshot())
+            | runs
+            | {
+                "passes": [self._passes, self._guessed, self._tolerance, self._last_error],
+                "times": [self._t, self._earliest, self._width, self._setback_time],
+                "counts": [
+                    self._levels,
+                    self._steps,
+                    self.rejected,
+                    self._setbacks,
+                    self._setback_step,
+                ],
+            }
+        )
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
         """See `Pacer.restore`."""
         self._estimator.restore(section("estimator", snapshot))
         self._t, self._earliest, self._width, self._setback_time = map(float, snapshot["times"])
         counts = map(int, snapshot["counts"])
         self._levels, self._steps, self.rejected, self._setbacks, self._setback_step = counts
+        if "passes" in snapshot:
+            passes, guessed, self._tolerance, self._last_error = map(float, snapshot["passes"])
+            self._passes, self._guessed = int(passes), bool(guessed)
+            self._companion.restore(section("companion", snapshot))
+        else:
+            # Release 0.1.0 kept no second run, so one sets out from here.
+            self._companion.stepper.restore(deepcopy(stepper))
+            self._companion.restore_counts(self._steps)

@@ -18,6 +18,8 @@ from fracdolfinx.spatial.quantities import Quantity
 from fracdolfinx.spatial.scope import Scope
 from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
 
+MAX_TERMS, MAX_WELLS, MAX_CONDITIONS = 200, 10_000, 1_000
+
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
@@ -33,8 +35,8 @@ class Diffusion:
         storage: s. It is 1 in the mobile-immobile model and 0 in pure subdiffusion.
         diffusivity: K: a scalar, a list with its diagonal, or a symmetric matrix.
         velocity: v.
-        reaction: r. As a string it may depend on u.
-        source: f. As a string it may depend on u. "manufactured" derives it from `exact`.
+        reaction: r. As a string, or as a function `(x, t, u)`, it may depend on u.
+        source: f, which may depend on u likewise. "manufactured" derives it from `exact`.
         initial: u at the start; a function may take x alone. By default `exact`, or else 0.
         boundary: Conditions by boundary name, number, or a tuple of them. A boundary that is not
             listed has no diffusive flux.
@@ -72,8 +74,11 @@ class Diffusion:
                     f"{name} cannot be {brief(value)}; see help(fracdolfinx.Diffusion)"
                 )
         require_count("degree", self.degree, high=3)
-        object.__setattr__(self, "memory", _several("memory", self.memory, Derivative))
+        object.__setattr__(self, "memory", terms := _several("memory", self.memory, Derivative))
         object.__setattr__(self, "wells", _several("wells", self.wells, Well))
+        require_count("the number of memory terms", len(terms), 0, MAX_TERMS)
+        require_count("the number of wells", len(self.wells), 0, MAX_WELLS)
+        require_count("the number of boundary conditions", len(self.boundary), 0, MAX_CONDITIONS)
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
         object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
         if self.is_manufactured and not isinstance(self.exact, str):

@@ -42,7 +42,7 @@ class DiffusionStepper:
     """
 
     def __init__(self, problem: Discretisation) -> None:
-        self.problem, self.space = problem, problem.space
+        self.problem, self.space, self.grid = problem, problem.space, problem.grid
         self.u = fem.Function(self.space.V, name="u")
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
@@ -98,6 +98,10 @@ class DiffusionStepper:
         try:
             # Near a steady state, the rounding of u is all that is left to solve for.
             self._correct(max(self._predictor.scale(step.width), 1e-7 * self._norm))
+            if self._nonlinear:
+                with together(self.space.comm):
+                    for term in terms:
+                        term.require_no_pole()
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
 
@@ -130,7 +134,11 @@ class DiffusionStepper:
                 return
             else:
                 scale = solution
-        raise SolverError("Newton's method did not converge; take shorter steps")
+        names = [q.name for q in self.problem.quantities.values() if q.field.nonlinear]
+        raise SolverError(
+            f"Newton's method did not converge; take shorter steps, or smooth the "
+            f"{' or the '.join(names) or 'data'} where it jumps in u"
+        )
 
     def _hold_at_zero(self, correction: Array) -> bool:
         """Stop Newton's method at u = 0 on its way to the other sign; whether that was needed.
@@ -168,7 +176,8 @@ class DiffusionStepper:
     def accept(self) -> None:
         """See `Stepper.accept`."""
         width = self._step.width
-        self.equation.warn_if_outrun()
+        if not self.problem.adaptive:
+            self.equation.warn_if_outrun()
         for name, rate in self.equation.rates(self.increment).items():
             self.totals[name] = self.totals.get(name, 0.0) + width * rate
         self.memory.accept(self.increment)
@@ -212,6 +221,7 @@ class DiffusionStepper:
         """See `Stepper.restore`."""
         self._values[:] = self.previous = np.array(snapshot["u"][0])
         self.memory.restore(section("memory", snapshot))
+        self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
         self._show_time()
         share = float(self.space.comm.rank == 0)
         self.totals |= {k: share * float(v) for k, v in section("balance", snapshot).items()}

@@ -33,6 +33,7 @@ class Discretisation:
     """Building it is collective, and refuses what is invalid, unsupported or too large.
 
     Attributes:
+        adaptive: The grid is nominal, and two steppers take turns with this discretisation.
         quantities: The model's coefficients by role.
         space: The finite element space.
         transport: The operator without time derivatives.
@@ -41,12 +42,14 @@ class Discretisation:
         steady_source: A source that is constant in time, at the quadrature points; or None.
     """
 
-    def __init__(self, model: Diffusion, grid: TimeGrid, method: Method) -> None:
+    def __init__(
+        self, model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool = False
+    ) -> None:
         if model.is_manufactured:
             from fracdolfinx.solvers.manufactured import manufactured_source
 
             model = replace(model, source=manufactured_source(model, grid.start))
-        self.model, self.grid, self.method = model, grid, method
+        self.model, self.grid, self.method, self.adaptive = model, grid, method, adaptive
         self.plan = MemoryPlan(
             model.terms, grid, method.scheme, method.history, method.tolerance, orders=(0.5, 0.5)
         )
@@ -129,6 +132,8 @@ class Discretisation:
         points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
         space = cells * (300 + 4 * points) + 90 * nonzeros + 300 * unknowns
         history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
+        if self.adaptive:
+            space, history = space + 12 * nonzeros + 200 * unknowns, 2 * history
         advice = "lower mesh.cells or mesh.degree"
         if history > space and self.plan.engine != "soe":
             advice = "set method.history to 'soe', or lower time.steps"

@@ -8,18 +8,19 @@ so that the errors of successive decades of time have a finite sum.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gamma
 
 from fracdolfinx.history.engine import Snapshot
 from fracdolfinx.temporal.grid import Array, Step
 
-# A field this much smaller than the greatest may be nothing but rounding.
-_NEGLIGIBLE = 1e-7
+# Extrapolating from three levels, with a step twice the last, magnifies their noise this much.
+_NOISE_GAIN = 16.0
 # While u grows from rest, errors are measured against this share of the size it will reach.
 _AT_REST = 0.1
 _MOST_FOR_GROWTH, _MOST_FOR_TRAVEL = 6.0, 20.0
@@ -35,6 +36,8 @@ class Estimator:
         points: p.
         order: γ, the highest in the equation.
         logarithmic: Some derivative interpolates in log t, so defects count on that clock too.
+        noise: Gives each field's rounding error in the latest attempt, where a field may be
+            nothing else.
 
     Attributes:
         sizes: For each field, what errors are relative to: the greatest |u| so far.
@@ -49,14 +52,25 @@ class Estimator:
         points: int,
         order: float,
         logarithmic: bool,
+        noise: Callable[[], Array] | None = None,
     ) -> None:
         self._comm, self._fields, self._logarithmic = comm, fields, logarithmic
-        self.points, self.order = points, order
-        self._previous = initial.copy()
+        self.points, self.order, self._noise = points, order, noise
+        self.begin(initial)
+
+    def begin(self, initial: Array, least: Array | float = 0.0) -> None:
+        """Start a run, in which a field at rest counts once it has reached the size `least`."""
+        self._previous, self._least = initial.copy(), least
         self.sizes = self._expected = self.norms(initial)[0]
         self._variation = np.zeros_like(initial)
-        self._path, self._travel = np.zeros(len(fields)), np.ones(len(fields))
+        self._path, self._travel = np.zeros(len(self._fields)), np.ones(len(self._fields))
         self.restart()
+
+    def above_noise(self, distances: Array) -> Array:
+        """What is left of each field's distance between two solutions, once rounding is off."""
+        if self._noise is None:
+            return distances
+        return np.maximum(distances - _NOISE_GAIN * self._noise(), 0.0)
 
     def expect(self, sizes: Array) -> None:
         """Learn how large the fields that are still at rest will become."""
@@ -77,30 +91,33 @@ class Estimator:
             self._comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
         return norms
 
-    def error(self, step: Step, values: Array, shorter: Array | None = None) -> float:
+    def error(self, step: Step, values: Array, shorter: Sequence[Array] = ()) -> float:
         """The relative error that steps like this one lead to.
 
         A first step has no levels behind it, and may contain a jump of u that no step resolves.
-        It is compared with `shorter`, the result of a step a quarter as long.
+        It is compared with `shorter`, the results of steps a quarter and a sixteenth as long.
         """
-        if shorter is None:
-            increment = values - self._previous
-            defects = [increment - guess for guess in self._extrapolations(step)]
+        if shorter:
+            size, first, second = self.norms(values, values - shorter[0], shorter[0] - shorter[1])
+            first = self.above_noise(first)
+            defect = first * _start_factor(first, second, self.order)
         else:
-            defects = [values - shorter]
-        size, *defect = self.norms(values, *defects)
+            increment = values - self._previous
+            size, *defects = self.norms(
+                values, *(increment - g for g in self._extrapolations(step))
+            )
+            defect = self.above_noise(np.max(defects, axis=0))
         if not self.sizes.all():
-            # What the rehearsal left at rest has only this step to tell its size.
-            self.expect(size)
+            # A field that no pilot run has moved has only this step to tell its size.
+            self.expect(np.maximum(size, self._least))
         self._trial_sizes = np.maximum(self.sizes, size)
-        scale = np.maximum(self._trial_sizes, _NEGLIGIBLE * self._trial_sizes.max() + 1e-300)
-        d = np.max(defect, axis=0) / scale + 1e-300
+        d = defect / (self._trial_sizes + 1e-300) + 1e-300
         steps = np.clip(d ** (-1 / self.points), 1.0, (1 + self.age / step.width) ** 1.5)
         # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
         e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)
         growth = np.clip(1 + e_folds, 1.0, _MOST_FOR_GROWTH)
         # Backward Euler's error constant is 1/2, and the fractional formulas' vanish with γ.
-        constant = max(self.order, 0.2) / 2 if shorter is None else 1.0
+        constant = 1.0 if shorter else max(self.order, 0.2) / 2
         return constant * float(np.max(np.maximum(growth, self._travel) * d * steps**self.order))
 
     def _extrapolations(self, step: Step) -> list[Array | float]:
@@ -149,6 +166,20 @@ class Estimator:
         self.age, *self._widths = map(float, snapshot["widths"])
         sizes = np.array(snapshot["sizes"]).reshape(4, -1)
         self.sizes, self._expected, self._path, self._travel = sizes
+
+
+@np.errstate(all="ignore")
+def _start_factor(first: Array, second: Array, order: float) -> Array:
+    """The error of a first step over its distance from one a quarter as long; at least 1.
+
+    If u starts like t^σ, successive distances have the ratio 4^σ. With σ < γ the forcing is
+    singular, like t^{σ−γ}, and its value at the end of the step misses most of it: the true rise
+    is Γ(1 + σ − γ)/(Γ(1 + σ) Γ(2 − γ)) times the step's.
+    """
+    power = np.log(first / second) / math.log(4)
+    missed = gamma(1 + power - order) / (gamma(1 + power) * gamma(2 - order)) - 1
+    factor = missed / -np.expm1(-power * math.log(4))
+    return np.where((power > 1e-6) & (power < order), np.maximum(factor, 1.0), 1.0)
 
 
 def _extrapolate(widths: Sequence[float], increments: Sequence[Array]) -> Array | float:

@@ -1,6 +1,6 @@
 """The terms of a step that act point by point: storage, memory, source and nonlinear reaction."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,16 @@ from fracdolfinx.temporal.grid import Array
 from fracdolfinx.temporal.weights import Values
 
 _NUDGE = 1e-7
+# After this many, a term has grown by far more than this factor at a pole, and nowhere else.
+_BISECTIONS, _UNBOUNDED = 50, 1e6
+
+
+class _Tangent(NamedTuple):
+    """A nonlinear term at some values of u."""
+
+    u: Array
+    gain: Array
+    slope: Array
 
 
 class PointwiseTerms:
@@ -50,6 +60,8 @@ class PointwiseTerms:
         self._inertia, self._past = inertia, past
         self.density: Any = inertia
         self._gains: dict[str, Any] = {}
+        self._first: dict[str, _Tangent] = {}
+        self._last: dict[str, _Tangent] = {}
 
     def forcing(self, increment: Array, state: Array, blend: float) -> Array:
         """f − s u_t − Σ w D^γ u for this increment, with the nonlinear terms taken at `state`."""
@@ -63,10 +75,35 @@ class PointwiseTerms:
                 self._gains[role] = gain = self._gain(role, u)
                 forcing += gain
                 above = self._gain(role, u + nudge, checked=False)
-                self.density = self.density - blend * np.nan_to_num(
-                    (above - gain) / nudge, posinf=0, neginf=0
-                )
+                slope = np.nan_to_num((above - gain) / nudge, posinf=0, neginf=0)
+                self.density = self.density - blend * slope
+                self._last[role] = _Tangent(u, gain, slope)
+                self._first.setdefault(role, self._last[role])
         return forcing
+
+    def require_no_pole(self) -> None:
+        """Refuse a step that has carried u across a pole, beyond which a rate law has false roots.
+
+        A pole shows as a chord that runs against the tangents at both of its ends.
+        """
+        for role, (low, below, first_slope) in self._first.items():
+            high, above, slope = self._last[role]
+            against = ((above - below) * (high - low) * slope < 0) & (first_slope * slope > 0)
+            size = np.maximum(np.abs(below), np.abs(above))
+            if not (against := against & (np.abs(above - below) > 1e-6 * size)).any():
+                continue
+            for _ in range(_BISECTIONS):
+                middle = (low + high) / 2
+                gain = self._gain(role, middle, checked=False)
+                left = (gain - below) * (middle - low) * slope < 0
+                high, low = np.where(left, middle, high), np.where(left, low, middle)
+                below = np.where(left, below, gain)
+            if (pole := against & ~(np.abs(gain) < _UNBOUNDED * size)).any():
+                raise SolverError(
+                    f"u crosses {middle[pole.argmax()]:.4g}, where the {role} is infinite, as it "
+                    "may beside a steep front; make that term finite for all u, as in "
+                    "u/(K + abs(u))"
+                )
 
     def _gain(self, role: str, u: Array, checked: bool = True) -> Array:
         samples = self.sites.samples[role]

@@ -2,7 +2,7 @@
 
 import time
 from array import array
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -48,6 +48,8 @@ class Result:
         quadrature_cells: How many cells took quadrature.
         iterations: Of the linear solver, in total.
         rejected: How many adaptive steps were tried in vain.
+        time_error_estimate: With adaptive steps, the greatest error from time stepping at any
+            level, as a share of the greatest |u|. A second run measures it.
         integral_final: ∫ u at the end.
         balance: What "storage", "memory" and the scheme's "time_error" took up over the run; what
             entered through "source", "boundary", "wells" and "reaction"; and the "imbalance".
@@ -65,6 +67,7 @@ class Result:
     rejected: int = 0
     integral_final: float | None = None
     balance: Mapping[str, float] = field(default_factory=dict)
+    time_error_estimate: float | None = None
 
     @property
     def steps(self) -> int:
@@ -100,18 +103,30 @@ class Pacer(Protocol):
     def advance(self, stepper: Stepper) -> Step:
         """Have the stepper take and accept one step."""
 
+    @property
+    def error(self) -> float | None:
+        """The relative error from time stepping so far, if it is estimated."""
+
+    def conclude(self, stepper: Stepper) -> bool:
+        """At the end, whether the levels stand. If not, the stepper is taken back to the start."""
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+
     def identity(self) -> Identity:
         """What a checkpoint must agree with."""
 
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
 
-    def restore(self, snapshot: Snapshot) -> None:
-        """Continue from a snapshot."""
+    def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
+        """Continue from a snapshot, beside which the stepper's was taken."""
 
 
 class GridPacer:
     """The `Pacer` of a fixed grid."""
+
+    error = None
 
     def __init__(self, grid: TimeGrid) -> None:
         self.grid, self.rejected, self._done = grid, 0, 0
@@ -129,6 +144,13 @@ class GridPacer:
         self._done = step.n
         return step
 
+    def conclude(self, stepper: Stepper) -> bool:
+        """See `Pacer.conclude`."""
+        return True
+
+    def close(self) -> None:
+        """See `Pacer.close`."""
+
     def identity(self) -> Identity:
         """See `Pacer.identity`."""
         grid = self.grid
@@ -140,7 +162,7 @@ class GridPacer:
         """See `Pacer.snapshot`."""
         return {"done": self._done}
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
         """See `Pacer.restore`."""
         self._done = int(snapshot["done"])
 
@@ -162,29 +184,47 @@ class Run:
     def __init__(self, stepper: Stepper, pacer: Pacer, probes: Probes, began: float) -> None:
         self.stepper, self.pacer, self.probes = stepper, pacer, probes
         self.comm = stepper.u.function_space.mesh.comm
-        self._times, self._readings, self._errors = array("d"), array("d"), array("d")
-        self._record(0, pacer.grid.start)
+        self._record_start()
         self._seconds = {"setup": time.perf_counter() - began, "stepping": 0.0}
 
     def states(self, keeper: Keeper | None = None) -> Generator[State, None, None]:
-        """Every level from the present one on. The stepper is closed when this ends."""
+        """Every level from the present one on. The run is closed when this ends.
+
+        Level 0 comes again if adaptive steps repeat the run; the earlier levels are then void.
+        """
         with ExitStack() as stack:
-            stack.enter_context(closing(self.stepper))
+            stack.enter_context(closing(self))
             if keeper is not None and not hasattr(keeper, "attach"):
                 raise InputError(
                     f"checkpoint must be a Checkpoint(path, every), not {brief(keeper)}"
                 )
             after_step = stack.enter_context(keeper.attach(self)) if keeper else None
             yield self.state
-            while not self.pacer.finished:
-                began = time.perf_counter()
-                step = self.pacer.advance(self.stepper)
-                self._record(step.n, step.t)
-                self._seconds["stepping"] += time.perf_counter() - began
+            yield from self._to_the_end(after_step)
+            while not self.pacer.conclude(self.stepper):
+                self._record_start()
                 yield self.state
-                # After the caller has dealt with the level, so that a resumed run repeats nothing.
-                if after_step is not None:
-                    after_step()
+                yield from self._to_the_end(after_step)
+
+    def _to_the_end(self, after_step: Callable[[], None] | None) -> Iterator[State]:
+        while not self.pacer.finished:
+            began = time.perf_counter()
+            step = self.pacer.advance(self.stepper)
+            self._record(step.n, step.t)
+            self._seconds["stepping"] += time.perf_counter() - began
+            yield self.state
+            # After the caller has dealt with the level, so that a resumed run repeats nothing.
+            if after_step is not None:
+                after_step()
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self.stepper.close()
+        self.pacer.close()
+
+    def _record_start(self) -> None:
+        self._times, self._readings, self._errors = array("d"), array("d"), array("d")
+        self._record(0, self.pacer.grid.start)
 
     def _record(self, step: int, t: float) -> None:
         self.state = State(step, t, self.stepper.u)
@@ -209,6 +249,7 @@ class Run:
             errors=np.array(self._errors) if self._errors else None,
             seconds=dict(self._seconds),
             rejected=self.pacer.rejected,
+            time_error_estimate=self.pacer.error,
             **self.stepper.report(),
         )
 
@@ -225,12 +266,12 @@ class Run:
 
     def space_of(self, key: str) -> fem.FunctionSpace:
         """The space whose local unknowns are the columns of this array in a snapshot."""
-        return self.stepper.space_of(key.removeprefix("stepper."))
+        return self.stepper.space_of(key.rpartition("stepper.")[2])
 
     def restore(self, snapshot: Snapshot) -> None:
         """Continue from a snapshot."""
+        self.pacer.restore(section("pacer", snapshot), section("stepper", snapshot))
         self.stepper.restore(section("stepper", snapshot))
-        self.pacer.restore(section("pacer", snapshot))
         self._times, self._readings, self._errors = (
             array("d", snapshot[name]) for name in ("times", "probes", "errors")
         )

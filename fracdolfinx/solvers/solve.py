@@ -1,15 +1,18 @@
 """`solve` and `evolve`."""
 
 import time
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank, limit_threads
 from fracdolfinx.solvers.adaptive import AdaptivePacer, require_adaptable
+from fracdolfinx.solvers.companion import Companion
+from fracdolfinx.solvers.crawl import suspects
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
 from fracdolfinx.solvers.discretisation import Discretisation, graded_for, sample_times
@@ -18,7 +21,6 @@ from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
 from fracdolfinx.solvers.schedule import find_stops
-from fracdolfinx.solvers.stepper import Stepper
 from fracdolfinx.solvers.switch_timing import warn_if_mistimed
 from fracdolfinx.solvers.variational.probes import probes_for
 from fracdolfinx.solvers.variational.problem import VariationalProblem
@@ -68,7 +70,7 @@ def solve(
         SolverError: A step failed.
     """
     method = _overridden(method, scheme, history, tolerance, coefficients, advection, solver)
-    run = start(model, grid, method, probes)
+    run = start(model, grid, method, probes, repeats=True)
     with closing(run.states(checkpoint)) as states:
         for _ in with_progress(run, states) if progress else states:
             pass
@@ -127,8 +129,12 @@ def start(
     method: Method,
     probes: Mapping[str, Place] | None = None,
     check_switches: bool = True,
+    repeats: bool = False,
 ) -> Run:
-    """Set a run up. Iterate over its `states`, which frees the solver at the end."""
+    """Set a run up. Iterate over its `states`, which frees the solver at the end.
+
+    With `repeats`, adaptive steps that miss their tolerance start again from level 0.
+    """
     began = time.perf_counter()
     limit_threads()
     if not isinstance(model, Model):
@@ -137,40 +143,42 @@ def start(
         )
     if not isinstance(grid, Grid):
         raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
-    pacer: Pacer
-    if isinstance(grid, AdaptiveGrid):
-        stepper, pacer = _start_adaptive(model, grid, method)
-    else:
-        stepper, levels = _make_stepper(model, grid, method)
-        pacer = GridPacer(levels)
-    try:
-        if check_switches and isinstance(pacer, GridPacer):
-            warn_if_mistimed(model, pacer.grid, method.scheme)
-        return Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)
-    except BaseException:
-        stepper.close()
-        raise
+    with ExitStack() as unless_started:
+        pacer: Pacer
+        if isinstance(grid, AdaptiveGrid):
+            stepper, pacer = _start_adaptive(model, grid, method, repeats, unless_started)
+        else:
+            stepper = unless_started.enter_context(closing(_steppers(model, grid, method)()))
+            pacer = GridPacer(stepper.grid)
+            if check_switches:
+                warn_if_mistimed(model, stepper.grid, method.scheme)
+        run = Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)
+        unless_started.pop_all()
+    return run
 
 
-def _start_adaptive(model: Model, grid: AdaptiveGrid, method: Method) -> tuple[Stepper, Pacer]:
+def _start_adaptive(
+    model: Model, grid: AdaptiveGrid, method: Method, repeats: bool, cleanup: ExitStack
+) -> tuple[DiffusionStepper | VariationalStepper, Pacer]:
     require_adaptable(method, model.terms)
-    stepper = _make_stepper(model, grid.nominal, method)[0]
-    with ExitStack() as spent:
-        spent.enter_context(closing(stepper))
-        estimator = Estimator(
-            model.domain.comm,
-            stepper.u.x.array,
-            _controlled(stepper),
-            points=2 if method.scheme == "l1" else 3,
-            order=_highest_order(stepper),
-            logarithmic=any(isinstance(term, Hadamard) for term in model.terms),
-        )
-        pacer = AdaptivePacer(grid, find_stops(model, grid), estimator)
-        if not pacer.needs_rehearsal:
-            spent.pop_all()
-            return stepper, pacer
-        pacer.rehearse(stepper)
-    return _make_stepper(model, grid.nominal, method)[0], pacer
+    make = _steppers(model, grid.nominal, method, adaptive=True)
+    # The second run's comes first, since a form remembers the run that was set up last.
+    second = cleanup.enter_context(closing(make()))
+    stepper = cleanup.enter_context(closing(make()))
+    own_form = isinstance(stepper, VariationalStepper)
+    estimator = Estimator(
+        model.domain.comm,
+        stepper.u.x.array,
+        _controlled(stepper),
+        points=2 if method.scheme == "l1" else 3,
+        order=_highest_order(stepper),
+        logarithmic=any(isinstance(term, Hadamard) for term in model.terms),
+        noise=getattr(stepper, "noise", None) if own_form else None,
+    )
+    unknown = model.u.x.array if isinstance(model, VariationalProblem) else None
+    companion = Companion(second, estimator, halves=not repeats, unknown=unknown)
+    stops = find_stops(model, grid)
+    return stepper, AdaptivePacer(grid, stops, estimator, companion, repeats, suspects(model))
 
 
 def _controlled(stepper: DiffusionStepper | VariationalStepper) -> Sequence[Any]:
@@ -193,17 +201,16 @@ def _highest_order(stepper: DiffusionStepper | VariationalStepper) -> float:
     return 1.0 if any_rank(problem.space.comm, stored) else problem.plan.orders[1]
 
 
-def _make_stepper(
-    model: Model, grid: TimeGrid | AutoGradedGrid, method: Method
-) -> tuple[DiffusionStepper | VariationalStepper, TimeGrid]:
-    """The stepper, and the grid with its grading chosen."""
+def _steppers(
+    model: Model, grid: TimeGrid | AutoGradedGrid, method: Method, adaptive: bool = False
+) -> Callable[[], DiffusionStepper | VariationalStepper]:
+    """A maker of steppers, which share what does not change during a run."""
     if isinstance(model, VariationalProblem):
-        stepper = VariationalStepper(model, grid, method)
-        return stepper, stepper.grid
+        return partial(VariationalStepper, model, grid, method)
     if isinstance(grid, AutoGradedGrid):
         grid = graded_for(model, grid, method.scheme)
     if model.fractional_laplacian is not None or method.advection == "ellam":
-        from fracdolfinx.solvers.superdiffusion import make_stepper
+        from fracdolfinx.solvers.superdiffusion import box_steppers
 
-        return make_stepper(model, grid, method), grid
-    return DiffusionStepper(Discretisation(model, grid, method)), grid
+        return box_steppers(model, grid, method, adaptive)
+    return partial(DiffusionStepper, Discretisation(model, grid, method, adaptive))

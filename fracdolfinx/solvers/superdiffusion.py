@@ -1,7 +1,9 @@
 """Steps of `Diffusion` with the fractional Laplacian, with ELLAM advection, or with both."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,8 +31,10 @@ from fracdolfinx.temporal.grid import Array, Step, TimeGrid
 _ZERO_OUTSIDE = "{} needs u = 0 on the whole boundary and outside it, but {}"
 
 
-def make_stepper(model: Diffusion, grid: TimeGrid, method: Method) -> "BoxStepper":
-    """The stepper, once everything unsupported has been refused. Collective."""
+def box_steppers(
+    model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool
+) -> Callable[[], "BoxStepper"]:
+    """A maker of steppers, once everything unsupported has been refused. Collective."""
     purpose = "advection 'ellam'"
     if method.advection == "ellam":
         _require_ellam(model, method)
@@ -53,7 +57,7 @@ def make_stepper(model: Diffusion, grid: TimeGrid, method: Method) -> "BoxSteppe
             raise InputError(_ZERO_OUTSIDE.format(purpose, cause))
         # The operator's definition already says what happens where no condition is given.
         model = replace(model, boundary={**model.boundary, "all": Dirichlet(0.0)})
-    return BoxStepper(Discretisation(model, grid, method), lattice, purpose)
+    return partial(BoxStepper, Discretisation(model, grid, method, adaptive), lattice, purpose)
 
 
 def _require_ellam(model: Diffusion, method: Method) -> None:

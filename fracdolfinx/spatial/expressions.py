@@ -115,6 +115,18 @@ class Expression:
             and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
 
+    def is_rough_in(self, variable: str) -> bool:
+        """Whether it may jump, or be infinitely steep, as that variable changes."""
+
+        def is_whole(i: int) -> bool:
+            return self.tape[i].name == "number" and float(self.tape[i].arguments[0]).is_integer()
+
+        return any(
+            name in (*_JUMPS, "mod", "sqrt") or (name == "pow" and not is_whole(arguments[1]))
+            for name, arguments, variables in self.tape
+            if variable in variables
+        )
+
     def bind(self, x: np.ndarray) -> Callable[..., Any]:
         """A function of (t, u) at the points x. What depends on neither is computed here, once."""
         values: list[Any] = [None] * len(self.tape)

@@ -1,7 +1,5 @@
 """Fields that run the user's own objects: Python functions and UFL expressions."""
 
-import dis
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +10,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import on_root
+from fracdolfinx.spatial.expressions import ANY_U
 from fracdolfinx.spatial.fields import Evaluator, Field, Shape
 from fracdolfinx.spatial.points import Points
+from fracdolfinx.spatial.signatures import argument_count, ignores_time
 
 if TYPE_CHECKING:
     from fracdolfinx.spatial.scope import Scope
@@ -30,7 +30,8 @@ class FunctionField(Field):
         self, name: str, function: Callable[..., Any], shapes: list[Shape], scope: "Scope"
     ) -> None:
         self._name, self._function = name, function
-        self.steady = not _takes_time(name, function, scope.timeless)
+        count = argument_count(name, function, scope.timeless, "u" in scope.variables)
+        self.steady, self.nonlinear = count == 1, count == 3
         known = len(shapes) == 1 or scope.start is None
         self.shape = shapes[0] if known else self._probe(shapes, scope)
 
@@ -41,9 +42,13 @@ class FunctionField(Field):
         values = on_root(comm, lambda: self._call(np.repeat(point.T, 5, axis=1), scope.start))
         return shapes[0] if np.shape(values) in ((), (5,), (1, 5)) else shapes[-1]
 
-    def _call(self, x: np.ndarray, t: float | None) -> Any:
+    def _call(self, x: np.ndarray, t: float | None, u: Any = ANY_U) -> Any:
+        arguments: tuple[Any, ...] = (x,) if self.steady else (x, t)
+        if self.nonlinear:
+            # A copy, which the function may write to.
+            arguments += (np.full(x.shape[1], u),)
         try:
-            result = self._function(x) if self.steady else self._function(x, t)
+            result = self._function(*arguments)
         except Exception as error:
             time = "" if self.steady else f" and t = {t}"
             error.add_note(f"in {self._name}, called with x of shape {x.shape}{time}")
@@ -59,7 +64,8 @@ class FunctionField(Field):
 
     def bind(self, points: Points) -> Evaluator:
         evaluate = self._at(points.x)
-        if self.steady or not _ignores_time(self._function) or len(points) <= 4 * _SENTINELS:
+        varies = self.nonlinear or not ignores_time(self._function)
+        if self.steady or varies or len(points) <= 4 * _SENTINELS:
             return evaluate
         # Its values are kept. A few points still watch for a change in something that it reads.
         watch = self._at(points.x[:, :: len(points) // _SENTINELS | 1].copy())
@@ -70,10 +76,10 @@ class FunctionField(Field):
         count, flat = x.shape[1], int(np.prod(shape))
         expected = (*shape, count)
 
-        def evaluate(t: float, u: Any = None) -> Any:
+        def evaluate(t: float, u: Any = ANY_U) -> Any:
             if not count:
                 return np.empty((*shape, 0))
-            values = self._call(x, t)
+            values = self._call(x, t, u)
             if isinstance(values, float):
                 if not shape:
                     return values
@@ -132,44 +138,6 @@ class UflField(Field):
 
     def labels(self) -> list[Field]:
         return [self] if self.broken else []
-
-
-def _takes_time(name: str, function: Callable[..., Any], timeless: bool) -> bool:
-    """Whether to call it with (x, t) and not with x alone."""
-    try:
-        signature = inspect.signature(function)
-    except ValueError:
-        return True
-
-    def accepts(count: int) -> bool:
-        try:
-            signature.bind(*[None] * count)
-        except TypeError:
-            return False
-        return True
-
-    if not (accepts(1) or accepts(2)):
-        raise InputError(f"{name} must be a function of (x, t)")
-    second = list(signature.parameters.values())[1:2]
-    if accepts(2) and second and second[0].default is not inspect.Parameter.empty:
-        if second[0].name in ("t", "time"):
-            return True
-        if not timeless:
-            raise InputError(
-                f"{name} is called with (x, t), so its argument '{second[0].name}' would get the "
-                f"time; write (x, t, {second[0].name}=...)"
-            )
-    return accepts(2) and not (timeless and accepts(1))
-
-
-def _ignores_time(function: Callable[..., Any]) -> bool:
-    """Whether it is a plain function whose code never touches its second argument."""
-    if not inspect.isfunction(function) or function.__code__.co_argcount < 2:
-        return False
-    code = function.__code__
-    names = [instruction.argval for instruction in dis.get_instructions(code)]
-    touched = [name for n in names for name in (n if isinstance(n, tuple) else [n])]
-    return {code.co_varnames[1], "locals", "vars", "eval", "exec"}.isdisjoint(map(str, touched))
 
 
 def _remembering(inputs: Callable[[float], list[np.ndarray]], evaluate: Evaluator) -> Evaluator:

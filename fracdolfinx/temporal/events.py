@@ -1,5 +1,6 @@
 """Finding where a function of time jumps or peaks, so that no step passes over it."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -129,6 +130,9 @@ class Events:
             i = np.searchsorted(wanted, low - slack)
             nearby = [t for t in (latest, *wanted[i : i + 1].tolist()) if abs(t - low) <= slack]
             latest = nearby[0] if nearby else low
+            if low == 0:
+                # Floats crowd at zero, so bisection ends long before the next one.
+                high = math.ulp(0.0)
             stops[latest] = Stop(latest, min(low, stops.get(latest, Stop(low, low)).last), high)
         taken, latest = np.sort(list(stops)), self.start
         for t in sorted(self.peaks):
