@@ -110,7 +110,7 @@ class LinearSolver:
             self._fresh_iterations = 0 if factorised else count
         self._outdated = self._stale and count > 2 * self._fresh_iterations + 5
         if reason <= 0:
-            return f"{ksp.getType()}: {divergence(ksp)}"
+            return f"{ksp.getType()}: {divergence(ksp, count)}"
         self._options.require_used()
         if self._custom and ksp.getType() == "preonly":
             return self._verify(rhs, x, 1e-6)

@@ -80,8 +80,8 @@ class Options:
             del database[key]
 
 
-def divergence(solver: PETSc.KSP | PETSc.SNES) -> str:
+def divergence(solver: PETSc.KSP | PETSc.SNES, count: int) -> str:
     """PETSc's name for the way in which the last solve failed, and when it did."""
     reason = solver.getConvergedReason()
     names = {v: k for k, v in vars(solver.ConvergedReason).items() if k.startswith("DIVERGED")}
-    return f"{names.get(reason, reason)} after {solver.getIterationNumber()} iterations"
+    return f"{names.get(reason, reason)} after {count} iterations"

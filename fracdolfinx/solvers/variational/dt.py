@@ -113,15 +113,13 @@ def is_linear(expression: Expr, test: ufl.Argument) -> bool:
 
 def components_in(operand: Expr, u: fem.Function) -> set[int]:
     """The flat components of u on which the operand may depend."""
-    if len(u.ufl_shape) != 1:
-        return set(range(int(np.prod(u.ufl_shape))))
     nodes, found = [operand], set()
     while nodes:
         node = nodes.pop()
         if (component := _component(node, u)) is not None:
             found.add(component)
         elif node is u:
-            return set(range(u.ufl_shape[0]))
+            return set(range(int(np.prod(u.ufl_shape))))
         else:
             nodes.extend(node.ufl_operands)
     return found
@@ -129,8 +127,10 @@ def components_in(operand: Expr, u: fem.Function) -> set[int]:
 
 def selection(operand: Expr, u: fem.Function) -> list[int] | None:
     """The components of u of which the operand is a plain list, if it is one."""
+    if len(u.ufl_shape) > 1:
+        return None
     if operand is u:
-        return list(range(int(np.prod(u.ufl_shape)))) if len(u.ufl_shape) < 2 else None
+        return list(range(int(np.prod(u.ufl_shape))))
     entries = operand.ufl_operands if isinstance(operand, ufl.classes.ListTensor) else [operand]
     components = [c for entry in entries if (c := _component(entry, u)) is not None]
     return components if len(components) == len(entries) else None
@@ -139,6 +139,6 @@ def selection(operand: Expr, u: fem.Function) -> list[int] | None:
 def _component(node: Expr, u: fem.Function) -> int | None:
     if isinstance(node, ufl.classes.Indexed) and node.ufl_operands[0] is u:
         indices = node.ufl_operands[1].indices()
-        if len(indices) == 1 and isinstance(indices[0], ufl.classes.FixedIndex):
-            return int(indices[0])
+        if all(isinstance(index, ufl.classes.FixedIndex) for index in indices):
+            return int(np.ravel_multi_index([int(index) for index in indices], u.ufl_shape))
     return None

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from fracdolfinx.errors import InputError
 from fracdolfinx.solvers.variational import dt
+from fracdolfinx.solvers.variational.components import scalar_spaces
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.solvers.variational.terms import (
     PointTerm,
@@ -142,28 +143,3 @@ class StepForm:
         degree = metadata.get("quadrature_degree", -1)
         kind = basix.quadrature.string_to_type(name)
         return basix.make_quadrature(cell, self._degree() if degree < 0 else degree, kind)
-
-
-def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces that cannot be split further, in the order of u's components."""
-    if not V.num_sub_spaces:
-        return [V]
-    return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_spaces(V.sub(i))]
-
-
-def fields_of(V: fem.FunctionSpace) -> list[tuple[range, np.ndarray]]:
-    """The parts of a mixed space, or else the whole: their flat components and owned unknowns."""
-    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    if not V.ufl_element().is_mixed:
-        return [(range(int(np.prod(V.value_shape))), np.arange(owned))]
-    fields, first = [], 0
-    parts = [V]
-    while parts:
-        part = parts.pop(0)
-        if part.ufl_element().is_mixed:
-            parts[:0] = [part.sub(i) for i in range(part.num_sub_spaces)]
-            continue
-        size, unknowns = int(np.prod(part.value_shape)), np.unique(part.dofmap.list)
-        fields.append((range(first, first + size), unknowns[unknowns < owned]))
-        first += size
-    return fields

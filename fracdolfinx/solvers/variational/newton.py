@@ -1,90 +1,89 @@
-"""Newton's method by PETSc's SNES, judged field by field on the size of its corrections."""
+"""Newton's method by PETSc's SNES, judged component by component on its corrections."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fracdolfinx.errors import InputError, SolverError, brief
 from fracdolfinx.parallel import any_rank
-from fracdolfinx.solvers.variational.lowering import StepForm, fields_of
+from fracdolfinx.solvers.variational.components import Components
+from fracdolfinx.solvers.variational.jacobian import Jacobian
+from fracdolfinx.solvers.variational.lowering import StepForm
+from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.spatial.jit import compile_form
-from fracdolfinx.spatial.linear import DEFAULT_RTOL, STIFF, LinearSolver
+from fracdolfinx.spatial.linear import DEFAULT_RTOL
 from fracdolfinx.spatial.petsc_options import Options, divergence
-from fracdolfinx.spatial.unknowns import Exchange
 from fracdolfinx.temporal.grid import Array
 
 _Reason = PETSc.SNES.ConvergedReason
-_DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_atol": 0, "snes_stol": 0}
+_DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_stol": 0, "snes_linesearch_type": "basic"}
+# Shares of a component's size: its own rounding, and what a stalled iteration may leave.
+_ROUNDING, _STALLED = 1e-14, 1e-9
+# The rounding in other components is estimated from one random sample, which may be low.
+_MARGIN = 30.0
 
 
 class Newton:
     """Finds the increment at which a step's residual vanishes. Every method is collective.
 
-    A residual's norm would hide a small field behind a large one, so the test is on the error
-    left in each field: 1e-8 of its increment, or its rounding.
+    A norm of the whole would hide a small component behind a large one. So SNES and the linear
+    solver see scaled unknowns and equations, and the test is on the error left in each component:
+    1e-8 of its increment, or rounding. None of PETSc's own reasons to stop is believed.
 
     Attributes:
-        linear_solver: Solves with the Jacobian, which is assembled only when it has changed.
+        jacobian: Assembled only when it has changed.
     """
 
     def __init__(
         self,
+        problem: VariationalProblem,
         form: StepForm,
-        u: fem.Function,
-        bcs: Sequence[fem.DirichletBC],
+        components: Components,
         options: Mapping[str, Any],
     ) -> None:
-        V = u.function_space
-        self._comm, self._exchange, self._bcs = V.mesh.comm, Exchange(V), list(bcs)
-        self._u, self._increment = u.x.array, form.increment.x.array
-        self._fields = [unknowns for _, unknowns in fields_of(V)]
-        self._scalar = not V.value_shape
-        self._fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in bcs)])
-        jacobian = form.jacobian()
-        self._residual, self._jacobian = compile_form(form.residual), compile_form(jacobian)
-        self._linear = {u, form.increment}.isdisjoint(jacobian.coefficients())
-        self._inputs = [f.x.array for f in jacobian.coefficients()]
-        self._inputs += [c.value for c in jacobian.constants()]
-        self._seen: list[Array] | None = None
-        self._changed, self._trace = True, np.nan
+        self._components, self._comm, self._bcs = components, components.comm, problem.bcs or ()
+        self._exchange, self._owned = components.exchange, slice(components.exchange.owned)
+        self._u, self._increment = problem.u.x.array, form.increment.x.array
+        self._form = compile_form(form.residual)
+        self._last_increments = self._unexplained = np.zeros(len(components))
         own = {k: v for k, v in options.items() if k.startswith("snes_")}
         kind = own.pop("snes_type", "newtonls")
         self._options = Options(self._comm, own)
-        if kind != "newtonls" and not (kind == "ksponly" and self._linear):
-            raise InputError(
-                f"snes_type {brief(kind)} is not supported: use 'newtonls', whose convergence is "
-                "checked, and choose its snes_linesearch_type"
-            )
-
-        self._matrix = petsc.create_matrix(self._jacobian)
-        self._x, self._b = self._matrix.createVecs()
         others = {k: v for k, v in options.items() if not k.startswith("snes_")}
-        self.linear_solver = LinearSolver(self._matrix, V.mesh.topology.dim, others)
+        self.jacobian = Jacobian(problem, form, components, others)
+        matrix = self.jacobian.matrix
+        self._x, self._b = matrix.createVecs()
+        self._view = PETSc.Mat().createPython(matrix.getSizes(), self.jacobian, comm=self._comm)
         self._snes = PETSc.SNES().create(self._comm)
         try:
-            self._configure()
+            self._configure(kind)
         except BaseException:
             self.close()
             raise
 
-    def _configure(self) -> None:
-        snes = self._snes
-        snes.setFunction(self._assemble_residual, self._b)
-        snes.setJacobian(self._assemble_jacobian, self._matrix)
+    def _configure(self, kind: str) -> None:
+        snes, linear = self._snes, self.jacobian.is_constant
+        if kind != "newtonls" and not (kind == "ksponly" and linear):
+            raise InputError(
+                f"snes_type {brief(kind)} is not supported: use 'newtonls', whose convergence is "
+                "checked, and choose its snes_linesearch_type"
+            )
+        snes.setFunction(self._scaled_residual, self._b)
+        # The test brings the Jacobian up to date, since new scales need a new start.
+        snes.setJacobian(lambda *_: None, self._view.setUp())
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(self)
         chosen = "snes_linesearch_type" in self._options.given
-        self._searches = [] if self._linear or chosen else ["bt"]
-        self._options.configure(snes, _DEFAULTS | {"snes_linesearch_type": "basic"})
+        self._searches = [] if linear or chosen else ["bt"]
+        self._options.configure(snes, _DEFAULTS)
         snes.setConvergenceTest(self._test)
         self._searches.insert(0, snes.getLineSearch().getType())
+        rtol, _, _, self._limit = snes.getTolerances()
+        self._rtol = min(rtol or DEFAULT_RTOL, DEFAULT_RTOL)
 
     def solve(self, previous: Array) -> None:
         """Leave the increment in the form's, and `previous` plus it in u.
@@ -97,110 +96,184 @@ class Newton:
         self._previous, first = previous, np.zeros(len(previous))
         for bc in self._bcs:
             bc.set(first, previous)
-        self._prescribed = self._exchange.to_ghosts(first)[self._fixed]
+        self._prescribed = self._exchange.to_ghosts(first)[self.jacobian.fixed]
         for search in self._searches:
             if self._snes.getLineSearch().getType() != search:
                 self._snes.getLineSearch().setType(search)
-            self._x.array[:] = first[: self._exchange.owned]
-            self._error: Exception | None = None
-            self._correction: Array | None = None
-            self._excess = np.inf
-            self._snes.solve(None, self._x)
-            if isinstance(self._error, InputError):
-                raise self._error
-            self._options.require_used()
-            self._load(self._x)
-            reason = self._snes.getConvergedReason()
-            # A line search also fails when only rounding is left to remove.
-            if reason > 0 or (reason == _Reason.DIVERGED_LINE_SEARCH and self._settled(True)):
+            try:
+                self._iterate(first[self._owned])
+            except SolverError:
+                if search == self._searches[-1]:
+                    raise
+            else:
+                self._last_increments = self._sizes()[0]
                 return
-        if self._error is not None:
-            raise self._error
-        if "NAN" in (cause := divergence(self._snes)):
-            cause = "F is not finite"
-        raise SolverError(f"Newton's method did not converge ({cause})")
+
+    def noise(self) -> Array:
+        """For each component, the size of the rounding and solver error in the last solve."""
+        increments, solutions = self._sizes()
+        return self._tolerance(increments, solutions) + self._foreign_rounding(solutions)
+
+    def _iterate(self, first: Array) -> None:
+        self._count, self._converged = 0, False
+        self._known: Array | None = None
+        self._restart: Array | None = None
+        self._changes = self._unexplained = np.zeros(len(self._components))
+        self._correction: Array | None = None
+        self._error: Exception | None = None
+        residual: Any = self._residual(first)
+        self._first_residuals = self._components.greatest(residual)[0]
+        if not self._first_residuals.any():
+            return
+        self._update(residual)
+        while residual is not None:
+            self.jacobian.normalise()
+            self._known, self._restart = residual, None
+            self._x.array[:] = self._increment[self._owned] / self.jacobian.columns
+            try:
+                self._snes.solve(None, self._x)
+            except PETSc.Error as error:
+                if not self._options.given or error.ierr < 0:
+                    raise
+                self._error = self._error or self._options.refusal(error)
+            if self._error is not None:
+                raise self._error
+            residual = self._restart
+        self._options.require_used()
+        reason = self._snes.getConvergedReason()
+        if not self._converged and (reason > 0 or reason == _Reason.DIVERGED_LINE_SEARCH):
+            # A line search also fails when only rounding is left to remove.
+            self._load(self._x.array_r * self.jacobian.columns)
+            self._converged = self._settled(stalled=True)
+        if not self._converged:
+            cause = divergence(self._snes, self._count)
+            cause = "F is not finite" if "NAN" in cause else cause
+            raise SolverError(f"Newton's method did not converge ({cause})")
+
+    def _update(self, residual: Array) -> bool:
+        """See `Jacobian.update`."""
+        increments, solutions, residuals = self._sizes(residual)
+        if not np.isfinite(residuals).all():
+            raise SolverError("Newton's method did not converge (F is not finite)")
+        expected = np.maximum(increments, np.minimum(self._last_increments, solutions))
+        return self.jacobian.update(residuals, expected + _ROUNDING / DEFAULT_RTOL * solutions)
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, correction: PETSc.Vec) -> None:
         """The linear solve, which SNES calls as its preconditioner."""
         try:
-            self.linear_solver.solve(rhs, correction, self._changed, 0.0)
-            self._changed, self._correction = False, np.abs(correction.array_r)
+            correction.array[:] = self.jacobian.solve(rhs.array_r)
+            self._correction = -self.jacobian.columns * correction.array_r
+            self._full_step = self._x.array_r * self.jacobian.columns + self._correction
         except (InputError, SolverError) as error:
             self._error, self._correction = error, None
             correction.set(0.0)
 
-    def _load(self, x: PETSc.Vec) -> None:
-        self._increment[: self._exchange.owned] = x.array_r
-        self._exchange.to_ghosts(self._increment)[self._fixed] = self._prescribed
+    def _load(self, increment: Array) -> None:
+        self._increment[self._owned] = increment
+        self._exchange.to_ghosts(self._increment)[self.jacobian.fixed] = self._prescribed
         np.add(self._previous, self._increment, out=self._u)
 
-    def _assemble_residual(self, snes: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-        self._load(x)
+    def _residual(self, increment: Array) -> Array:
+        self._load(increment)
         residual = np.zeros(len(self._u))
-        fem.assemble_vector(residual, self._residual)
-        self._exchange.to_owners(residual)[self._fixed] = 0.0
-        b.array[:] = residual[: self._exchange.owned]
+        fem.assemble_vector(residual, self._form)
+        self._exchange.to_owners(residual)[self.jacobian.fixed] = 0.0
+        return residual[self._owned]
 
-    def _assemble_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, A: PETSc.Mat, P: Any) -> None:
-        self._load(x)
-        if self._linear:
-            same = self._seen is not None and all(map(np.array_equal, self._inputs, self._seen))
-            if not any_rank(self._comm, not same):
-                return
-            self._seen = [np.array(values) for values in self._inputs]
-        A.zeroEntries()
-        petsc.assemble_matrix(A, self._jacobian, self._bcs)
-        A.assemble()
-        self._changed = True
-        trace = self._free_sum(A.getDiagonal())
-        if not abs(trace - self._trace) <= 0.4 * abs(trace):
-            # Diffusion adds to the diagonal but not to the rows' sums.
-            mild = self._scalar and 0 < trace < STIFF * self._free_sum(A.getRowSum())
-            self._trace = trace
-            self.linear_solver.choose(stiff=not mild, symmetric=False)
+    def _scaled_residual(self, snes: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        residual, self._known = self._known, None
+        if residual is None:
+            residual = self._residual(x.array_r * self.jacobian.columns)
+        b.array[:] = self.jacobian.rows * residual
 
-    def _free_sum(self, vector: PETSc.Vec) -> float:
-        vector.array[self._fixed[self._fixed < self._exchange.owned]] = 0.0
-        total = vector.sum()
-        vector.destroy()
-        return total
+    def _sizes(self, *others: Array) -> Array:
+        """Of the increment, of u before or after it, and of other arrays, by component."""
+        sizes = self._components.greatest(self._previous, self._increment, self._u, *others)
+        sizes[2] = np.maximum(sizes[0], sizes[2])
+        return sizes[1:]
 
     def _test(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
-        size, change, residual = norms
-        rtol, atol, stol, limit = snes.getTolerances()
-        if count == 0:
-            self._first_residual = residual
         if self._error is not None:
             return _Reason.DIVERGED_LINEAR_SOLVE
-        if self._linear and len(self._fields) == 1:
-            rtol = max(rtol, DEFAULT_RTOL)
-        if residual <= max(atol, rtol * self._first_residual):
-            return _Reason.CONVERGED_FNORM_RELATIVE
-        if count and (change < stol * size or self._settled(False)):
-            return _Reason.CONVERGED_SNORM_RELATIVE
-        return _Reason.DIVERGED_MAX_IT if count >= limit else _Reason.CONVERGED_ITERATING
+        if not count:
+            return _Reason.CONVERGED_ITERATING
+        self._count += 1
+        self._load(self._x.array_r * self.jacobian.columns)
+        residual = self._b.array_r / self.jacobian.rows
+        try:
+            self._converged = self._vanishes(residual) or self._settled(stalled=False)
+            if not self._converged and self._count >= self._limit:
+                return _Reason.DIVERGED_MAX_IT
+            if not self._converged and self._update(residual):
+                self._restart = residual
+        except (InputError, SolverError) as error:
+            self._error = error
+            return _Reason.DIVERGED_LINEAR_SOLVE
+        stop = self._converged or self._restart is not None
+        return _Reason.CONVERGED_ITS if stop else _Reason.CONVERGED_ITERATING
+
+    def _vanishes(self, residual: Array) -> bool:
+        """Whether the residual alone shows convergence, which spares a linear form a solve."""
+        if not self.jacobian.is_constant:
+            return not any_rank(self._comm, residual.any())
+        _, solutions, residuals = self._sizes(residual)
+        reduced = residuals <= self._rtol * self._first_residuals
+        if len(solutions) == 1:
+            return bool(reduced[0])
+        # An equation's residual says little of any one component until it is rounding.
+        rounding = 0.1 * _ROUNDING * (self.jacobian.magnitudes @ solutions)
+        return not any_rank(self._comm, not np.all(np.abs(residual) <= rounding))
+
+    def _tolerance(self, increments: Array, solutions: Array) -> Array:
+        return self._rtol * increments + _ROUNDING * solutions + self._unexplained
+
+    def _foreign_rounding(self, solutions: Array) -> Array:
+        """A component that should vanish holds the rounding of those that drive it."""
+        return _MARGIN * self.jacobian.rounding(solutions) if len(solutions) > 1 else 0 * solutions
 
     def _settled(self, stalled: bool) -> bool:
         """Whether the last correction, and how fast they shrink, show that the error is gone."""
         if self._correction is None:
             return False
-        self._load(self._x)
-        arrays = (self._correction, self._increment, self._u, self._previous)
-        sizes = np.array([[np.abs(a[f]).max(initial=0) for f in self._fields] for a in arrays])
-        self._comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        change, increment, solution = sizes[0], sizes[1], sizes[2:].max(axis=0)
-        excess = np.max(change / (DEFAULT_RTOL * increment + 1e-14 * solution + 1e-300))
-        rate, self._excess = excess / self._excess, excess
-        if excess <= 1 or (0 < rate < 0.01 and rate * excess <= 0.1):
+        untaken = self._full_step - self._increment[self._owned]
+        increments, solutions, changes, left = self._sizes(self._correction, untaken)
+        if not np.isfinite(solutions).all():
+            return False
+        tolerance, before = self._tolerance(increments, solutions), self._changes
+        self._changes = changes
+        rate = np.divide(changes, before, out=np.ones_like(changes), where=changes < before)
+        fast = (rate < 0.01) & (rate * changes + left <= 0.1 * tolerance)
+        slow = stalled | ((rate > 0.5) & (self._count > 1))
+        unsettled = ~((changes <= tolerance) | fast | (slow & (changes <= _STALLED * solutions)))
+        if unsettled.any() and (stalled or self._count > 1):
+            # Only settled sizes count: those of an iteration gone astray could excuse anything.
+            unsettled &= changes > self._foreign_rounding(solutions * ~unsettled)
+        if unsettled.any() and slow[unsettled].all() and self._is_rounding(unsettled):
+            self._unexplained = _MARGIN * changes * unsettled
             return True
-        # A field that should vanish holds only the rounding of the others, and never settles.
-        foreign = 1e-11 if self._snes.getIterationNumber() > 15 else 1e-15
-        rounding = np.maximum(1e-9 * solution, foreign * solution.max())
-        return (stalled or rate > 0.5) and bool(np.all(change <= rounding))
+        return not unsettled.any()
+
+    def _is_rounding(self, stalled: np.ndarray) -> bool:
+        """Whether these components stall on the rounding of known terms that cancel.
+
+        The Jacobian does not show such terms. But if it stays the same, only rounding or a jump
+        in F can stall the iteration, and rounding alone makes F just as rough some way off.
+        """
+        assert self._correction is not None
+        if not self.jacobian.is_steady():
+            return False
+        here, chosen = self._increment[self._owned].copy(), stalled[self._components.labels]
+        far = [self._residual(here + s * self._correction * chosen) for s in (990.3, 1e3, 1009.7)]
+        roughness = np.abs(far[0] - 2 * far[1] + far[2])
+        residual = np.abs(self._residual(here))
+        sums = self._components.sums
+        total, explained = sums(residual), sums(np.minimum(residual, 10 * roughness))
+        alike = (explained >= 0.5 * total) & (sums(roughness) <= 100 * total)
+        return bool(alike[stalled].all())
 
     def close(self) -> None:
         """Free the PETSc objects and options."""
         self._options.clear()
-        self.linear_solver.close()
-        for item in (self._snes, self._x, self._b, self._matrix):
+        for item in (self._snes, self._x, self._b, self._view):
             item.destroy()
+        self.jacobian.close()

@@ -16,8 +16,9 @@ from fracdolfinx.resources import require_memory
 from fracdolfinx.solvers.discretisation import sample_times
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.stepper import Identity
+from fracdolfinx.solvers.variational.components import Components
 from fracdolfinx.solvers.variational.identity import identify
-from fracdolfinx.solvers.variational.lowering import StepForm, fields_of
+from fracdolfinx.solvers.variational.lowering import StepForm
 from fracdolfinx.solvers.variational.newton import Newton
 from fracdolfinx.solvers.variational.prescribed import Prescribed
 from fracdolfinx.solvers.variational.problem import VariationalProblem
@@ -36,7 +37,9 @@ class VariationalStepper:
         u: A twin of the problem's unknown, so that a later run leaves this one's result alone.
         grid: The time grid, with its grading chosen if that was left open.
         highest_order: Among the derivatives; ∂/∂t has 1.
-        evolving: The owned unknowns of each field that stands under a `Dt`.
+        evolving: The owned unknowns of each scalar component that stands under a `Dt`.
+        evolving_fields: For each of those, its field, counted among the fields that have one. A
+            field is a part of a mixed space, with all its components, or else the whole unknown.
     """
 
     def __init__(
@@ -54,7 +57,11 @@ class VariationalStepper:
         self._shared = [t for t in form.terms if t.derivative and t not in self._own_past]
         self._plan = self._make_plan(method)
         acted_on = set().union(*form.components.values())
-        self.evolving = [unknowns for part, unknowns in fields_of(V) if acted_on & set(part)]
+        components = Components(V)
+        self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
+        self.evolving = [components.unknowns[i] for i in self._evolving]
+        fields = [components.fields[i] for i in self._evolving]
+        self.evolving_fields = np.unique(fields, return_inverse=True)[1]
 
         self.u = fem.Function(V, name=problem.u.name)
         self._initial = self._previous = self._initial_values()
@@ -66,7 +73,7 @@ class VariationalStepper:
         for term in self._own_past:
             term.start(self._plan)
         self._identity: Identity = {}
-        self._newton = Newton(form, problem.u, problem.bcs or (), method.solver)
+        self._newton = Newton(problem, form, components, method.solver)
 
     def _initial_values(self) -> Array:
         """What u holds; but if that is just what a run from the same time left, that run's."""
@@ -140,6 +147,13 @@ class VariationalStepper:
             raise
         self._show(values)
 
+    def noise(self) -> Array:
+        """For each entry of `evolving`, the size of the last attempt's rounding and solver error.
+
+        It is in that component's units, and the same on all ranks. Collective.
+        """
+        return self._newton.noise()[self._evolving]
+
     def accept(self) -> None:
         """See `Stepper.accept`."""
         self._memory.accept(self._form.increment.x.array.copy())
@@ -158,7 +172,7 @@ class VariationalStepper:
             "history": self._plan.engine,
             "coefficients": "quadrature",
             "quadrature_cells": topology.index_map(topology.dim).size_global,
-            "iterations": self._newton.linear_solver.iterations,
+            "iterations": self._newton.jacobian.solver.iterations,
         }
 
     def identity(self) -> Identity:
