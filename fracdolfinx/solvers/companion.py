@@ -112,9 +112,8 @@ class Companion:
         return True
 
     def _take_halves(self, step: Step, earliest: float) -> None:
-        half = step.width / 2
-        self._take(step._replace(t=min(step.t, max(step.t - half, earliest)), width=half))
-        self._take(step._replace(before=step.before + half, width=half))
+        for half in step.divided(2):
+            self._take(half._replace(t=min(step.t, max(half.t, earliest))))
 
     def _take(self, step: Step) -> None:
         self.stepper.attempt(step._replace(n=self._steps + 1))

@@ -77,6 +77,10 @@ class DiffusionStepper:
         """The algebra of a step; models with further operators bring their own."""
         return StepEquation(self.problem)
 
+    def substeps(self, step: Step) -> int:
+        """Into how many equal parts a step of a fixed grid must be cut."""
+        return 1
+
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
         problem, offset, opening = self.problem, 0.0, None

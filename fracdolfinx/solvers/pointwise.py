@@ -81,6 +81,7 @@ class PointwiseTerms:
                 self._first.setdefault(role, self._last[role])
         return forcing
 
+    @np.errstate(all="ignore")
     def require_no_pole(self) -> None:
         """Refuse a step that has carried u across a pole, beyond which a rate law has false roots.
 

@@ -124,12 +124,12 @@ class Pacer(Protocol):
 
 
 class GridPacer:
-    """The `Pacer` of a fixed grid."""
+    """The `Pacer` of a fixed grid. It takes each step in as many parts as `substeps` asks for."""
 
     error = None
 
-    def __init__(self, grid: TimeGrid) -> None:
-        self.grid, self.rejected, self._done = grid, 0, 0
+    def __init__(self, grid: TimeGrid, substeps: Callable[[Step], int] | None = None) -> None:
+        self.grid, self.rejected, self._done, self._substeps = grid, 0, 0, substeps
 
     @property
     def finished(self) -> bool:
@@ -139,8 +139,10 @@ class GridPacer:
     def advance(self, stepper: Stepper) -> Step:
         """See `Pacer.advance`."""
         step = self.grid.step(self._done + 1)
-        stepper.attempt(step)
-        stepper.accept()
+        count = self._substeps(step) if self._substeps else 1
+        for part in step.divided(count) if count > 1 else (step,):
+            stepper.attempt(part)
+            stepper.accept()
         self._done = step.n
         return step
 

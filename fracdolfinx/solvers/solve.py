@@ -149,7 +149,8 @@ def start(
             stepper, pacer = _start_adaptive(model, grid, method, repeats, unless_started)
         else:
             stepper = unless_started.enter_context(closing(_steppers(model, grid, method)()))
-            pacer = GridPacer(stepper.grid)
+            substeps = stepper.substeps if isinstance(stepper, DiffusionStepper) else None
+            pacer = GridPacer(stepper.grid, substeps)
             if check_switches:
                 warn_if_mistimed(model, stepper.grid, method.scheme)
         run = Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)

@@ -13,6 +13,7 @@ from fracdolfinx.resources import require_memory
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
 from fracdolfinx.solvers.discretisation import Discretisation, sample_times
+from fracdolfinx.solvers.ellam_paths import PathTerms
 from fracdolfinx.solvers.identity import digest, identify_field
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.step_equation import StepEquation
@@ -177,6 +178,7 @@ class BoxStepper(DiffusionStepper):
         self._characteristics = None
         if problem.method.advection == "ellam" and "velocity" in problem.quantities:
             self._characteristics = self._make_characteristics(lattice)
+            self._paths = PathTerms(problem, self._characteristics, self._storage)
         super().__init__(problem)
         if self._jumps is not None:
             self.totals["jumps"] = 0.0
@@ -187,6 +189,10 @@ class BoxStepper(DiffusionStepper):
             return super().make_equation()
         return NonlocalEquation(self.problem, self._jumps)
 
+    def substeps(self, step: Step) -> int:
+        """See `DiffusionStepper.substeps`."""
+        return 1 if self._characteristics is None else self._paths.substeps(step)
+
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
         self._require_zero_boundary(step.t)
@@ -196,7 +202,12 @@ class BoxStepper(DiffusionStepper):
         old, owned = self.previous, self.space.owned
         carried = np.zeros_like(old)
         start = self.problem.grid.start + step.before
-        carried[:owned] = self._characteristics.carry(old[:owned], start, step.t)
+        if (supply := self._paths.half_supply(step)) is None:
+            carried[:owned] = self._characteristics.carry(old[:owned], start, step.t)
+        else:
+            carried[:owned] = (
+                self._characteristics.carry(old[:owned] + supply, start, step.t) - supply
+            )
         self.previous = self.space.exchange.to_ghosts(carried)
         self._carried_in = self._storage * self.space.node_volumes.dot(carried - old)
         try:

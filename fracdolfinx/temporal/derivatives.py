@@ -1,6 +1,7 @@
 """Descriptions of the fractional derivatives."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -9,7 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fracdolfinx.errors import InputError, brief, require_choice, require_count, require_number
+from fracdolfinx.temporal.densities import checked_rule, legendre_rule
 from fracdolfinx.temporal.grid import Array
+
+MAX_POINTS = 500
 
 # A number, a callable (x, t), a UFL expression, a fem.Function, an expression string,
 # or a dict from region to any of these.
@@ -32,15 +36,19 @@ class DistributedOrder:
     """An `order` that makes the term ∫ density(γ) D^γ u dγ, by Gauss quadrature.
 
     Attributes:
-        density: A function of one order, not negative and smooth between the bounds.
+        density: A function of one order, not negative. It may be narrow, or jump.
         bounds: The range of orders.
         points: The number of Gauss points.
+        mixture: The rule. Where Legendre's misses the density's mass or mean, it is the Gauss rule
+            with the density as its weight.
+        sampled: Legendre's rule, by which checkpoints know the density.
     """
 
     density: Callable[[float], float]
     bounds: tuple[float, float] = (0.0, 1.0)
     points: int = 24
     mixture: Mixture = field(init=False, repr=False, compare=False)
+    sampled: Mixture = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not callable(self.density):
@@ -48,16 +56,24 @@ class DistributedOrder:
         ends = [require_number("a bound of the order", b, 0, 1) for b in np.ravel(self.bounds)]
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"bounds must be (low, high), not {brief(self.bounds)}")
-        nodes, weights = np.polynomial.legendre.leggauss(
-            require_count("points", self.points, 1, 500)
-        )
-        half = (ends[1] - ends[0]) / 2
-        orders = ends[0] + half * (1 + nodes)
-        values = [
-            require_number(f"the density at order {g:g}", np.asarray(self.density(g))[()], low=0)
-            for g in orders
-        ]
-        object.__setattr__(self, "mixture", Mixture(orders, half * weights * values))
+        low, high = ends
+        points = require_count("points", self.points, 1, MAX_POINTS)
+        plain = Mixture(*legendre_rule(self._at, low, high, points))
+        mixture = Mixture(*checked_rule(self._at, low, high, plain))
+        if not mixture.shares.any():
+            warnings.warn(
+                f"the density is 0 at each of some thousand orders between {low:g} and {high:g}; "
+                "if it has a narrow peak, set bounds close around that",
+                stacklevel=3,
+            )
+        object.__setattr__(self, "mixture", mixture)
+        object.__setattr__(self, "sampled", plain)
+
+    def _at(self, order: float) -> float:
+        value = np.asarray(self.density(np.float64(order)))[()]
+        if type(value) is np.float64 and 0 <= value < math.inf:
+            return value
+        return require_number(f"the density at order {order:g}", value, low=0)
 
 
 @dataclass(frozen=True)

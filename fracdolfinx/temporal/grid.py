@@ -36,6 +36,14 @@ class Step(NamedTuple):
     width: float
     jump: bool = False
 
+    def divided(self, count: int) -> list["Step"]:
+        """The step in equal parts, which keep its number."""
+        width = self.width / count
+        return [
+            Step(self.n, self.t - (count - 1 - i) * width, self.before + i * width, width)
+            for i in range(count)
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:

@@ -65,6 +65,12 @@ class Characteristics:
                 f"{MAX_STRAIN / rate:.3g}; raise time.steps"
             )
 
+    def speeds(self, time: float) -> Array:
+        """The greatest |V| along each axis, in cells per unit of time. Collective."""
+        if not self.steady:
+            self._samples = {}
+        return np.array([np.abs(component).max() for component in self._velocity(time)[0]])
+
     def carry(self, owned: Array, start: float, end: float) -> Array:
         """ũ at `end` from u at `start`, both on this rank's own unknowns. Collective."""
         if not self.steady:
@@ -74,7 +80,7 @@ class Characteristics:
 
     def _carry(self, values: Array, start: float, end: float, halvings: int) -> Array:
         if self._prepare(start, end):
-            return self._project(self._load(values))
+            return self.project(self._load(values))
         if halvings == _MAX_HALVINGS:
             raise SolverError(
                 f"characteristics cross between t = {start:g} and {end:g}, however the step is "
@@ -154,7 +160,7 @@ class Characteristics:
             self.lattice.comm.Allreduce(MPI.IN_PLACE, load)
         return load
 
-    def _project(self, load: Array) -> Array:
+    def project(self, load: Array) -> Array:
         """Solve with the mass matrix of the interior nodes, which is tridiagonal axis by axis."""
         inner = load[self.lattice.interior]
         for axis, factors in enumerate(self._mass):

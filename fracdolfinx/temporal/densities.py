@@ -1,0 +1,63 @@
+"""Quadrature over the order, for a density that may be narrow, jump, or be singular at an end."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from fracdolfinx.errors import InputError
+from fracdolfinx.temporal.grid import Array
+
+Density = Callable[[float], float]
+Rule = tuple[Array, Array]
+
+_PANELS, _POINTS_A_PANEL, _MOST_PANELS = 256, 10, 3000
+# The relative errors in the mass: sought; beyond which the density is refused; and within which
+# the Legendre rule stands.
+_SOUGHT, _ACCEPTED, _AGREEING = 1e-11, 1e-6, 1e-10
+
+
+def legendre_rule(density: Density, low: Array | float, high: Array | float, points: int) -> Rule:
+    """The Gauss-Legendre points between each pair of ends, and their weights times the density."""
+    nodes, weights = leggauss(points)
+    half = (np.reshape(high, (-1, 1)) - np.reshape(low, (-1, 1))) / 2
+    orders = (np.reshape(low, (-1, 1)) + half * (1 + nodes)).ravel()
+    return orders, (half * weights).ravel() * [density(g) for g in orders]
+
+
+def checked_rule(density: Density, low: float, high: float, plain: Rule) -> Rule:
+    """`plain` if it has the density's mass and mean; else the Gauss rule of the density itself."""
+    from scipy.integrate import quad_vec
+
+    def inside(order: float) -> float:
+        return density(order) if low < order < high else 0.0
+
+    breaks = np.linspace(low, high, _PANELS + 1)[1:-1]
+    mass, error, found = quad_vec(
+        inside, low, high, 0, _SOUGHT, limit=_MOST_PANELS, points=breaks, full_output=True
+    )
+    if not error <= _ACCEPTED * mass:
+        raise InputError(
+            f"the density cannot be integrated between the orders {low:g} and {high:g}: its mass "
+            f"is {mass:.6g} ± {error:.1g}. It must be finite, apart from a mild singularity"
+        )
+    orders, shares = legendre_rule(inside, *found.intervals.T, _POINTS_A_PANEL)
+    misses = [shares.sum() - plain[1].sum(), shares @ orders - plain[1] @ plain[0]]
+    if np.abs(misses).max() <= _AGREEING * mass or not shares.any():
+        return plain
+    return _gauss_rule(orders[shares > 0], shares[shares > 0], len(plain[0]))
+
+
+def _gauss_rule(orders: Array, shares: Array, points: int) -> Rule:
+    """The rule with the first 2 × points moments of a finer one, by Lanczos's process."""
+    basis = np.sqrt(shares / shares.sum())[None]
+    while len(basis) < min(points, len(orders)):
+        vector = orders * basis[-1]
+        # Twice, since once leaves rounding that grows.
+        for _ in range(2):
+            vector -= (basis @ vector) @ basis
+        if (norm := np.linalg.norm(vector)) < 1e-12:
+            break
+        basis = np.vstack([basis, vector / norm])
+    nodes, vectors = np.linalg.eigh((basis * orders) @ basis.T)
+    return np.clip(nodes, orders.min(), orders.max()), shares.sum() * vectors[0] ** 2
