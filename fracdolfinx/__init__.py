@@ -87,6 +87,7 @@ fracdolfinx needs DOLFINx 0.11, which is not installed. Get it in one of three w
 def _require_dolfinx() -> None:
     if find_spec("mpi4py") is None or find_spec("dolfinx") is None:
         raise ModuleNotFoundError(_NO_DOLFINX, name="dolfinx")
+    import_module("fracdolfinx.caches").tolerate_missing_home()
     # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
     import_module("mpi4py.MPI")
 

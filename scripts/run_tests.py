@@ -29,7 +29,7 @@ STAGES = {
 def environment() -> dict[str, str]:
     """One thread a process, and a cache of compiled forms that two processes can share."""
     forms = CACHE / "forms"
-    # FFCx waits for any form whose source exists, so one left by a killed run would block it.
+    # Tests also call FFCx directly, and it waits for any form whose source a killed run left.
     for source in forms.glob("*.c"):
         if not source.with_suffix(".c.cached").exists():
             source.unlink()

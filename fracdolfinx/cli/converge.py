@@ -7,7 +7,7 @@ import numpy as np
 
 from fracdolfinx.cli.options import add_case_arguments, output_folder
 from fracdolfinx.errors import InputError, brief, require_count
-from fracdolfinx.io.case import Case, read_case
+from fracdolfinx.io.case import Case, read_case, require_mesh_room
 from fracdolfinx.io.convergence import as_text, write_study
 from fracdolfinx.io.folder import prepare, require_unused
 from fracdolfinx.parallel import on_root
@@ -15,7 +15,7 @@ from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.solve import Grid
 from fracdolfinx.spatial.expressions import constant
 from fracdolfinx.temporal.grid import MAX_STEPS, TimeGrid
-from fracdolfinx.verification.convergence import check_levels, converge
+from fracdolfinx.verification.convergence import check_levels, converge, default_reference
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,12 +38,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("say what to refine: --steps 16,32,64 or --cells 8,16,32, or both")
     if steps and cells and len(steps) != len(cells):
         raise InputError(f"--steps has {len(steps)} numbers and --cells {len(cells)}; pair them")
-    case, folder = read_case(args.case, args.set), output_folder(args, "-convergence")
+    case, folder = read_case(args.case, args.set), output_folder(args)
     comm = case.model.domain.comm
     require_unused(folder, comm, args.force)
-    # Made now, so that a folder that cannot be used is refused before the work; cleared later.
-    if not on_root(comm, folder.is_dir):
-        prepare(folder, comm, args.force, "converge")
+    _require_room(case, steps, cells, args.reference)
 
     def model_at(level: int) -> Diffusion:
         return case.changed({"mesh.cells": _cells(case, level)}).model
@@ -66,6 +64,28 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet and comm.rank == 0:
         print(f"results in {folder}")
     return 0
+
+
+def _require_room(case: Case, steps: list[int], cells: list[int], reference: int | None) -> None:
+    """Refuse a level that is too large, before any is built or solved."""
+    levels = {level: f"level {level}" for level in cells or steps}
+    if reference is None and case.model.exact is None:
+        reference = default_reference(max(levels), in_space=bool(cells))
+    if reference is not None:
+        require_count("--reference", reference, low=max(levels) + 1)
+        levels[reference] = f"the reference level {reference}, which --reference can lower"
+    for level, name in levels.items():
+        divisions = _cells(case, level) if cells else None
+        try:
+            if cells:
+                require_mesh_room(
+                    case.settings["mesh"] | {"cells": divisions}, case.model.domain.comm
+                )
+            if steps:
+                count = _paired(cells, steps, level) if cells else level
+                require_count("the number of steps", count, high=MAX_STEPS)
+        except InputError as error:
+            raise InputError(f"at {name}: {error}") from None
 
 
 def _levels(option: str, text: str | None) -> list[int]:
@@ -106,7 +126,6 @@ def _cells(case: Case, count: int) -> Any:
 def _grid(case: Case, steps: int) -> Grid:
     """The case's grid with this many steps, as the same map from n/N to t."""
     time, grid = case.settings["time"], case.grid
-    require_count("the number of steps", steps, high=MAX_STEPS)
     if "tolerance" in time:
         raise InputError("--steps needs time.steps, but the case has adaptive steps; use --cells")
     if "points" in time:

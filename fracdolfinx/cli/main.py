@@ -8,13 +8,14 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stdout
+from contextlib import ExitStack, nullcontext, redirect_stdout
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import fracdolfinx
+from fracdolfinx.caches import compiling_quietly
 from fracdolfinx.cli.launcher import require_one_job, require_own_launcher
-from fracdolfinx.cli.options import bound_overrides
+from fracdolfinx.cli.options import bound_overrides, output_folder
 from fracdolfinx.errors import InputError, Interrupted, SolverError
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         require_own_launcher()
         fracdolfinx._require_dolfinx()
-    except (InputError, ModuleNotFoundError) as error:
+    except (InputError, SolverError, ModuleNotFoundError) as error:
         if words in (["--help"], ["-h"], ["--version"]):
             _parser(None).parse_args(words)
         print(f"error: {error}", file=sys.stderr)
@@ -76,8 +77,13 @@ def _dispatch(comm: "MPI.Comm", command: str | None, words: list[str]) -> int:
     # PETSc would answer these with a page about debuggers.
     for number in (signal.SIGTERM, signal.SIGPIPE):
         signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.showwarning = show
+        stack.enter_context(compiling_quietly(getattr(args, "quiet", False)))
+        if "out" in args:
+            from fracdolfinx.io.folder import claimed
+
+            stack.enter_context(claimed(output_folder(args), comm))
         return import_module(f"fracdolfinx.cli.{args.command}").run(args)
 
 

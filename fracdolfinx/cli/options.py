@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+_SUFFIXES = {"fit": "-fit", "converge": "-convergence"}
+
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
     """CASE, --out, --set, --force and --quiet."""
@@ -34,5 +36,6 @@ def bound_overrides(words: list[str]) -> list[str]:
 
 
 def output_folder(args: argparse.Namespace, suffix: str = "") -> Path:
-    """--out, or results/ and the case file's name."""
+    """--out, or results/ and the case file's name with the command's suffix."""
+    suffix = suffix or _SUFFIXES.get(args.command, "")
     return args.out or Path("results") / f"{args.case.stem}{suffix}"

@@ -2,6 +2,7 @@
 
 The file is a ZIP archive, whose checksums reveal damage. It holds `header.json` and a `.npy` array
 for each entry. The columns of arrays over unknowns are sorted by `last_appearances`.
+Entries that grow with every step may be in a journal beside it instead.
 """
 
 import itertools
@@ -9,7 +10,7 @@ import json
 import math
 import zipfile
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -24,11 +25,15 @@ from numpy.lib import format as npy
 from fracdolfinx.errors import InputError
 from fracdolfinx.history.engine import Snapshot
 from fracdolfinx.io.folder import replacing
+from fracdolfinx.io.journal import Journal
 from fracdolfinx.parallel import on_root
 from fracdolfinx.spatial.unknowns import last_appearances
 from fracdolfinx.temporal.grid import Array
 
 FORMAT, VERSION = "fracdolfinx checkpoint", 1
+_VERSION_WITH_JOURNAL = 2
+# A record of fewer values is cheap to write again, however small the state is.
+_SHORT_RECORD = 2**11
 # Rank 0 handles this many numbers at a time, never a whole history.
 _VALUES_AT_ONCE = 2**22
 
@@ -60,6 +65,7 @@ class Archive:
     ) -> None:
         self._path, self._comm, self._space_of = path, comm, space_of
         self._columns: dict[int, _Columns] = {}
+        self._journal = Journal(path.with_name(f"{path.name}.journal"))
 
     def _columns_of(self, key: str) -> _Columns:
         V = self._space_of(key)
@@ -67,15 +73,28 @@ class Archive:
             self._columns[id(V)] = _Columns(V)
         return self._columns[id(V)]
 
-    def write(self, header: dict[str, Any], snapshot: Snapshot) -> None:
-        """Replace the file. If that fails, the old one stays whole."""
+    def write(
+        self, header: dict[str, Any], snapshot: Snapshot, growing: Sequence[str] = ()
+    ) -> None:
+        """Replace the file. If that fails, the old one stays whole.
+
+        The entries named in `growing` go to the journal once they outweigh the others, so that
+        all the checkpoints of a run cost in proportion to their number.
+        """
         arrays = {key: np.asarray(value, dtype="<f8") for key, value in snapshot.items()}
+        sizes = {
+            key: len(array) * self._columns_of(key).count if array.ndim == 2 else array.size
+            for key, array in arrays.items()
+        }
+        record = sum(sizes.pop(key) for key in growing)
+        header = {"format": FORMAT, "version": VERSION} | header
+        if self._comm.bcast(record > max(sum(sizes.values()), _SHORT_RECORD)):
+            grown = {key: arrays.pop(key) for key in growing}
+            mark = on_root(self._comm, lambda: self._journal.extend(grown))
+            header |= {"version": _VERSION_WITH_JOURNAL, "journal": mark}
         rows = {key: len(array) if array.ndim == 2 else None for key, array in arrays.items()}
-        header = {"format": FORMAT, "version": VERSION, "entries": rows} | header
+        header["entries"] = rows
         pieces = self._pieces(arrays)
-        for key in arrays:
-            if rows[key] is not None:
-                self._columns_of(key)
 
         def store() -> None:
             try:
@@ -98,6 +117,8 @@ class Archive:
         if self._comm.rank:
             deque(pieces, maxlen=0)
         on_root(self._comm, store)
+        if "journal" not in header:
+            on_root(self._comm, self._journal.remove)
 
     def _pieces(self, arrays: dict[str, Array]) -> Iterator[tuple[str, bytes]]:
         for key, array in arrays.items():
@@ -115,10 +136,10 @@ class Archive:
                 header = json.loads(archive.read("header.json"))
                 if header["format"] != FORMAT:
                     raise ValueError("it is another kind of file")
-                if header["version"] > VERSION:
+                if header["version"] > _VERSION_WITH_JOURNAL:
                     raise InputError(
                         f"checkpoint {self._path} has format version {header['version']}, and this "
-                        f"fracdolfinx reads up to {VERSION}; upgrade it"
+                        f"fracdolfinx reads up to {_VERSION_WITH_JOURNAL}; upgrade it"
                     )
                 for key in header["entries"]:
                     archive.getinfo(f"{key}.npy")
@@ -146,7 +167,11 @@ class Archive:
                     size = shape or member(key).shape
                     return np.frombuffer(member(key).read(8 * math.prod(size)), "<f8").reshape(size)
 
-            snapshot = {}
+            def journalled() -> dict[str, Array]:
+                with self._reading():
+                    return self._journal.read(header["journal"]) if "journal" in header else {}
+
+            snapshot = on_root(self._comm, journalled)
             for key, rows in header["entries"].items():
                 if rows is None:
                     snapshot[key] = on_root(self._comm, partial(fetch, key, None))[()]

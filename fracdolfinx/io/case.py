@@ -13,6 +13,7 @@ import numpy as np
 from fracdolfinx.errors import InputError, brief, require_choice, require_count
 from fracdolfinx.io.settings import Settings, checked, overridden, parse_override, read_settings
 from fracdolfinx.parallel import on_root
+from fracdolfinx.resources import require_memory
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.solve import Grid
@@ -21,13 +22,15 @@ from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
 from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
 from fracdolfinx.spatial.probes import Place
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.spatial.shapes import make_mesh, require_room
 from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import TimeGrid, require_span
 
 _DERIVATIVES = {"caputo": Caputo, "riemann-liouville": RiemannLiouville, "hadamard": Hadamard}
 _CONDITIONS = {"value": Dirichlet, "flux": Flux, "transfer": Transfer, "inflow": Inflow}
 MAX_FIELDS = 100_000
+# A probe's reading is held by the run, and copied twice on its way to a file.
+_BYTES_PER_READING = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +117,8 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
     degree = require_count("mesh.degree", mesh.pop("degree", 1), high=3)
     if "bounds" in mesh:
         mesh["bounds"] = numbers("mesh.bounds", mesh["bounds"])
-    domain = domain or _domain(mesh, path.parent, comm)
+    _require_record_room(grid, fields, len(probes))
+    domain = domain or _domain(mesh, degree, path.parent, comm)
     model = Diffusion(
         domain, **equation, boundary=boundary, wells=wells, degree=degree, parameters=parameters
     )
@@ -133,7 +137,25 @@ def _exclude(table: Settings, name: str, key: str, allowed: Sequence[str]) -> No
             raise InputError(f"{name}.{other} does not go with {name}.{key}; remove one of them")
 
 
-def _domain(mesh: Settings, folder: Path, comm: MPI.Comm) -> Domain:
+def _require_record_room(grid: Grid, fields: int, probes: int) -> None:
+    outputs = len(getattr(grid, "outputs", ()))
+    if fields and outputs > MAX_FIELDS:
+        raise InputError(
+            f"time.outputs and output.fields ask for {outputs} snapshots; the limit is "
+            f"{MAX_FIELDS}. With output.fields = 0 none is written"
+        )
+    levels = getattr(grid, "steps", outputs) + 1
+    what = f"the record of {probes} probes at {levels} times"
+    require_memory(_BYTES_PER_READING * probes * levels, what, "use fewer probes or time.steps")
+
+
+def require_mesh_room(mesh: Settings, comm: MPI.Comm) -> None:
+    """Refuse the [mesh] table of a built-in shape that is too large, without building it."""
+    cells, cell = _required(mesh, "cells", "mesh"), mesh.get("cell", "simplex")
+    require_room(mesh["shape"], cells, cell, mesh.get("degree", 1), comm)
+
+
+def _domain(mesh: Settings, degree: int, folder: Path, comm: MPI.Comm) -> Domain:
     if "file" in mesh:
         from fracdolfinx.io.meshes import read_mesh
 
@@ -141,7 +163,7 @@ def _domain(mesh: Settings, folder: Path, comm: MPI.Comm) -> Domain:
         return read_mesh(named_file(folder, "mesh.file", mesh["file"]), comm=comm)
     if "shape" not in mesh:
         raise InputError("[mesh] needs either 'shape' and 'cells', or 'file'")
-    _required(mesh, "cells", "mesh")
+    require_mesh_room(mesh | {"degree": degree}, comm)
     return make_mesh(**mesh, comm=comm)
 
 

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from types import FrameType
@@ -13,12 +13,15 @@ from fracdolfinx import __version__
 from fracdolfinx.errors import InputError, Interrupted, brief, require_count
 from fracdolfinx.io.archive import Archive
 from fracdolfinx.io.folder import writing
+from fracdolfinx.io.locks import lock_beside, locked
 from fracdolfinx.parallel import any_rank, on_root, together
 from fracdolfinx.solvers.identity import differences
 from fracdolfinx.solvers.run import Run
 
 # A signal repeated after this many seconds no longer waits for the step to end.
 _PATIENCE = 5.0
+# The entries of a run's snapshot that gain values at every level, and never change the old ones.
+_RECORD = ("times", "probes", "errors")
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class Checkpoint:
     `KeyboardInterrupt`.
 
     Attributes:
-        path: The file. It is replaced atomically, so it is always whole.
+        path: The file. It is replaced atomically, so it is always whole. While a long run lasts,
+            its times and probes are kept beside it, under the same name with ".journal" added.
         every: Save every so many steps, and at the end. With None, save on a signal, and at the
             end of a run that was resumed.
         resume: Continue from the file if it exists. Otherwise an existing file is refused.
@@ -50,6 +54,18 @@ class Checkpoint:
     def attach(self, run: Run) -> Iterator[Callable[[], None]]:
         """See `Keeper.attach`."""
         path = Path(self.path)
+        with ExitStack() as stack:
+            with together(run.comm), writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                # Where no lock can be made, no checkpoint can be written either.
+                with suppress(OSError):
+                    if run.comm.rank == 0:
+                        what, advice = f"the checkpoint {path}", "give this run another path"
+                        stack.enter_context(locked(lock_beside(path), what, advice))
+            yield stack.enter_context(self._keeping(run, path))
+
+    @contextmanager
+    def _keeping(self, run: Run, path: Path) -> Iterator[Callable[[], None]]:
         archive, identity = Archive(path, run.comm, run.space_of), run.identity()
         if exists := on_root(run.comm, path.exists):
             if not self.resume:
@@ -61,9 +77,6 @@ class Checkpoint:
                     f"{', '.join(changed)}"
                 )
             run.restore(archive.read(header))
-        else:
-            with together(run.comm), writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
 
         def after_step() -> None:
             state, finished = run.state, run.pacer.finished
@@ -72,7 +85,8 @@ class Checkpoint:
             # A file that is left behind must not rewind a finished run.
             if stop or due or (finished and (self.every or exists)):
                 header = {"written_by": __version__, "step": state.step, "t": state.t}
-                archive.write(header | {"problem": identity}, run.snapshot())
+                growing = () if stop or finished else _RECORD
+                archive.write(header | {"problem": identity}, run.snapshot(), growing)
             if stop:
                 raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
 

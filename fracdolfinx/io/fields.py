@@ -6,18 +6,20 @@ DOLFINx's own writer cannot continue an index after a restart, and does not noti
 import base64
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from xml.etree import ElementTree
 
+import basix
 import numpy as np
 from dolfinx import plot
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.io.collection import Collection
 from fracdolfinx.io.folder import SNAPSHOT, replacing, writing
 from fracdolfinx.parallel import on_root, together
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.run import State
+from fracdolfinx.spatial.points import Points, tabulate
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.temporal.grid import Array
 
@@ -33,7 +35,9 @@ class FieldWriter:
     def __init__(self, folder: Path, model: Diffusion, state: State) -> None:
         self._folder, self._space = folder, Space.of(model.domain, model.degree)
         space = self._space
-        topology, types, self._x = plot.vtk_mesh(space.V, space.cells)
+        topology, types, _ = plot.vtk_mesh(space.V, space.cells)
+        points, self._at_points = _equispaced(space)
+        self._x = np.ascontiguousarray(points.x.T)
         nodes = topology.reshape(len(space.cells), space.element.dim + 1)[:, 1:]
         self._cells = {
             "connectivity": nodes.astype(np.int32).ravel(),
@@ -52,26 +56,24 @@ class FieldWriter:
         for i, field in enumerate(orders):
             # An order that jumps is shown by cell, so that the jump stays sharp.
             by_cell = field.broken or bool(field.switches())
-            evaluate = field.bind(centres if by_cell else space.nodes)
+            evaluate = field.bind(centres if by_cell else points)
             self._orders[f"order{i + 1}" if i else "order"] = (by_cell, evaluate)
-        self._entries = on_root(space.comm, lambda: self._earlier_entries(state.step))
+        self._collection = Collection(folder / "fields.pvd")
+        on_root(space.comm, lambda: self._rewind(state.step))
 
-    def _earlier_entries(self, step: int) -> list[dict[str, str]]:
-        index, entries = self._folder / "fields.pvd", []
-        if step and index.exists():
-            try:
-                entries = [entry.attrib for entry in ElementTree.parse(index).iter("DataSet")]
-            except ElementTree.ParseError as error:
-                raise InputError(
-                    f"{index} is damaged ({error}); remove it to resume without"
-                ) from None
-        entries = [entry for entry in entries if 0 <= _step_of(entry.get("file", "")) < step]
+    def _rewind(self, step: int) -> None:
+        # The index first, so that it never names a file that is gone.
+        earlier = self._collection.stored() if step else []
+        self._collection.restart([(t, name) for t, name in earlier if 0 <= _step_of(name) < step])
         with writing(self._folder / "fields"):
             (self._folder / "fields").mkdir(exist_ok=True)
             for path in (self._folder / "fields").iterdir():
                 if _step_of(path.name.removesuffix(".partial")) >= step:
                     path.unlink()
-        return entries
+
+    def finish(self) -> None:
+        """Give up the room that the index keeps for more snapshots."""
+        on_root(self._space.comm, self._collection.trim)
 
     def write(self, state: State) -> None:
         """Add a snapshot."""
@@ -81,7 +83,8 @@ class FieldWriter:
             if comm.size > 1
             else [f"{stem}.vtu"]
         )
-        data = {"PointData": {"u": state.u.x.array}, "CellData": {"region": self._regions}}
+        u = self._at_points(state.u.x.array)
+        data = {"PointData": {"u": u}, "CellData": {"region": self._regions}}
         with together(comm):
             for name, (by_cell, evaluate) in self._orders.items():
                 count = len(self._regions) if by_cell else len(self._x)
@@ -117,11 +120,24 @@ class FieldWriter:
             for piece in pieces:
                 ElementTree.SubElement(grid, "Piece", Source=piece)
             _save(self._folder / "fields" / name, root)
-        self._entries.append({"timestep": repr(t), "part": "0", "file": f"fields/{name}"})
-        root, collection = _document("Collection")
-        for entry in self._entries:
-            ElementTree.SubElement(collection, "DataSet", entry)
-        _save(self._folder / "fields.pvd", root)
+        self._collection.append(t, f"fields/{name}")
+
+
+def _equispaced(space: Space) -> tuple[Points, Callable[[Array], Array]]:
+    """The nodes of VTK's Lagrange cells, one for each unknown, and the map from u to its values.
+
+    From degree 3 on, the unknowns lie at Gauss-Lobatto points instead.
+    """
+    if space.degree < 3:
+        return space.nodes, lambda u: u
+    even = basix.LagrangeVariant.equispaced
+    cell_type = space.mesh.basix_cell()
+    reference = basix.create_element(basix.ElementFamily.P, cell_type, space.degree, even).points
+    unknowns = space.V.dofmap.list
+    cell, which = np.divmod(np.unique(unknowns, return_index=True)[1], len(reference))
+    basis = tabulate(space.element, reference)[0]
+    nodes = Points.scattered(space.mesh, cell, reference, which)
+    return nodes, lambda u: (u[unknowns] @ basis.T)[cell, which]
 
 
 def _step_of(name: str) -> int:

@@ -4,25 +4,64 @@ import errno
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from mpi4py import MPI
 
 from fracdolfinx.errors import InputError, SolverError
-from fracdolfinx.parallel import on_root
+from fracdolfinx.io.locks import lock_beside, locked
+from fracdolfinx.parallel import on_root, together
 
 CHECKPOINT = "checkpoint.npz"
 CASE_AS_RUN = "case-as-run.toml"
 SNAPSHOT = r"u_(\d{6,})(?:_p\d+)?\.p?vtu"
 _PARTIAL = ".partial"
+_LOCK = lock_beside(Path("fracdolfinx")).name
+# What a killed run leaves of its locks is not a result.
+_LOCKS = (_LOCK, lock_beside(Path(CHECKPOINT)).name)
 # The case as run is replaced, never removed: it may be the very file that is being run.
 _WRITTEN = {
-    "run": r"summary\.json|probes\.(csv|png)|u\.png|fields\.pvd|checkpoint\.npz|fields/" + SNAPSHOT,
+    "run": r"summary\.json|probes\.(csv|png)|u\.png|fields\.pvd|checkpoint\.npz(\.journal)?|"
+    f"fields/{SNAPSHOT}",
     "fit": r"fit\.(json|csv|png)",
     "converge": r"convergence\.(csv|tex|png)",
 }
+
+
+@contextmanager
+def claimed(folder: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Keep other runs out of the folder, or refuse it if one is at work there. Collective.
+
+    A folder that is made for this, and stays empty, is removed again.
+    """
+    with ExitStack() as stack:
+        with together(comm):
+            if comm.rank == 0:
+                _claim(folder, stack)
+        yield
+
+
+def _claim(folder: Path, stack: ExitStack) -> None:
+    for attempts_left in (2, 1, 0):
+        try:
+            for path in [*folder.parents[::-1], folder]:
+                if not path.exists():
+                    path.mkdir(exist_ok=True)
+                    stack.callback(_remove_if_empty, path)
+            what = f"the output folder {folder}"
+            stack.enter_context(locked(folder / _LOCK, what, "choose another with --out"))
+            return
+        except OSError as error:
+            # Another run, refused for its input, may just have removed the folders that it made.
+            if not (attempts_left and isinstance(error, FileNotFoundError)):
+                raise _unusable(folder, error) from None
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def require_unused(folder: Path, comm: MPI.Comm, force: bool, advice: str = "") -> None:
@@ -30,7 +69,8 @@ def require_unused(folder: Path, comm: MPI.Comm, force: bool, advice: str = "") 
 
     def check() -> None:
         try:
-            if folder.exists() and any(folder.iterdir()) and not force:
+            used = folder.exists() and any(path.name not in _LOCKS for path in folder.iterdir())
+            if used and not force:
                 raise InputError(
                     f"the output folder {folder} exists and is not empty; pass --force to replace "
                     f"the results in it, {advice}or choose another with --out"

@@ -93,6 +93,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
             if table is not None:
                 table.extend(now=True)
         raise
+    if fields is not None:
+        fields.finish()
 
 
 def _schedule(case: Case, run: Run) -> Callable[[State], bool]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, geometry
 
+from fracdolfinx.caches import place_matplotlib_cache
 from fracdolfinx.io.folder import replacing
 from fracdolfinx.parallel import on_root
 from fracdolfinx.spatial.domain import Domain
@@ -19,11 +21,12 @@ from fracdolfinx.temporal.grid import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEGEND_ENTRIES = 12
+_LEGEND_ENTRIES, _CURVES = 12, 100
 
 
 def figure(width: float = 6.4, height: float = 4.2) -> "Figure":
     """A figure that needs no display and leaves pyplot's state alone."""
+    place_matplotlib_cache()
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
@@ -37,7 +40,11 @@ def literal(text: str) -> str:
 
 def save(picture: "Figure", path: Path) -> None:
     """Write a PNG. A glyph that the font lacks becomes a box, without a warning."""
-    with replacing(path) as file, warnings.catch_warnings(action="ignore"):
+    from matplotlib import rc_context
+
+    # Agg refuses a long, noisy curve unless it is drawn in parts.
+    in_parts = rc_context({"agg.path.chunksize": 10_000})
+    with replacing(path) as file, warnings.catch_warnings(action="ignore"), in_parts:
         picture.savefig(file, format="png")
 
 
@@ -45,12 +52,19 @@ def plot_probes(times: Array, probes: Mapping[str, Array], path: Path) -> None:
     """The probes over time, and on log-log axes, where a power-law tail is a line."""
     picture = figure(10, 4)
     linear, tail = picture.subplots(1, 2)
-    for name, values in probes.items():
+    names = list(probes)
+    if len(names) > _CURVES:
+        low, high = (reduce(extreme, probes.values()) for extreme in (np.minimum, np.maximum))
+        linear.fill_between(times, low, high, color="0.85")
+        picture.suptitle(f"{_CURVES} of {len(names)} probes, and in grey the range of all")
+        names = [names[i] for i in np.linspace(0, len(names) - 1, _CURVES, dtype=int)]
+    for name in names:
+        values = probes[name]
         linear.plot(times, values, label=literal(name))
         tail.plot(times[1:] - times[0], np.where(values[1:] != 0, np.abs(values[1:]), np.nan))
     linear.set(xlabel="t", ylabel="u")
     tail.set(xlabel="time since the start", ylabel="|u|")
-    if peak := max(np.abs(values[1:]).max() for values in probes.values()):
+    if peak := max(np.abs(probes[name][1:]).max() for name in names):
         tail.set(xscale="log", yscale="log")
         tail.set_ylim(max(tail.get_ylim()[0], 1e-9 * peak), 2 * peak)
     if len(probes) <= _LEGEND_ENTRIES:

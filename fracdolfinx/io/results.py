@@ -8,6 +8,7 @@ import platform
 import resource
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from petsc4py import PETSc
 
 from fracdolfinx import __version__
 from fracdolfinx.io.case import Case, named_file
-from fracdolfinx.io.folder import CASE_AS_RUN, write_text, writing
+from fracdolfinx.io.folder import CASE_AS_RUN, replacing, write_text, writing
 from fracdolfinx.solvers.run import Result, Run
 from fracdolfinx.spatial.space import Space
 
@@ -42,19 +43,22 @@ class ProbeTable:
         header = io.StringIO()
         # With both characters in the terminator, csv quotes a name that holds either.
         csv.writer(header, lineterminator="\r\n").writerow(["t", *map(csv_text, run.probes.names)])
-        write_text(path, header.getvalue().removesuffix("\r\n") + "\n" + self._new_lines())
+        heading = header.getvalue().removesuffix("\r\n") + "\n"
+        with replacing(path) as file:
+            file.write(heading.encode(errors="backslashreplace"))
+            file.writelines(self._new_lines())
 
     def extend(self, now: bool = False) -> None:
         """Append the new levels, if it has been a while or `now`."""
         if now or time.monotonic() - self._when > _SECONDS_BETWEEN_WRITES:
-            with writing(self._path), self._path.open("a", newline="") as file:
-                file.write(self._new_lines())
+            with writing(self._path), self._path.open("ab") as file:
+                file.writelines(self._new_lines())
             self._when = time.monotonic()
 
-    def _new_lines(self) -> str:
-        rows = np.column_stack(self._run.rows(self._written)).tolist()
+    def _new_lines(self) -> Iterator[bytes]:
+        rows = np.column_stack(self._run.rows(self._written))
         self._written += len(rows)
-        return "".join(",".join(map(repr, row)) + "\n" for row in rows)
+        return (f"{','.join(map(repr, row.tolist()))}\n".encode() for row in rows)
 
 
 def write_case(folder: Path, case: Case) -> None:

@@ -15,6 +15,8 @@ from fracdolfinx.spatial.domain import Domain
 
 DIMENSIONS = {"interval": 1, "square": 2, "cube": 3}
 BYTES_PER_CELL = 500
+# DOLFINx and PETSc count a rank's entries in 32 bits.
+MAX_NONZEROS_PER_RANK = 2**31 - 1
 _CELL_TYPES = {"simplex": ("triangle", "tetrahedron"), "tensor": ("quadrilateral", "hexahedron")}
 
 
@@ -35,21 +37,9 @@ def make_mesh(
         cell: "simplex", or "tensor" for quadrilaterals and hexahedra.
         comm: The ranks that share the mesh.
     """
-    require_choice("mesh.shape", shape, DIMENSIONS)
-    require_choice("mesh.cell", cell, _CELL_TYPES)
-    dim = DIMENSIONS[shape]
-    counts = list(cells) if isinstance(cells, list | tuple | np.ndarray) else [cells] * dim
-    if len(counts) != dim:
-        raise InputError(f"mesh.cells has {len(counts)} numbers, but a {shape} has {dim} axes")
-    divisions = [require_count("mesh.cells", n) for n in counts]
+    divisions = require_room(shape, cells, cell, 1, comm)
+    dim = len(divisions)
     corners = _corners(bounds, dim)
-    total = math.prod(divisions) * (math.factorial(dim) if cell == "simplex" else 1)
-    require_memory(
-        total * BYTES_PER_CELL,
-        f"a mesh of {total:.3g} cells",
-        "lower mesh.cells",
-        machine_count(comm),
-    )
     # Only 1D needs ghost cells: without them, DOLFINx finds a boundary between the ranks.
     ghosts = dmesh.GhostMode.shared_facet if dim == 1 else dmesh.GhostMode.none
     if dim == 1:
@@ -57,6 +47,33 @@ def make_mesh(
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
     cell_type = getattr(dmesh.CellType, _CELL_TYPES[cell][dim - 2])
     return Domain(create(comm, list(corners), divisions, cell_type, ghost_mode=ghosts))
+
+
+def require_room(
+    shape: str, cells: int | Sequence[int], cell: str, degree: int, comm: MPI.Comm
+) -> list[int]:
+    """The divisions along each axis, unless elements of this degree cannot be run on them."""
+    require_choice("mesh.shape", shape, DIMENSIONS)
+    require_choice("mesh.cell", cell, _CELL_TYPES)
+    dim = DIMENSIONS[shape]
+    counts = list(cells) if isinstance(cells, list | tuple | np.ndarray) else [cells] * dim
+    if len(counts) != dim:
+        raise InputError(f"mesh.cells has {len(counts)} numbers, but a {shape} has {dim} axes")
+    divisions = [require_count("mesh.cells", n) for n in counts]
+    total = math.prod(divisions) * (math.factorial(dim) if cell == "simplex" else 1)
+    unknowns = math.prod(degree * n + 1 for n in divisions)
+    nonzeros = unknowns * (degree + 2) ** dim * (0.6 if cell == "simplex" and dim > 1 else 1)
+    what = f"a mesh of {total:.3g} cells with {unknowns:.3g} unknowns"
+    advice = "lower mesh.cells" + (" or mesh.degree" if degree > 1 else "")
+    # The least that any run takes; its set-up adds the history to the same estimate.
+    run = 300 * (total + unknowns) + 90 * nonzeros
+    require_memory(max(total * BYTES_PER_CELL, run), what, advice, machine_count(comm))
+    if nonzeros > MAX_NONZEROS_PER_RANK * comm.size:
+        raise InputError(
+            f"{what} gives each rank {nonzeros / comm.size:.3g} entries of the matrix; the limit "
+            f"is {MAX_NONZEROS_PER_RANK:.3g}: {advice}, or use more ranks"
+        )
+    return divisions
 
 
 def _corners(bounds: Sequence[Sequence[float]] | None, dim: int) -> np.ndarray:

@@ -94,11 +94,13 @@ def converge(
             raise InputError(f"the model must be a Diffusion, not {brief(made)}")
         return made, grid(level) if callable(grid) else grid
 
-    problems = [problem(level) for level in levels]
+    # The largest first, here and below: if it is refused, nothing has been spent.
+    problems = [problem(level) for level in levels[::-1]][::-1]
     if reference is None and any(made.exact is None for made, _ in problems):
-        reference = levels[-1] * (FINER_IN_SPACE if callable(model) else FINER_IN_TIME)
+        reference = default_reference(levels[-1], in_space=callable(model))
     if reference is None:
-        errors = [np.asarray(solve(*each, method=method).errors)[1:] for each in problems]
+        runs = (solve(*each, method=method) for each in problems[::-1])
+        errors = [np.asarray(run.errors)[1:] for run in runs][::-1]
     else:
         errors = _against_finer(problems, problem(reference), method)
     spaces = [Space.of(made.domain, made.degree) for made, _ in problems]
@@ -110,6 +112,11 @@ def converge(
         error_l2_final=np.array([series[-1] for series in errors]),
         reference=reference,
     )
+
+
+def default_reference(finest: int, in_space: bool) -> int:
+    """The level that stands for the solution, where none is given."""
+    return finest * (FINER_IN_SPACE if in_space else FINER_IN_TIME)
 
 
 def check_levels(name: str, levels: Sequence[int]) -> list[int]:

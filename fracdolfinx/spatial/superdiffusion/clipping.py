@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fracdolfinx.compiled import compiled_with
 from fracdolfinx.temporal.grid import Array
 
 Integers = NDArray[np.int64]
@@ -16,7 +16,7 @@ _ON_PLANE = 1e-12
 _LANES = 64
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled_with(error_model="numpy")
 def cut_cells(
     shape: tuple[int, ...],
     feet: Array,
@@ -106,7 +106,7 @@ def cut_cells(
     return len(corners), pieces[:count], sizes, owners, overlaps[:found]
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@compiled_with(fastmath={"contract"})
 def integrate(
     shape: tuple[int, ...],
     pieces: Array,
@@ -155,7 +155,7 @@ def integrate(
                     blocks[owner, new, old] += size * sums[new, old, p]
 
 
-@numba.njit(cache=True)
+@compiled_with()
 def add_to_rows(
     shape: tuple[int, ...],
     cells: Integers,
