@@ -18,6 +18,7 @@ from fracdolfinx.parallel import on_root
 POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 12\n"
 PRISM = {1: (0, 0, 0), 2: (1, 0, 0), 3: (0, 1, 0), 4: (0, 0, 1), 5: (1, 0, 1), 6: (0, 1, 1)}
 FIFTH = SQUARE | {5: (2, 0, 0)}
+MIDDLES = [(0.5, 0, 0), (1, 0.5, 0), (0.5, 0.5, 0), (0.4, 0.6, 0), (0.5, 1, 0), (0, 0.5, 0)]
 FAULTS = {
     "empty": "",
     "Git LFS pointer": POINTER,
@@ -35,8 +36,14 @@ FAULTS = {
     "z runs from 0 to 1": msh_2(SQUARE | {4: (0, 1, 1)}),
     "add a Physical Surface": msh_2(elements=[(1, 1, (1, 2)), (1, 1, (2, 3))]),
     "no cells": msh_2(elements=[(15, 1, (1,))]),
-    "prism cells": msh_2(PRISM, [(6, 1, PRISM)]),
-    "only first and second order": msh_2(elements=[(26, 1, (1, 2, 3, 4))]),
+    "too distorted": msh_2(PRISM | {6: (0, 1, -1)}, [(6, 1, PRISM)]),
+    "face meets triangles": msh_2(PRISM | {7: (0, -1, 0)}, [(6, 1, PRISM), (4, 1, (1, 2, 4, 7))]),
+    "gmsh's type 34; polygons": msh_2(elements=[(34, 1, (1, 2, 3, 4))]),
+    "lists a vertex twice": msh_2(elements=[(3, 1, (1, 2, 3, 3))]),
+    "bend their common side": msh_2(
+        SQUARE | dict(enumerate(MIDDLES, 5)),
+        [(9, 1, (1, 2, 3, 5, 6, 7)), (9, 1, (1, 3, 4, 8, 9, 10))],
+    ),
     "mixes cells": msh_2(FIFTH, [(1, 1, (1, 2)), (8, 1, (2, 5, 3))]),
     "boundary 7 has an element": msh_2(elements=[*HALVES, (1, 7, (2, 4))]),
     "group numbered": msh_2(elements=[(2, 2**40, (1, 2, 3))]),
@@ -67,7 +74,7 @@ def test_a_script_named_msh_is_not_run(shared_path):
     witness = shared_path / "ran"
     script = f'Printf("ran") > "{witness}";\n'
     refused(write(shared_path / "a.msh", script), "not a gmsh mesh")
-    refused(write(shared_path / "a.msh", msh_2() + script), "no section starts")
+    read_mesh(write(shared_path / "a.msh", msh_2() + script))
     write(shared_path / "a.msh.opt", script)
     read_mesh(write(shared_path / "a.msh", msh_2()))
     assert not witness.exists()

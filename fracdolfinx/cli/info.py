@@ -15,7 +15,10 @@ _MEASURES = ("points", "length", "area", "volume")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument(
-        "mesh", type=Path, metavar="MESH", help="a .msh or .xdmf file, or a .geo script to run"
+        "mesh",
+        type=Path,
+        metavar="MESH",
+        help="a .msh, .xdmf or .vtu file, or a .geo script to run",
     )
 
 
@@ -34,7 +37,8 @@ def describe(domain: Domain) -> list[str]:
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     exterior = domain.exterior
     count, size = measure(mesh, dim, cells)
-    order = ("first", "second")[mesh.ufl_domain().ufl_coordinate_element().degree - 1]
+    degree = mesh.ufl_domain().ufl_coordinate_element().degree
+    order = {1: "first", 2: "second", 3: "third"}.get(degree, f"{degree}th")
     # Adding zero turns a negative zero into a plain one.
     ranges = [
         f"{a} {low:.10g} to {high:.10g}"

@@ -84,7 +84,10 @@ class FieldWriter:
             else [f"{stem}.vtu"]
         )
         u = self._at_points(state.u.x.array)
-        data = {"PointData": {"u": u}, "CellData": {"region": self._regions}}
+        data: dict[str, dict[str, np.ndarray]] = {
+            "PointData": {"u": u},
+            "CellData": {"region": self._regions},
+        }
         with together(comm):
             for name, (by_cell, evaluate) in self._orders.items():
                 count = len(self._regions) if by_cell else len(self._x)

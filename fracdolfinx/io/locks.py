@@ -27,7 +27,8 @@ def locked(path: Path, what: str, advice: str) -> Iterator[None]:
                 holder = re.fullmatch(rb"process \d+ on [\w.-]+", file.read(300))
                 who = f" ({holder[0].decode()})" if holder else ""
                 raise InputError(
-                    f"{what} is in use by another run{who}; wait for it to end, stop it, or {advice}"
+                    f"{what} is in use by another run{who}; wait for it to end, stop it, "
+                    f"or {advice}"
                 )
             # The last holder may have removed the file after it was opened here.
             if attempts_left and not _is_at(file.fileno(), path):

@@ -13,7 +13,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -29,7 +29,7 @@ from fracdolfinx.parallel import together
 from fracdolfinx.temporal.grid import Array
 
 # A form, or an expression with its reference points.
-Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
+Source: TypeAlias = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 
 # FFCx takes the last for the mark of a finished module, so it is moved last.
 _SUFFIXES = (sysconfig.get_config_var("EXT_SUFFIX"), ".c", ".c.cached")
@@ -135,8 +135,6 @@ def _build(source: Source, folder: Path) -> None:
 def _cause(error: Exception) -> str:
     command = os.environ.get("CC", sysconfig.get_config_var("CC")) or ""
     compiler = next(iter(shlex.split(command)), "")
-        0
-    ]
     if not shutil.which(compiler):
         return (
             f"DOLFINx needs a C compiler, and '{compiler}' was not found. Install one (on Debian, "

@@ -1,4 +1,4 @@
-"""Mesh files: gmsh's `.msh` and `.geo`, and XDMF."""
+"""Mesh files: gmsh's `.msh` and `.geo`, XDMF, and VTK's `.vtu`."""
 
 from fracdolfinx.io.meshes.read import read_mesh
 

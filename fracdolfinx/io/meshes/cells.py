@@ -1,20 +1,15 @@
 """From a file's elements to cells of one kind, each listed once, on the points that they use."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import basix
 import numpy as np
 from numpy.typing import NDArray
 
 from fracdolfinx.errors import InputError
-from fracdolfinx.io.meshes.contents import VERTICES, Block, Contents, Integers
-
-# The two triangles of a quadrilateral, for the diagonals 0-3 and 1-2, with second-order nodes.
-_HALVES = np.array(
-    [[[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]], [[0, 1, 2, 8, 5, 4], [1, 3, 2, 7, 8, 6]]]
-)
-_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
+from fracdolfinx.io.meshes import reshaping
+from fracdolfinx.io.meshes.contents import VERTICES, Block, Contents, label_rows, place
+from fracdolfinx.io.meshes.node_orders import node_count
 
 
 @dataclass
@@ -42,28 +37,26 @@ def uniform_cells(contents: Contents) -> Cells:
     kinds = defaultdict(list)
     for block in contents.blocks:
         if block.dim == dim:
-            kinds[block.shape, block.nodes.shape[1]].append(block)
-    shapes = sorted({shape for shape, _ in kinds})
-    if dim == 3 and shapes not in (["tetrahedron"], ["hexahedron"]):
-        raise InputError(
-            f"it has {' and '.join(shapes)} cells; a 3D mesh must be all tetrahedra or all "
-            "hexahedra. In gmsh, leave out Recombine"
-        )
-    if len({size == VERTICES[shape] for shape, size in kinds}) > 1:
-        raise InputError("it mixes cells of first and second order")
+            kinds[block.shape, block.nodes.shape[1], block.degree].append(block)
+    if len(degrees := sorted({degree for *_, degree in kinds})) > 1:
+        raise InputError(f"it mixes cells of the orders {degrees}")
     if not np.isfinite(contents.points).all():
         bad = contents.points[~np.isfinite(contents.points).all(axis=1)][0]
         raise InputError(f"it has a node at {place(bad)}; coordinates must be finite")
+    cut = needs_cutting(contents)
 
-    points, blocks = contents.points, []
-    for kind, alike in kinds.items():
-        block = _without_repeats(_joined(alike))
-        if kind in _SERENDIPITY:
-            points, block = _completed(points, block)
-        if len(shapes) > 1 and block.shape == "quadrilateral":
-            block = _split(points, block)
-        blocks.append(block)
+    points, blocks = contents.points, [_without_repeats(_joined(b)) for b in kinds.values()]
+    if cut and dim == 3:
+        reshaping.require_matching_faces(points, blocks)
+    for i, block in enumerate(blocks):
+        if block.nodes.shape[1] < node_count(block.shape, block.degree):
+            points, block = reshaping.completed(points, block)
+        if cut and VERTICES[block.shape] > dim + 1:
+            block = (reshaping.as_triangles if dim == 2 else reshaping.as_tetrahedra)(points, block)
+        blocks[i] = block
     block = _joined(blocks)
+    if block.degree > 1:
+        points, block = reshaping.shared(points, block)
 
     used = np.zeros(len(points), dtype=bool)
     used[block.nodes] = True
@@ -74,22 +67,16 @@ def uniform_cells(contents: Contents) -> Cells:
         for b in contents.blocks
         if b.dim == dim - 1 and b.groups
     ]
+    if cut:
+        facets = [reshaping.as_sides(b) if b.shape == "quadrilateral" else b for b in facets]
     return Cells(_flattened(points[used], dim), block, facets, contents.names)
 
 
-def label_rows(rows: Integers) -> Integers:
-    """Labels 0, 1, ... that are equal exactly where rows hold the same numbers, in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    rows = rows[order]
-    labels = np.zeros(len(rows), dtype=np.int64)
-    labels[order[1:]] = np.cumsum(np.any(rows[1:] != rows[:-1], axis=1))
-    return labels
-
-
-def place(point: np.ndarray) -> str:
-    """A point as a message gives it."""
-    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
+def needs_cutting(contents: Contents) -> bool:
+    """Whether the cells must be cut into simplices to be of one shape that DOLFINx solves on."""
+    dim = max((block.dim for block in contents.blocks), default=0)
+    shapes = {block.shape for block in contents.blocks if block.dim == dim}
+    return len(shapes) > 1 or bool(shapes & {"prism", "pyramid"})
 
 
 def _joined(blocks: list[Block]) -> Block:
@@ -99,7 +86,7 @@ def _joined(blocks: list[Block]) -> Block:
             pieces[number].append(rows + start)
         start += len(block.nodes)
     groups = {number: np.concatenate(rows) for number, rows in pieces.items()}
-    return Block(blocks[0].shape, np.concatenate([block.nodes for block in blocks]), groups)
+    return replace(blocks[0], nodes=np.concatenate([b.nodes for b in blocks]), groups=groups)
 
 
 def _without_repeats(block: Block) -> Block:
@@ -109,43 +96,7 @@ def _without_repeats(block: Block) -> Block:
     kept = np.sort(first)
     index = np.searchsorted(kept, first)[labels]
     groups = {number: np.unique(index[rows]) for number, rows in block.groups.items()}
-    return Block(block.shape, block.nodes[kept], groups)
-
-
-def _completed(points: np.ndarray, block: Block) -> tuple[np.ndarray, Block]:
-    """Add the nodes that serendipity cells lack, where their own geometry puts them.
-
-    A face's centre is Σ edge nodes / 2 − Σ vertices / 4, and a hexahedron's is
-    Σ edge nodes / 4 − Σ vertices / 4.
-    """
-    parts = basix.cell.sub_entity_connectivity(getattr(basix.CellType, block.shape))
-    nodes, corners = block.nodes, VERTICES[block.shape]
-    for dim in range(2, block.dim + 1):
-        vertices = np.concatenate([nodes[:, part[0]] for part in parts[dim]])
-        edges = np.concatenate([nodes[:, corners + np.array(part[1])] for part in parts[dim]])
-        _, first, labels = np.unique(label_rows(vertices), return_index=True, return_inverse=True)
-        centres = points[edges[first]].sum(1) / 2 ** (dim - 1) - points[vertices[first]].sum(1) / 4
-        nodes = np.hstack([nodes, len(points) + labels.reshape(-1, len(nodes)).T])
-        points = np.vstack([points, centres])
-    return points, Block(block.shape, nodes, block.groups)
-
-
-def _split(points: np.ndarray, block: Block) -> Block:
-    """Cut each quadrilateral along the diagonal that leaves the smaller half larger.
-
-    Signed areas are compared, so a quadrilateral that is not convex is cut inside itself.
-    """
-    corners = points[block.vertices][:, _HALVES[..., :3], :2]
-    a, b = corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]
-    areas = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-    products = areas.prod(axis=2)
-    # The margin keeps round-off from choosing in a parallelogram.
-    diagonal = (products[:, 1] > products[:, 0] + 1e-6 * np.abs(products[:, 0])).astype(int)
-    size = 3 if block.nodes.shape[1] == 4 else 6
-    columns = _HALVES[diagonal, :, :size].reshape(-1, 2 * size)
-    nodes = np.take_along_axis(block.nodes, columns, axis=1).reshape(-1, size)
-    groups = {n: np.concatenate([2 * rows, 2 * rows + 1]) for n, rows in block.groups.items()}
-    return Block("triangle", nodes, groups)
+    return replace(block, nodes=block.nodes[kept], groups=groups)
 
 
 def _flattened(points: np.ndarray, dim: int) -> np.ndarray:

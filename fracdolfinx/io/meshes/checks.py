@@ -6,16 +6,16 @@ import basix
 import numpy as np
 
 from fracdolfinx.errors import InputError, brief
-from fracdolfinx.io.meshes.cells import Cells, label_rows, place
-from fracdolfinx.io.meshes.contents import Integers
+from fracdolfinx.io.meshes.cells import Cells
+from fracdolfinx.io.meshes.contents import Integers, label_rows, place
 from fracdolfinx.spatial.measures import jacobians
 
 
-def check_cells(cells: Cells, degree: int) -> list[str]:
+def check_cells(cells: Cells) -> list[str]:
     """Refuse cells without size, and describe what can be solved on but is seldom meant."""
     block, points = cells.block, cells.points
     folded, first = 0, None
-    for rows, matrices, weights in jacobians(block.shape, degree, points, block.nodes):
+    for rows, matrices, weights in jacobians(block.shape, block.degree, points, block.nodes):
         determinants = np.linalg.det(matrices)
         # The product of the columns' lengths bounds the determinant, however stretched the cell.
         bound = np.linalg.norm(matrices, axis=2).prod(axis=2) @ weights
@@ -29,6 +29,9 @@ def check_cells(cells: Cells, degree: int) -> list[str]:
         folded += int(turned.sum())
         if first is None and turned.any():
             first = place(points[block.vertices[rows][turned.argmax()]].mean(axis=0))
+    if (collapsed := np.any(np.diff(np.sort(block.vertices)) == 0, axis=1)).any():
+        at = place(points[block.vertices[collapsed.argmax()]].mean(axis=0))
+        raise InputError(f"the {block.shape} at {at} lists a vertex twice")
     doubts = []
     if folded:
         doubts.append(f"{folded} cells fold over themselves, the first at {first}")

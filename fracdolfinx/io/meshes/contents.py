@@ -1,12 +1,12 @@
 """What a mesh file holds, whatever its format, and the limits on reading one."""
 
+import re
 import stat
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from fracdolfinx.errors import InputError
@@ -29,7 +29,6 @@ DIMENSION = {
     "pyramid": 3,
 }
 VERTICES = dict(zip(DIMENSION, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
-_COMPLETED = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 
 
 @dataclass
@@ -40,11 +39,13 @@ class Block:
         shape: A key of `DIMENSION`.
         nodes: A row of point indices per element, in DOLFINx's order, so vertices come first.
         groups: For each group's number, the rows that belong to it.
+        degree: Of the geometry. Incomplete elements lack the last nodes, those off their edges.
     """
 
     shape: str
     nodes: Integers
     groups: dict[int, Integers] = field(default_factory=dict)
+    degree: int = 1
 
     @property
     def dim(self) -> int:
@@ -59,21 +60,35 @@ class Block:
 
 @dataclass
 class Contents:
-    """A file's points, its elements, and the names of its groups by (dimension, number)."""
+    """A file's points, its elements, and the names of its groups by (dimension, number).
+
+    `doubts` are what the reader has to warn of.
+    """
 
     points: NDArray[np.float64]
     blocks: list[Block]
     names: dict[tuple[int, int], str]
+    doubts: list[str] = field(default_factory=list)
 
 
-def reorder(shape: str, nodes: Integers, permutation: Callable[..., list[int]]) -> Integers:
-    """`nodes` in DOLFINx's order, given DOLFINx's `permutation` for the file's convention."""
-    if shape in ("point", "prism", "pyramid"):
-        return nodes
-    count = nodes.shape[1]
-    # Serendipity elements are numbered as complete ones without their last nodes.
-    complete = permutation(getattr(dmesh.CellType, shape), _COMPLETED.get((shape, count), count))
-    return nodes[:, complete[:count]]
+def label_rows(rows: Integers) -> Integers:
+    """Labels 0, 1, ... that are equal exactly where rows hold the same numbers, in any order."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    rows = rows[order]
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.cumsum(np.any(rows[1:] != rows[:-1], axis=1))
+    return labels
+
+
+def place(point: np.ndarray) -> str:
+    """A point as a message gives it."""
+    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all are whole numbers that a float holds exactly."""
+    return bool(np.all((np.abs(values.astype(float)) < 2**53) & (values == np.floor(values))))
 
 
 def rows_by_value(values: Integers) -> dict[int, Integers]:
@@ -107,6 +122,18 @@ def read_bytes(path: Path) -> bytes:
     data = path.read_bytes()
     # A binary mesh starts with plain text too, and must not be decoded.
     return decode(data).encode() if b"\0" in data[:8] else data.removeprefix(b"\xef\xbb\xbf")
+
+
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """The root of an XML document."""
+    # The declaration may name an encoding that the file was not saved in.
+    text = re.sub(r"\A\s*<\?xml[^>]*>", "", decode(data))
+    if "<!ENTITY" in text:
+        raise InputError("it defines XML entities, which are not expanded")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"it is truncated, or is not XML: {error}") from None
 
 
 def parse_numbers(text: bytes | str, dtype: type, where: str) -> np.ndarray:

@@ -9,9 +9,11 @@ import numpy as np
 from fracdolfinx.errors import InputError
 from fracdolfinx.io.meshes.contents import parse_numbers
 
-_HEADING = re.compile(rb"\s*\$(\w{1,60})[ \t]*\r?\n")
-_BLANK_END = re.compile(rb"[\s\x1a]*\Z")
-_FORMAT = re.compile(rb"\s*(\d(?:\.\d)?)[ \t]+([01])[ \t]+(\d+)[ \t]*\r?\n")
+_HEADING = re.compile(rb"\$(\w{1,60})[^\n]*\n")
+_NEXT_HEADING = re.compile(rb"\n[ \t]*(?=\$)")
+_FORMAT = re.compile(
+    rb"\s*(\+?\d{1,9}(?:\.\d*)?(?:[eE][-+]?\d+)?)[ \t]+([01])[ \t]+(\d{1,9})\b[^\n]*\n"
+)
 _SAVE_AS = "save it from gmsh as version 4.1 or 2.2"
 
 
@@ -60,7 +62,8 @@ class Sections:
         if b"\n" not in data[:200]:
             data = data.replace(b"\r", b"\n")
         self.data = data
-        heading = _HEADING.match(data)
+        self.binary: dict[str, np.dtype] | None = None
+        heading = _HEADING.match(data[:1000].lstrip())
         if heading and heading[1] == b"NOD":
             raise InputError(f"it has gmsh's format 1; {_SAVE_AS}")
         if not heading or heading[1] not in (b"MeshFormat", b"Comments"):
@@ -73,9 +76,8 @@ class Sections:
         if not header:
             raise InputError("it is damaged: its $MeshFormat section is not understood")
         self.version = float(header[1])
-        if self.version not in (2.0, 2.1, 2.2, 4.1):
+        if not (2 <= self.version < 3 or 4.1 <= self.version < 5):
             raise InputError(f"it has gmsh's format {header[1].decode()}; {_SAVE_AS}")
-        self.binary = None
         if header[2] == b"1":
             order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(body[header.end() :][:4])
             if order is None or int(header[3]) not in (4, 8):
@@ -84,19 +86,34 @@ class Sections:
             self.binary = {kind: np.dtype(order + code) for kind, code in codes.items()}
 
     def __iter__(self) -> Iterator[tuple[str, bytes]]:
-        position = 0
-        while not _BLANK_END.match(self.data, position):
+        # As in gmsh, text between the sections is passed over.
+        position = self.data.find(b"$")
+        while position >= 0:
             heading = _HEADING.match(self.data, position)
             if not heading:
                 raise InputError(
                     f"it is truncated or damaged: no section starts at byte {position}"
                 )
-            name, closing = heading[1].decode(), b"$End" + heading[1]
-            end = self.data.find(closing, heading.end())
-            if end < 0:
-                raise InputError(f"it is truncated: its ${name} section has no $End{name}")
-            yield name, self.data[heading.end() : end]
-            position = end + len(closing)
+            name, end = heading[1].decode(), heading.end()
+            if not name.upper().startswith("END"):
+                end = self._end(name, heading.end())
+                yield name, self.data[heading.end() : end]
+                if self.data.startswith(b"$End" + heading[1], end):
+                    end += len(b"$End" + heading[1])
+            position = self._next_heading(end - 1)
+
+    def _next_heading(self, start: int) -> int:
+        found = _NEXT_HEADING.search(self.data, start)
+        return found.end() if found else -1
+
+    def _end(self, name: str, start: int) -> int:
+        """Where a section's body ends: at its closing line, or lacking one, at the next heading."""
+        end = self.data.find(f"$End{name}".encode(), start)
+        if end < 0 and not self.binary:
+            end = self._next_heading(start - 1)
+        if end < 0:
+            raise InputError(f"it is truncated: its ${name} section has no $End{name}")
+        return end
 
     @contextmanager
     def numbers(self, name: str, body: bytes) -> Iterator[Numbers]:

@@ -12,11 +12,13 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from fracdolfinx.errors import InputError, brief
-from fracdolfinx.io.meshes.cells import Cells, uniform_cells
+from fracdolfinx.io.meshes.cells import Cells, needs_cutting, uniform_cells
 from fracdolfinx.io.meshes.checks import check_cells, locate_facets
-from fracdolfinx.io.meshes.contents import VERTICES, Integers, require_file
+from fracdolfinx.io.meshes.contents import Integers, require_file
 from fracdolfinx.io.meshes.geo import read_geo
 from fracdolfinx.io.meshes.msh import read_msh
+from fracdolfinx.io.meshes.node_orders import node_count
+from fracdolfinx.io.meshes.vtu import read_vtu
 from fracdolfinx.io.meshes.xdmf import read_xdmf
 from fracdolfinx.parallel import together
 from fracdolfinx.resources import require_memory
@@ -24,6 +26,8 @@ from fracdolfinx.spatial.domain import Domain, Group
 
 # Peak memory of the reading rank, per node of each cell.
 BYTES_PER_CELL_NODE = 200
+# A hexahedron's 8 nodes become the 24 of six tetrahedra.
+_GROWTH_WHEN_CUT = 3
 _READERS = {
     ".msh": read_msh,
     ".msh2": read_msh,
@@ -31,6 +35,8 @@ _READERS = {
     ".geo": read_geo,
     ".xdmf": read_xdmf,
     ".xmf": read_xdmf,
+    ".vtu": read_vtu,
+    ".pvtu": read_vtu,
 }
 
 
@@ -39,7 +45,6 @@ class _Whole:
     """The mesh on the reading rank. A group, by (dimension, number), has rows (cell, part)."""
 
     cells: Cells
-    degree: int
     groups: dict[tuple[int, int], Integers]
 
 
@@ -51,8 +56,8 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     hold the number of the smallest, and `groups` holds them all.
 
     Args:
-        path: A gmsh mesh (`.msh`, format 2.2 or 4.1), an XDMF file, or a gmsh script (`.geo`).
-            A script is run, and can do whatever a program can.
+        path: A gmsh mesh (`.msh`, format 2.2 or 4.1), an XDMF file, a VTK grid (`.vtu` or
+            `.pvtu`), or a gmsh script (`.geo`). A script is run, and can do whatever a program can.
         comm: The ranks that share the mesh. Only the first opens the file.
 
     Raises:
@@ -67,7 +72,7 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
 
     outline = whole and (
         whole.cells.block.shape,
-        whole.degree,
+        whole.cells.block.degree,
         whole.cells.block.dim,
         whole.cells.names,
     )
@@ -104,18 +109,18 @@ def _load(path: Path) -> _Whole:
     try:
         require_file(path)
         if path.suffix.lower() not in _READERS:
-            raise InputError("its name must end in .msh, .xdmf or .geo")
+            raise InputError("its name must end in .msh, .xdmf or .geo, or in .vtu or .pvtu")
         contents = _READERS[path.suffix.lower()](path)
+        nodes = sum(len(b.nodes) * node_count(b.shape, b.degree) for b in contents.blocks)
         require_memory(
-            BYTES_PER_CELL_NODE * sum(block.nodes.size for block in contents.blocks),
+            BYTES_PER_CELL_NODE * nodes * (_GROWTH_WHEN_CUT if needs_cutting(contents) else 1),
             f"a mesh of {sum(len(block.nodes) for block in contents.blocks):.3g} elements",
             "use a coarser mesh",
         )
-        cells = uniform_cells(contents)
+        cells, doubts = uniform_cells(contents), contents.doubts
         del contents
         block = cells.block
-        degree = 1 if block.nodes.shape[1] == VERTICES[block.shape] else 2
-        doubts = check_cells(cells, degree)
+        doubts += check_cells(cells)
         groups = {
             (block.dim, number): np.column_stack([rows, np.zeros_like(rows)])
             for number, rows in sorted(block.groups.items())
@@ -135,7 +140,7 @@ def _load(path: Path) -> _Whole:
         raise InputError(f"cannot read the mesh '{path}': {reason}") from None
     for doubt in doubts:
         warnings.warn(f"in the mesh '{path}', {doubt}", stacklevel=3)
-    return _Whole(cells, degree, groups)
+    return _Whole(cells, groups)
 
 
 def _shares(whole: _Whole, originals: list[Integers]) -> list[dict]:

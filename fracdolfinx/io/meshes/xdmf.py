@@ -1,27 +1,26 @@
 """XDMF meshes and their tags, as DOLFINx and meshio write them."""
 
 import math
-import re
 from collections import defaultdict
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.io.meshes.contents import (
+    VERTICES,
     Block,
     Contents,
     Integers,
+    is_whole,
     parse_numbers,
+    parse_xml,
     read_bytes,
-    reorder,
-    rows_by_value,
 )
 from fracdolfinx.io.meshes.hdf5 import read_dataset
-from fracdolfinx.io.text import decode
+from fracdolfinx.io.meshes.node_orders import VTK, ordered_block
+from fracdolfinx.io.meshes.tag_sets import TagSet, add_groups
 
 # XDMF's topologies: the code in a mixed topology, the shape and the number of nodes.
 _TYPES = {
@@ -51,7 +50,7 @@ def read_xdmf(path: Path) -> Contents:
     grids = _grids(path)
     points = _points(grids[0], path)
     blocks: list[Block] = []
-    tag_sets: dict[int, list[tuple[str, list[tuple[Block, Integers]]]]] = defaultdict(list)
+    tag_sets: dict[int, list[TagSet]] = defaultdict(list)
     for grid in grids:
         own_points = grid is not grids[0] and grid.find("Geometry/DataItem") is not None
         if own_points and not np.array_equal(_points(grid, path), points):
@@ -64,30 +63,13 @@ def read_xdmf(path: Path) -> Contents:
             for dim in {block.dim for block, _ in placed}:
                 tagged = [(block, values[rows]) for block, rows in placed if block.dim == dim]
                 tag_sets[dim].append((name, tagged))
-    names: dict[tuple[int, int], str] = {}
-    for dim, sets in tag_sets.items():
-        last = 0
-        for position, (name, tagged) in enumerate(sets):
-            distinct = np.unique(np.concatenate([values for _, values in tagged])).tolist()
-            # Sets of tags may reuse each other's values, so only the first keeps its own.
-            numbers = {v: last + 1 + i if position else v for i, v in enumerate(distinct)}
-            last = max(numbers.values())
-            if len(sets) > 1:
-                names |= {(dim, number): f"{name}:{value}" for value, number in numbers.items()}
-            for block, values in tagged:
-                block.groups |= {numbers[v]: rows for v, rows in rows_by_value(values).items()}
-    return Contents(points, blocks, names)
+    contents = Contents(points, blocks, {})
+    add_groups(contents, tag_sets)
+    return contents
 
 
 def _grids(path: Path) -> list[Element]:
-    # The declaration may name an encoding that the file was not saved in.
-    text = re.sub(r"\A\s*<\?xml[^>]*>", "", decode(read_bytes(path)))
-    if "<!ENTITY" in text:
-        raise InputError("it defines XML entities, which are not expanded")
-    try:
-        root = ElementTree.fromstring(text)
-    except ElementTree.ParseError as error:
-        raise InputError(f"it is truncated, or is not XML: {error}") from None
+    root = parse_xml(read_bytes(path))
     grids = root.findall("Domain/Grid[Topology]") or root.findall("Domain//Grid[Topology]")[:1]
     if root.tag != "Xdmf" or not grids:
         raise InputError("it is XML, but holds no XDMF grid with a topology")
@@ -113,7 +95,7 @@ def _topology(grid: Element, path: Path, points: int) -> list[Placed]:
             f"it has cells of type {brief(kind)}; only first and second order are read"
         )
     data = _data(topology, path)
-    if not _is_whole(data):
+    if not is_whole(data):
         raise InputError("it is damaged: its topology has fractions")
     data = data.astype(np.int64)
     if kind == "mixed":
@@ -126,7 +108,7 @@ def _topology(grid: Element, path: Path, points: int) -> list[Placed]:
         if len(missing):
             raise InputError(f"it is damaged: a cell uses point {missing[0]}, which is missing")
     return [
-        (Block(shape, reorder(shape, nodes, cell_perm_vtk)), rows)
+        (ordered_block(shape, 1 + (nodes.shape[1] > VERTICES[shape]), nodes, VTK), rows)
         for shape, nodes, rows in pieces
         if len(rows)
     ]
@@ -161,7 +143,7 @@ def _tags(grid: Element, path: Path, cells: int) -> list[tuple[str, Integers]]:
         values = _data(attribute, path).ravel()
         if len(values) != cells:
             raise InputError(f"it is damaged: {brief(name)} has {len(values)} of {cells} values")
-        if _is_whole(values):
+        if is_whole(values):
             tags.append((name, values.astype(np.int64)))
     return tags
 
@@ -191,7 +173,3 @@ def _rows(values: np.ndarray, width: int) -> np.ndarray:
     if values.size % width or (values.ndim == 2 and values.shape[1] != width):
         raise InputError(f"it is damaged: an array of shape {values.shape} needs rows of {width}")
     return values.reshape(-1, width)
-
-
-def _is_whole(values: np.ndarray) -> bool:
-    return bool(np.all((np.abs(values) < 2**53) & (values == np.floor(values))))
