@@ -216,18 +216,17 @@ class AdaptivePacer:
         limit = _GROWTH if estimator.age and not (failures or misses) else 1.0
         self._width = step.width * min(limit, max(growth, 0.5))
         estimator.accept(step, stepper.u.x.array)
-        jumps = level == stop.t and stop.first is not None
-        self._companion.follow(
-            step, stepper, self._earliest, closes=jumps or level == self._asked.end
-        )
+        after_jump = stop.first if level == stop.t else None
+        closes = after_jump is not None or level == self._asked.end
+        self._companion.follow(step, stepper, self._earliest, closes)
         self._steps = step.n
         self._hidden = self._hidden + step.width if level == self._t else 0.0
         self._t = level
-        if jumps:
+        if after_jump is not None:
             estimator.restart()
             # Far shorter than the last step, so that `l2` does not bend through the kink.
             fresh = 0.1 * math.sqrt(self._tolerance) * step.width
-            self._earliest, self._width = stop.first, min(fresh, _FIRST * self._span)
+            self._earliest, self._width = after_jump, min(fresh, _FIRST * self._span)
         elif growth < 1 and step.width < 1e-13 * estimator.age and step.n > self._setback_step + 9:
             raise self._stuck(step, "the solution seems to blow up")
         if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):

@@ -42,7 +42,7 @@ class DiffusionStepper:
     """
 
     def __init__(self, problem: Discretisation) -> None:
-        self.problem, self.space, self.grid = problem, problem.space, problem.grid
+        self.problem, self.space = problem, problem.space
         self.u = fem.Function(self.space.V, name="u")
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()

@@ -1,8 +1,9 @@
 """A `Diffusion` model on its space: everything that is settled before the first step."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fracdolfinx.solvers.method import Method
 from fracdolfinx.spatial import projection
 from fracdolfinx.spatial.quantities import Quantity, Samples
 from fracdolfinx.spatial.refinement import steady_density
+from fracdolfinx.spatial.resolution import warn_of_thin_layers
 from fracdolfinx.spatial.site_plan import SitePlan
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.spatial.transport import Transport
@@ -22,7 +24,7 @@ from fracdolfinx.temporal.derivatives import DistributedOrder
 from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
 from fracdolfinx.temporal.schemes import auto_grading
 
-_TURNS = 16
+_TURNS, _EVENTS = 16, 64
 _NOT_ONE_ORDER = (
     "scheme 'l2-1sigma' imposes the equation at a point set by one order α(t), so it does not "
     "support {}; use scheme 'l2'"
@@ -32,8 +34,12 @@ _NOT_ONE_ORDER = (
 class Discretisation:
     """Building it is collective, and refuses what is invalid, unsupported or too large.
 
-    Attributes:
+    Args:
+        model, grid, method: The run.
         adaptive: The grid is nominal, and two steppers take turns with this discretisation.
+        events: Times at which the data peak or have just jumped.
+
+    Attributes:
         quantities: The model's coefficients by role.
         space: The finite element space.
         transport: The operator without time derivatives.
@@ -43,7 +49,12 @@ class Discretisation:
     """
 
     def __init__(
-        self, model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool = False
+        self,
+        model: Diffusion,
+        grid: TimeGrid,
+        method: Method,
+        adaptive: bool = False,
+        events: Sequence[float] = (),
     ) -> None:
         if model.is_manufactured:
             from fracdolfinx.solvers.manufactured import manufactured_source
@@ -68,7 +79,7 @@ class Discretisation:
             refine = method.coefficients == "auto"
             self.steady_source = steady_density(space, quantities["source"], times[0], refine)
         self.sites = SitePlan(
-            space, pointwise, method.coefficients, _telling_times(grid, pointwise)
+            space, pointwise, method.coefficients, _telling_times(grid, pointwise, events)
         )
         self._order: Samples | None = None
         if method.scheme == "l2-1sigma" and model.terms:
@@ -88,6 +99,12 @@ class Discretisation:
         )
         space.recall("transport", lambda: self.transport.preview(times))
         self.transport.update(times[0])
+        for role in ("diffusivity", "reaction"):
+            if role in interior and method.coefficients == "auto":
+                check = partial(
+                    warn_of_thin_layers, space, interior[role], times[:: len(times) // 2 + 1]
+                )
+                space.recall(f"layers of {role}", check)
 
     def initial_values(self) -> Array:
         """u at the start."""
@@ -148,9 +165,11 @@ def sample_times(grid: TimeGrid) -> list[float]:
     return grid.points[np.linspace(1, grid.steps, count).round().astype(int)].tolist()
 
 
-def _telling_times(grid: TimeGrid, quantities: Mapping[str, Quantity]) -> list[float]:
-    """The sample times, and the first few at which an expression switches."""
-    times = set(sample_times(grid))
+def _telling_times(
+    grid: TimeGrid, quantities: Mapping[str, Quantity], events: Sequence[float]
+) -> list[float]:
+    """The sample times, some of the events, and the first few at which an expression switches."""
+    times = {*sample_times(grid), *events[:: 1 + len(events) // _EVENTS]}
     for quantity in quantities.values():
         if not quantity.field.uniform:
             times.update(quantity.field.turns(grid.points[1:])[:_TURNS])

@@ -165,7 +165,12 @@ class Estimator:
         self._previous, self._variation, *self._increments = np.array(snapshot["levels"])
         self.age, *self._widths = map(float, snapshot["widths"])
         sizes = np.array(snapshot["sizes"]).reshape(4, -1)
-        self.sizes, self._expected, self._path, self._travel = sizes
+        if sizes.shape[1] == len(self._fields):
+            self.sizes, self._expected, self._path, self._travel = sizes
+        else:
+            # Release 0.1.0 gave all components of a vector one size.
+            self.sizes = np.maximum(self.sizes, self.norms(self._previous)[0])
+            self._variation[:] = 0.0
 
 
 @np.errstate(all="ignore")

@@ -20,7 +20,7 @@ from fracdolfinx.solvers.estimator import Estimator
 from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
-from fracdolfinx.solvers.schedule import find_stops
+from fracdolfinx.solvers.schedule import Timetable, find_stops, find_timetable
 from fracdolfinx.solvers.switch_timing import warn_if_mistimed
 from fracdolfinx.solvers.variational.probes import probes_for
 from fracdolfinx.solvers.variational.problem import VariationalProblem
@@ -148,25 +148,45 @@ def start(
         if isinstance(grid, AdaptiveGrid):
             stepper, pacer = _start_adaptive(model, grid, method, repeats, unless_started)
         else:
-            stepper = unless_started.enter_context(closing(_steppers(model, grid, method)()))
-            substeps = stepper.substeps if isinstance(stepper, DiffusionStepper) else None
-            pacer = GridPacer(stepper.grid, substeps)
-            if check_switches:
-                warn_if_mistimed(model, stepper.grid, method.scheme)
+            stepper, pacer = _start_fixed(model, grid, method, check_switches, unless_started)
         run = Run(stepper, pacer, probes_for(stepper.u.function_space, probes or {}), began)
         unless_started.pop_all()
     return run
+
+
+def _start_fixed(
+    model: Model, grid: TimeGrid | AutoGradedGrid, method: Method, warns: bool, cleanup: ExitStack
+) -> tuple[DiffusionStepper | VariationalStepper, Pacer]:
+    stepper: DiffusionStepper | VariationalStepper
+    if isinstance(model, VariationalProblem):
+        stepper = cleanup.enter_context(closing(VariationalStepper(model, grid, method)))
+        pacer = GridPacer(stepper.grid)
+        timetable = find_timetable(model, pacer.grid) if warns else Timetable([], [], [])
+    else:
+        levels = grid if isinstance(grid, TimeGrid) else graded_for(model, grid, method.scheme)
+        timetable = find_timetable(model, levels)
+        stepper = made = _steppers(model, levels, method, False, timetable.telling)()
+        cleanup.callback(made.close)
+        pacer = GridPacer(levels, made.substeps)
+    if warns:
+        warn_if_mistimed(timetable, pacer.grid, method.scheme == "l2-1sigma" and bool(model.terms))
+    return stepper, pacer
 
 
 def _start_adaptive(
     model: Model, grid: AdaptiveGrid, method: Method, repeats: bool, cleanup: ExitStack
 ) -> tuple[DiffusionStepper | VariationalStepper, Pacer]:
     require_adaptable(method, model.terms)
-    make = _steppers(model, grid.nominal, method, adaptive=True)
+    stops, outputs = find_stops(model, grid), {grid.start, *grid.outputs, grid.end}
+    events = [stop.first or stop.t for stop in stops[1:] if stop.first or stop.t not in outputs]
+    make: Callable[[], DiffusionStepper | VariationalStepper]
+    if isinstance(model, VariationalProblem):
+        make = partial(VariationalStepper, model, grid.nominal, method)
+    else:
+        make = _steppers(model, grid.nominal, method, True, events)
     # The second run's comes first, since a form remembers the run that was set up last.
     second = cleanup.enter_context(closing(make()))
     stepper = cleanup.enter_context(closing(make()))
-    own_form = isinstance(stepper, VariationalStepper)
     estimator = Estimator(
         model.domain.comm,
         stepper.u.x.array,
@@ -174,11 +194,10 @@ def _start_adaptive(
         points=2 if method.scheme == "l1" else 3,
         order=_highest_order(stepper),
         logarithmic=any(isinstance(term, Hadamard) for term in model.terms),
-        noise=getattr(stepper, "noise", None) if own_form else None,
+        noise=stepper.noise if isinstance(stepper, VariationalStepper) else None,
     )
     unknown = model.u.x.array if isinstance(model, VariationalProblem) else None
     companion = Companion(second, estimator, halves=not repeats, unknown=unknown)
-    stops = find_stops(model, grid)
     return stepper, AdaptivePacer(grid, stops, estimator, companion, repeats, suspects(model))
 
 
@@ -203,15 +222,11 @@ def _highest_order(stepper: DiffusionStepper | VariationalStepper) -> float:
 
 
 def _steppers(
-    model: Model, grid: TimeGrid | AutoGradedGrid, method: Method, adaptive: bool = False
-) -> Callable[[], DiffusionStepper | VariationalStepper]:
-    """A maker of steppers, which share what does not change during a run."""
-    if isinstance(model, VariationalProblem):
-        return partial(VariationalStepper, model, grid, method)
-    if isinstance(grid, AutoGradedGrid):
-        grid = graded_for(model, grid, method.scheme)
+    model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool, events: Sequence[float]
+) -> Callable[[], DiffusionStepper]:
+    """A maker of steppers, which share one discretisation."""
     if model.fractional_laplacian is not None or method.advection == "ellam":
         from fracdolfinx.solvers.superdiffusion import box_steppers
 
-        return box_steppers(model, grid, method, adaptive)
-    return partial(DiffusionStepper, Discretisation(model, grid, method, adaptive))
+        return box_steppers(model, grid, method, adaptive, events)
+    return partial(DiffusionStepper, Discretisation(model, grid, method, adaptive, events))

@@ -1,7 +1,7 @@
 """Steps of `Diffusion` with the fractional Laplacian, with ELLAM advection, or with both."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -33,7 +33,7 @@ _ZERO_OUTSIDE = "{} needs u = 0 on the whole boundary and outside it, but {}"
 
 
 def box_steppers(
-    model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool
+    model: Diffusion, grid: TimeGrid, method: Method, adaptive: bool, events: Sequence[float]
 ) -> Callable[[], "BoxStepper"]:
     """A maker of steppers, once everything unsupported has been refused. Collective."""
     purpose = "advection 'ellam'"
@@ -58,7 +58,9 @@ def box_steppers(
             raise InputError(_ZERO_OUTSIDE.format(purpose, cause))
         # The operator's definition already says what happens where no condition is given.
         model = replace(model, boundary={**model.boundary, "all": Dirichlet(0.0)})
-    return partial(BoxStepper, Discretisation(model, grid, method, adaptive), lattice, purpose)
+    return partial(
+        BoxStepper, Discretisation(model, grid, method, adaptive, events), lattice, purpose
+    )
 
 
 def _require_ellam(model: Diffusion, method: Method) -> None:

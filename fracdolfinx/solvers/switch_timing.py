@@ -4,20 +4,27 @@ import warnings
 
 import numpy as np
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.schedule import jumps_in_formulas
-from fracdolfinx.solvers.variational.problem import VariationalProblem
+from fracdolfinx.solvers.schedule import Timetable
 from fracdolfinx.temporal.grid import TimeGrid
 
 # The share by which the time between two switches may be off.
 _TOLERATED = 0.02
 
 
-def warn_if_mistimed(model: Diffusion | VariationalProblem, grid: TimeGrid, scheme: str) -> None:
-    """A step takes the data at its end, so a switch acts from the last level with the old data."""
-    # With an order, L2-1σ takes them inside the step, so a switch on a level may be spelt any way.
-    inside = scheme == "l2-1sigma" and bool(model.terms)
-    for jumps in jumps_in_formulas(model, grid):
+def warn_if_mistimed(timetable: Timetable, grid: TimeGrid, inside: bool) -> None:
+    """A step takes the data at its end, so a switch acts from the last level with the old data.
+
+    If steps take them `inside`, a switch on a level may be spelt any way.
+    """
+    if timetable.pulses:
+        t = timetable.pulses[0]
+        width = grid.widths[max(0, int(np.searchsorted(grid.points, t)) - 1)]
+        warnings.warn(
+            f"the data have a pulse at t = {t:.4g} that is narrower than the step of {width:.3g} "
+            "there, which misses or overrates it; take more steps, or adaptive ones",
+            stacklevel=2,
+        )
+    for jumps in timetable.jumps:
         last_old = jumps + 4 * np.spacing(np.abs(jumps)) * inside
         acts = grid.points[np.searchsorted(grid.points, last_old, side="right") - 1]
         meant, seen = (np.concatenate([[grid.start], t, [grid.end]]) for t in (jumps, acts))

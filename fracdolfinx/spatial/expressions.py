@@ -79,6 +79,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 _TESTS = {*_COMPARISONS.values(), "and", "or"}
 _JUMPS = {*_TESTS, "sign", "floor", "ceil"}
+# The operations that can make a narrow spot or layer out of smooth parts.
+_NARROWING = {*_JUMPS, "exp", "cosh", "tanh", "erf", "erfc", "atan", "min", "max", "mod"}
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "π": "pi"}
     | {"≤": "<=", "≥": ">=", "≠": "!=", "^": "**"}
@@ -114,6 +116,49 @@ class Expression:
             if entry.name in _JUMPS
             and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
+
+    def inverse(self) -> "Expression":
+        """1 over it."""
+        one, count = Operation("number", (1.0,), frozenset()), len(self.tape)
+        return Expression(
+            [*self.tape, one, Operation("truediv", (count, count - 1), self.variables)]
+        )
+
+    def needed(self) -> list[int]:
+        """The positions on the tape that the result depends on, its own last."""
+        wanted = {len(self.tape) - 1}
+        for i in reversed(range(len(self.tape))):
+            if i in wanted and self.tape[i].name in OPERATIONS:
+                wanted.update(self.tape[i].arguments)
+        return sorted(wanted)
+
+    def may_be_narrow(self, moving: bool) -> bool:
+        """Whether it may have a narrow feature in space; with `moving`, one that changes shape."""
+
+        def varies(i: int) -> bool:
+            variables = self.tape[i].variables
+            return bool(variables.intersection(AXES)) and (not moving or "t" in variables)
+
+        def narrows(i: int) -> bool:
+            name, arguments, _ = self.tape[i]
+            if name == "pow":
+                power = self.tape[arguments[1]]
+                return power.name != "number" or not 0 <= power.arguments[0] <= 8
+            return varies(arguments[1]) if name == "truediv" else name in _NARROWING
+
+        return any(varies(i) and narrows(i) for i in self.needed())
+
+    def factors(self) -> list["Expression"]:
+        """The largest parts that depend on x alone and may be narrow, if the whole does not."""
+        space = set(AXES)
+        used = {
+            a
+            for i in self.needed()
+            if self.tape[i].name in OPERATIONS and not self.tape[i].variables <= space
+            for a in self.tape[i].arguments
+        }
+        parts = [Expression(self.tape[: a + 1]) for a in sorted(used)]
+        return [p for p in parts if p.variables <= space and p.may_be_narrow(moving=False)]
 
     def is_rough_in(self, variable: str) -> bool:
         """Whether it may jump, or be infinitely steep, as that variable changes."""

@@ -1,7 +1,7 @@
 """The interface of all coefficients, and those made of numbers and expression strings."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,25 @@ from fracdolfinx.spatial.points import Points
 # That axis has length 1, or for a scalar is absent, where the value is the same at all points.
 Evaluator = Callable[..., Any]
 Shape = tuple[int, ...]
+
+
+class Piece(NamedTuple):
+    """A scalar field as a function of the coordinates alone, in some cells or in all.
+
+    Attributes:
+        evaluate: From x, of shape (3, points), and t to the values. It does not communicate.
+        expression: Its formula, if it has one.
+        cells: Which cells it holds in; None for all.
+    """
+
+    evaluate: Callable[[np.ndarray, float], Any]
+    expression: Expression | None = None
+    cells: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, expression: Expression) -> "Piece":
+        """The piece with this formula."""
+        return cls(lambda x, t: expression.bind(x)(t), expression)
 
 
 class Field:
@@ -38,6 +57,10 @@ class Field:
 
     def switches(self) -> list["Field"]:
         """Fields that jump wherever this one might, even while this one happens not to."""
+        return []
+
+    def pieces(self) -> list[Piece]:
+        """The parts that vary in space and can be evaluated anywhere."""
         return []
 
     def labels(self) -> list["Field"]:
@@ -77,6 +100,9 @@ class TextField(Field):
     def switches(self) -> list[Field]:
         return [TextField(switch) for switch in self._expression.switches()]
 
+    def pieces(self) -> list[Piece]:
+        return [] if self.uniform else [Piece.of(self._expression)]
+
     def turns(self, times: np.ndarray) -> list[float]:
         states = [
             s.bind(np.empty((3, 0)))(times) for s in self._expression.switches(in_space=False)
@@ -85,6 +111,34 @@ class TextField(Field):
 
     def formula(self) -> str:
         return repr([entry[:2] for entry in self._expression.tape])
+
+
+class InverseField(Field):
+    """1/f for a scalar field f, and 0 where that is not finite."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.uniform, self.steady = field, field.uniform, field.steady
+
+    def bind(self, points: Points) -> Evaluator:
+        return _inverted(self._field.bind(points))
+
+    def pieces(self) -> list[Piece]:
+        return [
+            Piece(
+                _inverted(piece.evaluate),
+                piece.expression and piece.expression.inverse(),
+                piece.cells,
+            )
+            for piece in self._field.pieces()
+        ]
+
+
+def _inverted(evaluate: Evaluator) -> Evaluator:
+    @np.errstate(all="ignore")
+    def inverse(*arguments: Any) -> Any:
+        return np.nan_to_num(np.divide(1.0, evaluate(*arguments)), posinf=0, neginf=0)
+
+    return inverse
 
 
 class _Composite(Field):
@@ -144,6 +198,13 @@ class RegionsField(_Composite):
             return values
 
         return evaluate
+
+    def pieces(self) -> list[Piece]:
+        return [
+            piece._replace(cells=self._part_of_cell == i)
+            for i, part in enumerate(self._parts)
+            for piece in part.pieces()
+        ]
 
     def labels(self) -> list[Field]:
         numbers: list[Field] = [NumberField(i) for i in range(len(self._parts))]

@@ -11,9 +11,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import on_root
 from fracdolfinx.spatial.expressions import ANY_U
-from fracdolfinx.spatial.fields import Evaluator, Field, Shape
+from fracdolfinx.spatial.fields import Evaluator, Field, Piece, Shape
 from fracdolfinx.spatial.points import Points
 from fracdolfinx.spatial.signatures import argument_count, ignores_time
+from fracdolfinx.spatial.ufl_tapes import expression_of
 
 if TYPE_CHECKING:
     from fracdolfinx.spatial.scope import Scope
@@ -70,6 +71,9 @@ class FunctionField(Field):
         # Its values are kept. A few points still watch for a change in something that it reads.
         watch = self._at(points.x[:, :: len(points) // _SENTINELS | 1].copy())
         return _remembering(lambda t: [np.asarray(watch(t))], evaluate)
+
+    def pieces(self) -> list[Piece]:
+        return [] if self.shape else [Piece(lambda x, t: self._at(x)(t))]
 
     def _at(self, x: np.ndarray) -> Evaluator:
         shape = self.shape
@@ -135,6 +139,10 @@ class UflField(Field):
             return [f.x.array for f in self._functions] + [c.value for c in self._constants]
 
         return _remembering(inputs, lambda t: compiled())
+
+    def pieces(self) -> list[Piece]:
+        expression = expression_of(self._expression, self._time)
+        return [] if expression is None else [Piece.of(expression)]
 
     def labels(self) -> list[Field]:
         return [self] if self.broken else []

@@ -1,15 +1,25 @@
 """Choosing, cell by cell, between the nodes and quadrature."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fracdolfinx.parallel import any_rank, together
-from fracdolfinx.spatial.quantities import Quantity
+from fracdolfinx.spatial.quantities import Quantity, Samples
+from fracdolfinx.spatial.refinement import is_affordable
+from fracdolfinx.spatial.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
 from fracdolfinx.spatial.sites import BorderSites, NodalSites, QuadratureSites, Sites
 from fracdolfinx.spatial.space import CellSet, Space
-from fracdolfinx.spatial.survey import Mask, Survey, border_cells, seam_cells, survey_run
+from fracdolfinx.spatial.survey import (
+    Findings,
+    Mask,
+    Survey,
+    Tracker,
+    border_cells,
+    seam_cells,
+    survey_run,
+)
 
 
 class SitePlan:
@@ -39,6 +49,10 @@ class SitePlan:
         self._surveys: dict[str, Survey] = {}
         self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
         self._by_role: dict[str, Mask] = {}
+        # A rough source that moves is sought anew at every step.
+        self._tracker: Tracker | None = None
+        self._subdivide = False
+        findings: dict[str, Findings] = {}
         border = np.zeros(len(space.cells), dtype=bool)
         for role, quantity in quantities.items() if treatment != "quadrature" else ():
             field = quantity.field
@@ -46,7 +60,9 @@ class SitePlan:
             if treatment == "nodal":
                 rough = seam_cells(space, field, times[0])
             else:
-                rough, envelope = survey_run(space, quantity, times)
+                findings[role] = rough, moving, envelope = survey_run(space, quantity, times)
+                # A jump that moves passes through cells between the times.
+                rough = rough | moving
                 if not (field.steady or field.uniform or field.nonlinear):
                     self._envelopes[role] = envelope
             self._rough |= rough
@@ -62,12 +78,40 @@ class SitePlan:
             )
         if treatment == "auto":
             self._refine_source(self.usual[-1], self._by_role)
+            self._check_narrow(findings, times)
+
+    def _check_narrow(self, findings: Mapping[str, Findings], times: Sequence[float]) -> None:
+        """Give a rough source the rule that it needs, and warn of what is still misjudged."""
+        space, sites = self._space, self.usual[-1]
+        for role, (rough, moving, _) in findings.items() if not sites.is_nodal else ():
+            quantity, samples_at = self._quantities[role], partial(self._samples_at, role)
+            if role == "source" and not quantity.field.nonlinear:
+                if moving and not is_affordable(space, quantity, space.cell_count):
+                    self._tracker = Tracker(space, quantity.field)
+                if not misjudgement(space, samples_at, rough, times, TOLERATED_IN_A_SOURCE):
+                    continue
+                self._subdivide = True
+                if moving:
+                    self._tracker = self._tracker or Tracker(space, quantity.field)
+                self._refine_source(sites, self._by_role)
+            if not role.startswith("order"):
+                warn_if_misjudged(space, samples_at, rough, times)
+
+    def _samples_at(self, role: str, t: float) -> Samples:
+        if self._tracker is not None and role == "source":
+            self._track_source(t)
+        return self.usual[-1].samples[role]
+
+    def _track_source(self, t: float) -> None:
+        assert self._tracker is not None
+        rough = self._tracker.rough_cells(t)
+        self._refine_source(self.usual[-1], self._by_role | {"source": rough})
 
     def _refine_source(self, sites: Sites, rough: Mapping[str, Mask]) -> None:
         """Where another coefficient is rough too, the source has to see the same points as it."""
         if "source" in rough and isinstance(sites, QuadratureSites):
             others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
-            sites.refine("source", rough["source"] & ~others)
+            sites.refine("source", rough["source"] & ~others, self._subdivide)
 
     def _divided(self, border: CellSet, rough: CellSet) -> list[Sites]:
         space, quantities = self._space, self._quantities
@@ -89,6 +133,8 @@ class SitePlan:
 
     def at(self, t: float) -> list[Sites]:
         """The sites for a step at time t, evaluated."""
+        if self._tracker is not None:
+            self._track_source(t)
         self.evaluate(self.usual, t)
         if not (self._envelopes and any_rank(self._space.comm, self._surprised())):
             return self.usual

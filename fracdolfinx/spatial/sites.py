@@ -155,10 +155,10 @@ class QuadratureSites(Sites):
         super().__init__(space, quantities, points)
         self.sampler, self.volumes = space.sampler(points), space.volumes(points, space.rule[1])
 
-    def refine(self, role: str, rough: Mask) -> None:
-        """Integrate one quantity with a much finer rule in these cells."""
+    def refine(self, role: str, rough: Mask, subdivide: bool) -> None:
+        """Integrate one quantity in these cells with a much finer rule, or by subdivision."""
         old = self.samples[role]
-        self.samples[role] = refined(self._space, old.quantity, old.points, rough)
+        self.samples[role] = refined(self._space, old.quantity, old.points, rough, subdivide)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `Sites.add_load`."""

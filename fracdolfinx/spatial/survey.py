@@ -5,6 +5,7 @@ of convergence. The verdict on a cell does not depend on the number of ranks.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracdolfinx.parallel import any_rank, global_range, together
-from fracdolfinx.spatial.fields import Field
+from fracdolfinx.spatial.fields import Field, TextField
 from fracdolfinx.spatial.points import polynomial_basis
 from fracdolfinx.spatial.quantities import Quantity
 from fracdolfinx.spatial.space import Space
+from fracdolfinx.spatial.subdivision import corners_of, integrate, overshoot
 from fracdolfinx.temporal.grid import Array
 
 Mask = NDArray[np.bool_]
@@ -27,6 +29,10 @@ _POINT_BUDGET = 4_000_000
 _SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
 # Of the variation over the whole domain.
 _NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
+# Of the greatest value. Down to this, a jump still counts beside the values in its own cell.
+_FAINTEST = 1e-12
+_CELLS_AT_ONCE = 16384
+_BLIND_POINTS, _MOST_A_SIDE = 50_000, {1: 50, 2: 12, 3: 6}
 
 
 def border_cells(space: Space, field: Field) -> Mask:
@@ -73,6 +79,13 @@ class Survey:
         affordable = looks * len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
         sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
         inside = space.points(space.rule[0] if affordable else sparse)
+        if any(piece.expression is None for piece in field.pieces()):
+            # Nothing bounds a Python function between its samples, so a small mesh takes more.
+            side = int((_BLIND_POINTS / space.cell_count) ** (1 / space.dim))
+            if (side := min(side, _MOST_A_SIDE[space.dim])) > degree + 4:
+                kind = basix.QuadratureType.gauss_jacobi
+                self._dense = basix.make_quadrature(cell, 2 * side - 1, kind)[0]
+                inside = space.points(self._dense)
         self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
         # At a region's border, each cell has its own values at the nodes.
         self._border = np.flatnonzero(border_cells(space, field)).astype(np.int32)
@@ -84,6 +97,13 @@ class Survey:
         points = np.vstack([space.element.points, self._dense])
         polynomials = np.linalg.qr(polynomial_basis(space.mesh, degree + 2, points)[0])[0]
         self._misfit = np.eye(len(points)) - polynomials @ polynomials.T
+        # What is narrow in a fixed place is sought once, among the factors.
+        self._narrow = [
+            piece
+            for piece in field.pieces()
+            if piece.expression
+            and piece.expression.may_be_narrow("t" in piece.expression.variables)
+        ]
 
     @np.errstate(all="ignore")
     def rough_cells(self, t: float) -> tuple[Mask, tuple[float, float]]:
@@ -110,17 +130,44 @@ class Survey:
             | (defect > max(floor, _UNRESOLVED * (high - low)))
             | seam_cells(space, self._field, t)
         )
+        local = np.clip(
+            _NEGLIGIBLE * np.maximum(greatest, -least), _FAINTEST * max(high, -low), floor
+        )
         suspects = np.flatnonzero(
-            ~rough & (defect > np.maximum(floor, _SUSPECT_DEFECT * variation))
+            ~rough & (defect > np.maximum(local, _SUSPECT_DEFECT * variation))
         )
         if any_rank(space.comm, len(suspects) > 0):
             # Near an extremum a smooth field has a large defect too, but a polynomial fits it.
             closer = self._field.bind(space.points(self._dense, suspects.astype(np.int32)))
             with together(space.comm):
                 dense = self._per_cell(closer(t), len(suspects), len(self._dense))
-            residual = np.abs(self._misfit @ np.vstack([nodal[:, suspects], dense])).max(axis=0)
-            rough[suspects] = ~(residual <= _ROUGH_RESIDUAL * variation[suspects])
+            values = np.vstack([nodal[:, suspects], dense])
+            residual = np.abs(self._misfit @ values).max(axis=0)
+            # The faint tail of a bell is steep, but a polynomial fits its logarithm.
+            logs = np.log(np.abs(values))
+            tail = np.abs(self._misfit @ logs).max(axis=0) < _ROUGH_RESIDUAL * np.ptp(logs, axis=0)
+            smooth = residual <= _ROUGH_RESIDUAL * variation[suspects]
+            rough[suspects] = ~(smooth | (tail & (defect[suspects] <= floor)))
+        if self._narrow:
+            with together(space.comm):
+                self._mark_unseen(rough, t, least, greatest, floor)
         return rough, (low, high)
+
+    def _mark_unseen(
+        self, rough: Mask, t: float, least: Array, greatest: Array, floor: float
+    ) -> None:
+        """Add the cells whose mean lies outside all their samples, where bounds allow that."""
+        for piece in self._narrow:
+            within = ~rough if piece.cells is None else ~rough & piece.cells[: len(rough)]
+            everyone = np.flatnonzero(within).astype(np.int32)
+            for first in range(0, len(everyone), _CELLS_AT_ONCE):
+                cells = everyone[first : first + _CELLS_AT_ONCE]
+                corners, ends = corners_of(self._space.mesh, cells), (least[cells], greatest[cells])
+                margin = ends[1] - ends[0] + floor
+                open_ = overshoot(piece, corners, t, *ends) > margin
+                cells = cells[open_]
+                mean = integrate(piece, self._space.mesh, cells, t, scale=margin[open_]).means
+                rough[cells] = np.maximum(mean - greatest[cells], least[cells] - mean) > floor
 
     @staticmethod
     def _per_cell(values: Array | float, cells: int, points: int) -> Array:
@@ -129,13 +176,43 @@ class Survey:
         )
 
 
-def survey_run(
-    space: Space, quantity: Quantity, times: Sequence[float]
-) -> tuple[Mask, list[float]]:
-    """The cells that are rough at any of these times, and the range seen. Collective.
+def _parts(field: Field) -> list[Field]:
+    """What may be rough where the field will be, even while it is not; and last, the field."""
+    formulas = [piece.expression for piece in field.pieces() if piece.expression]
+    factors = [TextField(factor) for formula in formulas for factor in formula.factors()]
+    return [*factors, *field.switches(), field]
 
-    A jump that moves passes through cells between the times, so it makes every cell rough.
+
+class Tracker:
+    """Surveys a field and its parts at any time. Collective."""
+
+    def __init__(self, space: Space, field: Field) -> None:
+        parts = _parts(field)
+        self._surveys = [Survey(space, part) for part in parts if not part.steady]
+        fixed = [Survey(space, part).rough_cells(0.0)[0] for part in parts if part.steady]
+        self._fixed = np.any([np.zeros(len(space.cells), dtype=bool), *fixed], axis=0)
+
+    def rough_cells(self, t: float) -> Mask:
+        """Where any of them is rough at time t."""
+        return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._surveys)], axis=0)
+
+
+class Findings(NamedTuple):
+    """What the surveys of a run have shown.
+
+    Attributes:
+        rough: The cells that were rough at any time.
+        moving: They changed from one time to another, so others may be rough in between.
+        ends: The least and the greatest value.
     """
+
+    rough: Mask
+    moving: bool
+    ends: list[float]
+
+
+def survey_run(space: Space, quantity: Quantity, times: Sequence[float]) -> Findings:
+    """Survey a field at these times, and its switches and narrow factors too. Collective."""
     field = quantity.field
     if "?" in field.formula():
         return _survey_run(space, field, times)
@@ -144,18 +221,19 @@ def survey_run(
     return space.recall(key, lambda: _survey_run(space, field, times))
 
 
-def _survey_run(space: Space, field: Field, times: Sequence[float]) -> tuple[Mask, list[float]]:
-    rough, ends = np.zeros(len(space.cells), dtype=bool), [np.inf, -np.inf]
-    for part in [] if field.uniform else [field, *field.switches()]:
+def _survey_run(space: Space, field: Field, times: Sequence[float]) -> Findings:
+    rough, moving, ends = np.zeros(len(space.cells), dtype=bool), False, [np.inf, -np.inf]
+    if field.uniform:
+        return Findings(rough, moving, ends)
+    for part in _parts(field):
         when = times[:1] if part.steady else times
         survey, found = Survey(space, part, len(when)), []
         for t in when:
             cells, (least, greatest) = survey.rough_cells(t)
-            found.append(cells)
+            found.append(cells | rough)
             if part is field:
                 ends = [min(ends[0], least), max(ends[1], greatest)]
-        union = np.any(found, axis=0)
-        counts = space.comm.allreduce(np.count_nonzero([*found, union], axis=1))
-        moving = counts[-1] > counts[:-1].max() or (part is not field and not part.steady)
-        rough |= union | moving
-    return rough, ends
+        rough = np.any(found, axis=0)
+        counts = space.comm.allreduce(np.count_nonzero([*found, rough], axis=1))
+        moving |= bool(counts[-1] > counts[:-1].max()) or (part is not field and not part.steady)
+    return Findings(rough, moving, ends)

@@ -41,8 +41,9 @@ def checked_rule(density: Density, low: float, high: float, plain: Rule) -> Rule
             f"the density cannot be integrated between the orders {low:g} and {high:g}: its mass "
             f"is {mass:.6g} ± {error:.1g}. It must be finite, apart from a mild singularity"
         )
-    orders, shares = legendre_rule(inside, *found.intervals.T, _POINTS_A_PANEL)
-    misses = [shares.sum() - plain[1].sum(), shares @ orders - plain[1] @ plain[0]]
+    lows, highs = found.intervals.T
+    orders, shares = legendre_rule(inside, lows, highs, _POINTS_A_PANEL)
+    misses = np.array([shares.sum() - plain[1].sum(), shares @ orders - plain[1] @ plain[0]])
     if np.abs(misses).max() <= _AGREEING * mass or not shares.any():
         return plain
     return _gauss_rule(orders[shares > 0], shares[shares > 0], len(plain[0]))

@@ -15,6 +15,7 @@ SAMPLES = 4096
 MAX_JUMPS = 10**5
 # Times this many floats apart are one instant: t > 0.3 and an output at 0.1 + 0.2, say.
 _SAME_INSTANT = 16
+_SEARCHES, _SINGULAR = 3, 1e-9
 
 
 class Stop(NamedTuple):
@@ -37,15 +38,17 @@ class Events:
     Attributes:
         times: Where signals are sampled: evenly, more densely near the start, and at all finds.
         jumps: Pairs of neighbouring floats between which a signal jumps.
-        peaks: Times of maxima and minima.
+        peaks: Times of maxima and minima, each with its signal.
+        even: The evenly spaced among the times.
     """
 
-    def __init__(self, start: float, end: float) -> None:
+    def __init__(self, start: float, end: float, samples: int = SAMPLES) -> None:
         self.start, self.end = start, end
-        shares = np.concatenate([np.linspace(0, 1, SAMPLES + 1), np.geomspace(1e-12, 0.01, 400)])
-        self.times = np.unique(np.minimum(start + (end - start) * shares, end))
+        shares = np.concatenate([np.linspace(0, 1, samples + 1), np.geomspace(1e-12, 0.01, 400)])
+        times = np.minimum(start + (end - start) * shares, end)
+        self.times, self.even = np.unique(times), times[: samples + 1]
         self.jumps: set[tuple[float, float]] = set()
-        self.peaks: set[float] = set()
+        self.peaks: dict[float, Signal] = {}
 
     def look_at(self, times: Array) -> None:
         """Sample later signals at these times too."""
@@ -68,9 +71,33 @@ class Events:
         rises = _rises(values)
         slopes = np.pad(np.abs(rises) / np.diff(t), 1, constant_values=np.inf)
         steep = slopes[1:-1] > 3 * np.minimum(slopes[:-2], slopes[2:])
-        self._add_jumps(*self._narrow(signal, t[:-1][steep], t[1:][steep], share=0.25))
-        peaks = self.summits(signal, t, values)
-        self.peaks.update(peaks.tolist())
+        self.jumps_between(signal, t[:-1][steep], t[1:][steep])
+        self.peaks |= dict.fromkeys(self.summits(signal, t, values).tolist(), signal)
+
+    def jumps_between(self, signal: Signal, low: Array, high: Array) -> list[float]:
+        """Add the jumps in these intervals, and return the last time before each.
+
+        What is left on both sides of one is searched again, since a smaller one may lie there.
+        """
+        found: list[float] = []
+        for _ in range(_SEARCHES):
+            before, after = self._narrow(signal, low, high, share=0.25)
+            if found:
+                # Beside a singularity, every float is a jump.
+                known = np.array([-np.inf, *found, np.inf])
+                i = np.searchsorted(known, before)
+                gap = np.minimum(known[i] - before, before - known[i - 1])
+                apart = gap > _SINGULAR * (self.end - self.start)
+                before, after = before[apart], after[apart]
+            if not len(before):
+                break
+            self._add_jumps(before, after)
+            found = sorted([*found, *before.tolist()])
+            home = np.searchsorted(low, before, side="right") - 1
+            low, high = np.ravel([low[home], after], "F"), np.ravel([before, high[home]], "F")
+            moves = _rises(np.nan_to_num([signal(low), signal(high)]).T)[:, 0] != 0
+            low, high = low[moves], high[moves]
+        return found
 
     def summits(self, signal: Signal, t: Array, values: Array) -> Array:
         """The maxima and minima that these samples bracket, apart from those beside a jump."""
@@ -146,4 +173,4 @@ class Events:
 def _rises(values: Array) -> Array:
     """The differences, with those that may be rounding set to zero."""
     rises = np.diff(values)
-    return np.where(np.abs(rises) > 1e-10 * np.abs(values[1:]), rises, 0.0)
+    return np.where(np.abs(rises) > 1e-10 * np.abs(values[..., 1:]), rises, 0.0)

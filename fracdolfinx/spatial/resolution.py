@@ -1,0 +1,104 @@
+"""Noticing a coefficient with a feature so narrow that a quadrature rule misjudges it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fracdolfinx.parallel import together
+from fracdolfinx.spatial.fields import InverseField, Piece
+from fracdolfinx.spatial.quantities import Quantity, Samples
+from fracdolfinx.spatial.space import Space
+from fracdolfinx.spatial.subdivision import can_integrate, integrate
+from fracdolfinx.spatial.survey import Mask, survey_run
+from fracdolfinx.temporal.grid import Array
+
+# Shares of ∫ |f| that may be misjudged. A source's is the mass, so its rule is improved sooner.
+TOLERATED_IN_A_SOURCE, _TOLERATED = 0.003, 0.1
+
+
+class Misjudgement(NamedTuple):
+    """The integral over the rough cells at some time, in truth and as the samples have it."""
+
+    t: float
+    truth: float
+    seen: float
+
+
+def misjudgement(
+    space: Space,
+    samples_at: Callable[[float], Samples],
+    rough: Mask,
+    times: Sequence[float],
+    tolerated: float = _TOLERATED,
+) -> Misjudgement | None:
+    """Compare the samples' integral over the rough cells with an adaptive one. Collective.
+
+    Over very many cells the errors of a rule average out, and nothing is compared.
+
+    Args:
+        space: The space.
+        samples_at: The samples that a step at some time takes, at quadrature points.
+        rough: The cells to look into.
+        times: When to look.
+        tolerated: The share of ∫ |f| over all the samples' cells by which they may differ.
+    """
+    if not (count := space.comm.allreduce(np.count_nonzero(rough))):
+        return None
+    field = samples_at(times[0]).quantity.field
+    pieces = [piece for piece in field.pieces() if can_integrate(piece, space.dim, count)]
+    for t in (times[:1] if field.steady else times) if pieces else ():
+        samples, sums = samples_at(t), np.zeros(4)
+        with together(space.comm):
+            sums = _integrals(space, samples, pieces, rough, t)
+        whole, seen, truth, doubt = space.comm.allreduce(sums)
+        if abs(seen - truth) > tolerated * max(whole, abs(truth)) + doubt:
+            return Misjudgement(t, truth, seen)
+    return None
+
+
+def warn_if_misjudged(
+    space: Space, samples_at: Callable[[float], Samples], rough: Mask, times: Sequence[float]
+) -> None:
+    """Warn of a `misjudgement`."""
+    if found := misjudgement(space, samples_at, rough, times):
+        quantity = samples_at(found.t).quantity
+        when = "" if quantity.field.steady else f" at t = {found.t:g}"
+        warnings.warn(
+            f"{quantity.name} changes within a cell more sharply than the mesh can follow: its "
+            f"integral over such cells is {found.truth:.3g}{when}, and the run sees "
+            f"{found.seen:.3g}. Refine the mesh there, or let the cells follow the feature",
+            stacklevel=2,
+        )
+
+
+def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask, t: float) -> Array:
+    """∫ |f| by the samples; and ∫ f in the rough cells by them, in truth, and ± what."""
+    cells, sums = samples.points.cells, np.zeros(4)
+    if not len(cells):
+        return sums
+    values = samples.evaluate(t) if samples.quantity.field.nonlinear else samples.at(t)
+    # Means on the reference cell, as the adaptive ones are.
+    shares = space.rule[1] / space.rule[1].sum()
+    means = np.broadcast_to(values, len(samples.points)).reshape(len(cells), -1) @ shares
+    volumes = space.volumes(samples.points, space.rule[1]).reshape(len(cells), -1).sum(axis=1)
+    sums[0] = np.abs(means) @ volumes
+    for piece in pieces:
+        mine = rough[cells] if piece.cells is None else rough[cells] & piece.cells[cells]
+        truth = integrate(piece, space.mesh, cells[mine], t)
+        sums[1:] += np.array([means[mine], truth.means, truth.errors]) @ volumes[mine]
+    return sums
+
+
+def warn_of_thin_layers(space: Space, quantity: Quantity, times: Sequence[float]) -> None:
+    """The check for a coefficient that always takes the plain rule. Collective."""
+    formulas = [piece.expression for piece in quantity.field.pieces()]
+    if quantity.field.shape or not any(f is None or f.may_be_narrow(False) for f in formulas):
+        return
+    rough = survey_run(space, quantity, times).rough
+    if quantity.name == "diffusivity":
+        # A barrier shows in the resistance.
+        quantity = Quantity("1/diffusivity", InverseField(quantity.field))
+    samples = Samples(quantity, space.points(space.rule[0]))
+    warn_if_misjudged(space, lambda t: samples, rough, times)
