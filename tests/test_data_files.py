@@ -6,38 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from openpyxl import Workbook
+from data_tools import read, workbook
 
 import fracdolfinx as fd
 from fracdolfinx.parallel import on_root
 
-PROBES = {"outlet": [1.0], "Well A": [0.5]}
 CLEAN = "t,outlet\n0.5,0.001\n1.079,0.685\n2,-0.25\n"
 ROWS = [[0.5, 0.001], [1.079, 0.685], [2, -0.25]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 BODY = CLEAN.removeprefix("t,outlet\n")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        if isinstance(content, Workbook):
-            content.save(path)
-        else:
-            path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return fd.read_data(path, PROBES, **options)
-
-    return read
-
-
-def workbook(*sheets):
-    book = Workbook()
-    for rows in sheets:
-        sheet = book.create_sheet()
-        for row in rows:
-            sheet.append(row)
-    return book
 
 
 @pytest.mark.parametrize(
@@ -57,6 +34,7 @@ def workbook(*sheets):
         "Time (pore volumes)  outlet (mg/L)\n" + BODY.replace(",", " "),
         '"time\n(h)",outlet\n' + BODY,
         "t,outlet\nh,1/s\n" + BODY + "End of data\n",
+        "t,outlet\nh,m\n0.5,0.001\nt,outlet\nh,m\n1.079,0.685\n2,-0.25\n",
         "sep=;\n" + EUROPEAN + ";\n\n",
         'id,outlet,T,time,note\n1,-0.25,20,2,\n\n2,1e-3,21,.5,"a, b"\n3,0.685,20,1.079\n',
         't,outlet,note\n0.5,0.001,"\n1.079,0.685,"\n2,-0.25,\n',
@@ -64,13 +42,13 @@ def workbook(*sheets):
         workbook([["Column 3"], [], [None, "Time (h)", "outlet"], *([None, *r] for r in ROWS)]),
     ],
 )
-def test_same_as_the_clean_file(read, content):
+def test_same_as_the_clean_file(content):
     data = read(content)
     assert sorted(np.column_stack([data.t, data.value]).tolist()) == ROWS
     assert data.skipped == 0 and data.x.tolist() == [[1.0]] * 3
 
 
-def test_missing_cells_are_counted_and_repeats_kept(read):
+def test_missing_cells_are_counted_and_repeats_kept():
     data = read("t,outlet,well_a\n1,NA,0.1\n1,0.2,\n#N/A,1,1\n2,0.3,0.4\n")
     assert data.value.tolist() == [0.2, 0.3, 0.1, 0.4]
     assert (data.skipped, data.lines.tolist()) == (4, [3, 5, 2, 5])
@@ -98,7 +76,7 @@ def test_points_with_uncertainties(shared_path):
         (workbook(*2 * [[["t", "outlet"], [1, 2]]]), "both hold data", {"sheet": "Sheet2"}, 2),
     ],
 )
-def test_what_is_ambiguous_takes_an_option(read, content, text, cure, last):
+def test_what_is_ambiguous_takes_an_option(content, text, cure, last):
     with pytest.raises(fd.InputError, match=text):
         read(content)
     assert read(content, **cure).value[-1] == last
@@ -111,7 +89,7 @@ def test_what_is_ambiguous_takes_an_option(read, content, text, cure, last):
         ("t id outlet\n1 7 2\n2 3\n", "line 3 has 2 cell"),
         (CLEAN + "3,<0.01\n", "line 5: 'outlet' is '<0.01', not a number"),
         (CLEAN + "#DIV/0!,1\n", "line 5: 't' is '#DIV/0!'"),
-        (CLEAN + "mean,0.2\n", "line 5: 't' is 'mean'"),
+        (CLEAN + "l.5,0.2\n", "line 5: 't' is 'l.5'"),
         (CLEAN + "second,run\n1,2\n", "line 5: 't' is 'second'"),
         (CLEAN + "3,1e999\n", "line 5: .* not a finite number"),
         ("t,outlet,sigma\n1,2,0\n", "line 2: sigma is 0"),
@@ -125,6 +103,6 @@ def test_what_is_ambiguous_takes_an_option(read, content, text, cure, last):
         pytest.param("t,outlet\n" + "1,2\n" * 500_000, "limit of 200000 rows", id="long"),
     ],
 )
-def test_refusals(read, content, text):
+def test_refusals(content, text):
     with pytest.raises(fd.InputError, match=text):
         read(content)

@@ -6,7 +6,7 @@ from itertools import count
 from fracdolfinx.cli.options import add_case_arguments, output_folder
 from fracdolfinx.inverse.result import Iterate
 from fracdolfinx.io.case import read_case
-from fracdolfinx.io.fit_case import fit_case, read_measurements
+from fracdolfinx.io.fit_case import fit_case, read_measurements, with_full_paths
 from fracdolfinx.io.fit_report import write_fit
 from fracdolfinx.io.folder import prepare, require_unused
 from fracdolfinx.io.results import write_case
@@ -36,13 +36,14 @@ def run(args: argparse.Namespace) -> int:
         values = "  ".join(f"{name} = {value:<12.7g}" for name, value in point.values.items())
         say(f"{number:4}  cost {point.cost:.6e}  {values}".rstrip())
 
-    say(f"{data.source}: {len(data)} values, {data.skipped} skipped as missing")
+    censored = "" if data.censored is None else f" ({(data.censored != 0).sum()} censored)"
+    say(f"{data.source}: {len(data)} values{censored}, {data.skipped} skipped as missing")
     for note in data.notes:
         say(f"  {note}")
     result = fit_case(case, data, show)
     say(str(result))
     prepare(folder, comm, True, "fit")
     write_fit(result, folder, plot=case.plots)
-    on_root(comm, lambda: write_case(folder, case))
+    on_root(comm, lambda: write_case(folder, with_full_paths(case)))
     say(f"results in {folder}")
     return 0 if result.converged else 1

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
+from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.misfit import LOG_FLOOR
 from fracdolfinx.inverse.result import Fit
 from fracdolfinx.inverse.search import TURNING_POINT
@@ -17,19 +18,21 @@ _CORRELATED = 0.99
 _UNLIKELY = 1e-3
 
 
-def doubts(fit: Fit, target: Array, inflation: Array) -> Iterator[str]:
+def doubts(fit: Fit, target: Array, inflation: Array, misses: Array) -> Iterator[str]:
     """Every warning that applies.
 
     Args:
         fit: The result.
         target: Where one more step would lead. A search may only ever approach a bound.
         inflation: Each standard error over what it would be with the other parameters known.
+        misses: The residuals if every limit of a censored value were a measured one.
     """
+    yield from fit.data.doubts
     if fit.message == TURNING_POINT:
         yield TURNING_POINT
     yield from _bounds(fit, target)
     yield from _confusions(fit, inflation)
-    yield from _scatter(fit)
+    yield from _scatter(fit, misses)
     for name, shift in fit.grid_shift.items():
         if abs(shift) > fit.stderr[name]:
             yield (
@@ -73,8 +76,10 @@ def _confusions(fit: Fit, inflation: Array) -> Iterator[str]:
             yield f"the data do not determine {name}: its standard error exceeds its bounds' range"
 
 
-def _scatter(fit: Fit) -> Iterator[str]:
-    freedom, squares = len(fit.data) - len(fit.values), float(fit.residuals @ fit.residuals)
+def _scatter(fit: Fit, misses: Array) -> Iterator[str]:
+    # A censored value counts with the least miss that it allows, so this χ² errs on the low side.
+    least = censoring.residuals(misses, fit.data.sides, 0.0)
+    freedom, squares = len(fit.data) - len(fit.values), float(least @ least)
     if fit.data.sigma is None and not freedom:
         yield "there are only as many values as parameters, so there are no standard errors"
     if fit.data.sigma is not None and freedom and special.chdtrc(freedom, squares) < _UNLIKELY:
@@ -83,7 +88,7 @@ def _scatter(fit: Fit) -> Iterator[str]:
             "uncertainties, so the standard errors are too small: the model does not explain "
             "the data, or sigma is too low"
         )
-    vanished = np.count_nonzero(fit.predicted < LOG_FLOOR * fit.data.value)
+    vanished = np.sum((fit.predicted < LOG_FLOOR * fit.data.value) & (fit.data.sides >= 0))
     if fit.scale == "log" and vanished:
         yield (
             f"at {vanished} of the values the model is below {LOG_FLOOR:g} of the data; in log "

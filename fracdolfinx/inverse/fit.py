@@ -18,6 +18,7 @@ from fracdolfinx.errors import (
     require_number,
     unknown,
 )
+from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.doubts import doubts
 from fracdolfinx.inverse.forward import Builder, Forward, halved
 from fracdolfinx.inverse.linearisation import Linearisation
@@ -29,6 +30,9 @@ from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.solve import Grid, Model
 from fracdolfinx.spatial.linear import DEFAULT_RTOL
 from fracdolfinx.temporal.grid import Array
+
+MAX_PARAMETERS = 200
+MAX_ITERATIONS = 100_000
 
 
 class FitWarning(UserWarning):
@@ -79,17 +83,14 @@ def fit(
     method = or_default(method)
     require_choice("fit.residuals", residuals, RESIDUALS)
     require_choice("fit.optimiser", optimiser, OPTIMISERS)
-    require_count("fit.max_iterations", max_iterations)
+    require_count("fit.max_iterations", max_iterations, 1, MAX_ITERATIONS)
     if not isinstance(check_grid, bool):
         raise InputError(f"fit.check_grid must be true or false, not {brief(check_grid)}")
     bounds = checked_bounds(parameters)
     first = _starting_values(model, bounds, start)
     if not isinstance(data, Measurements):
         raise InputError(f"data must be Measurements, as read_data returns, not {brief(data)}")
-    if len(data) < len(bounds):
-        raise InputError(
-            f"{data.source} has {len(data)} value(s), too few for {len(bounds)} parameters"
-        )
+    _require_enough(data, len(bounds))
     path = tuple(component) if isinstance(component, list | tuple) else (component,)
     forward = Forward(model, grid, method, data, first, path)
     # Below 1e-12, rounding over many steps outweighs the solver's tolerance.
@@ -122,14 +123,16 @@ def fit(
             shift = named(search.remaining(finer) - remaining)
         except (InputError, SolverError) as error:
             unchecked.append(f"the time grid could not be checked with halved steps: {error}")
-    errors = best.unit_errors()
+    misses = misfit.misses(predictions[0])
+    curvature, scatter = _information(best, misses, data, misfit.scatter)
+    errors = curvature.unit_errors()
     with np.errstate(invalid="ignore"):
-        inflation = errors * best.sensitivities
-        errors[np.isfinite(errors)] *= best.scatter if data.sigma is None else 1.0
+        inflation = errors * curvature.sensitivities
+        errors[np.isfinite(errors)] *= scatter if data.sigma is None else 1.0
     result = Fit(
         values=named(best.values),
         stderr=named(errors),
-        correlations=best.correlations(),
+        correlations=curvature.correlations(),
         bounds=bounds,
         grid_shift=shift,
         converged=converged,
@@ -149,11 +152,38 @@ def fit(
         comm=forward.comm,
     )
     target = best.moved(remaining) if settled else best.values
-    result = replace(result, warnings=(*doubts(result, target, inflation), *unchecked))
+    result = replace(result, warnings=(*doubts(result, target, inflation, misses), *unchecked))
     if forward.comm.rank == 0:
         for text in [f"the fit did not converge: {message}"] * (not converged) + [*result.warnings]:
             warnings.warn(text, FitWarning, stacklevel=2)
     return result
+
+
+def _require_enough(data: Measurements, parameters: int) -> None:
+    measured = np.count_nonzero(data.sides == 0)
+    kind = "value(s)" if data.censored is None else "value(s) that are not censored"
+    if measured < parameters:
+        raise InputError(
+            f"{data.source} has {measured} {kind}, too few for {parameters} parameters"
+        )
+    if measured == parameters and data.censored is not None and data.sigma is None:
+        raise InputError(
+            f"{data.source} has {measured} {kind}, too few to show their scatter; set fit.sigma"
+        )
+
+
+def _information(
+    best: Linearisation, misses: Array, data: Measurements, scatter: float
+) -> tuple[Linearisation, float]:
+    """The J and the s of the standard errors, s √diag (JᵀJ)⁻¹."""
+    if data.censored is None:
+        return best, best.scatter
+    matrix = censoring.information(best.jacobian, misses, data.sides, scatter, data.sigma is None)
+    # As in least squares, each parameter takes up a degree of freedom.
+    measured = int(np.count_nonzero(data.sides == 0))
+    freedom = max(measured - len(best.values), 1)
+    scatter = censoring.likeliest_scatter(misses, data.sides) * math.sqrt(measured / freedom)
+    return replace(best, jacobian=matrix), scatter
 
 
 def checked_bounds(parameters: object) -> dict[str, tuple[float, float]]:
@@ -163,6 +193,7 @@ def checked_bounds(parameters: object) -> dict[str, tuple[float, float]]:
             "fit.parameters must give the bounds of each parameter to fit, as in "
             f"{{ g0 = [0.01, 0.99] }}, not {brief(parameters)}"
         )
+    require_count("the number of entries in fit.parameters", len(parameters), 1, MAX_PARAMETERS)
     bounds = {}
     for name, pair in parameters.items():
         label = f"fit.parameters.{name}"

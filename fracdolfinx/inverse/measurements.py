@@ -25,6 +25,10 @@ class Measurements:
         lines: The line of the source that each value came from.
         skipped: How many values were left out because they were missing.
         notes: What else was left out or assumed in reading the source.
+        censored: −1 where the truth is only known to lie below the value, as with a detection
+            limit; 1 where above; 0 elsewhere. None if no value is censored.
+        doubts: The notes on what may have been read wrongly. A fit repeats them as warnings.
+        files: The source of each value, if there are several.
     """
 
     x: Array
@@ -37,6 +41,9 @@ class Measurements:
     lines: NDArray[np.intp] | None = field(default=None, repr=False)
     skipped: int = 0
     notes: Sequence[str] = ()
+    censored: Array | None = field(default=None, repr=False)
+    doubts: Sequence[str] = field(default=(), repr=False)
+    files: Sequence[str] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         value, x = _numbers("value", self.value), _numbers("x", self.x)
@@ -51,8 +58,16 @@ class Measurements:
         columns = {"x": x, "t": _column("t", self.t, len(value)), "value": value}
         if self.sigma is not None:
             columns["sigma"] = _column("sigma", self.sigma, len(value))
-        if len(self.probe) not in (0, len(value)):
-            raise InputError(f"{self.source}: probe needs a name for each of the values")
+        if self.censored is not None:
+            if np.asarray(self.censored).dtype == bool:
+                raise InputError("censored takes -1 for a value below its limit, not True")
+            sides = _column("censored", self.censored, len(value))
+            self.require(np.isin(sides, (-1, 0, 1)), sides, "censored", "it must be -1, 0 or 1")
+            object.__setattr__(self, "censored", None)
+            columns |= {"censored": sides} if sides.any() else {}
+        for name in ("probe", "files"):
+            if len(getattr(self, name)) not in (0, len(value)):
+                raise InputError(f"{self.source}: {name} needs a name for each of the values")
         for name, numbers in columns.items():
             self.require(np.isfinite(numbers), numbers, name, "it must be a finite number")
             numbers.flags.writeable = False
@@ -100,11 +115,16 @@ class Measurements:
     def __len__(self) -> int:
         return len(self.value)
 
+    @property
+    def sides(self) -> Array:
+        """`censored`, with zeros in place of None."""
+        return np.zeros(len(self)) if self.censored is None else self.censored
+
     def origin(self, i: int) -> str:
         """Where value i came from, for a message."""
         if self.lines is None:
             return f"{self.source}, entry {i}"
-        return f"{self.source}, line {self.lines[i]}"
+        return f"{self.files[i] if self.files else self.source}, line {self.lines[i]}"
 
     def require(self, good: NDArray[np.bool_], numbers: Array, name: str, rule: str) -> None:
         """Refuse the first entry that is not `good`, quoting its number and the rule."""
@@ -122,10 +142,12 @@ def probe_points(probes: Mapping[str, Any], names: Sequence[str]) -> Array:
             raise unknown("probe", name, probes)
     points = [_numbers(f"probe {name!r}", probes[name]).ravel() for name in names]
     width = max(map(len, points))
+    padded = np.array([np.pad(point, (0, width - len(point))) for point in points])
+    needed = padded.any(axis=0)
     for name, point in zip(names, points, strict=True):
-        if any(other[len(point) :].any() for other in points):
+        if needed[len(point) :].any():
             raise InputError(f"probe {name!r} has fewer coordinates than the others")
-    return np.array([np.pad(point, (0, width - len(point))) for point in points])
+    return padded
 
 
 def _numbers(name: str, values: Any) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.forward import MovedMesh
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.temporal.grid import Array
@@ -21,7 +22,8 @@ _RESIZINGS = 5
 class Misfit:
     """r_i = (u_i − value_i)/σ_i, or in log scale r_i = log(u_i/value_i) value_i/σ_i.
 
-    Without uncertainties, the factor after the difference or the logarithm is 1.
+    Without uncertainties, the factor after the difference or the logarithm is 1. A censored
+    value's residual is that of `censoring.residuals`.
 
     Args:
         predict: From parameter values to u_i.
@@ -32,6 +34,7 @@ class Misfit:
 
     Attributes:
         size: The norm of the data in the units of the residuals.
+        scatter: The deviation of the errors that censored values are judged by.
         failure: Why the last trial that failed did.
     """
 
@@ -52,6 +55,7 @@ class Misfit:
         unit = data.value if self._log else 1.0
         self._weights = np.ones(len(data)) if data.sigma is None else unit / data.sigma
         self.size = float(np.linalg.norm(self._weights * (1.0 if self._log else data.value)))
+        self.scatter = 0.0 if data.sigma is None else 1.0
         self._steps: dict[int, float] = {}
         self._recent: dict[bytes, Array] = {}
 
@@ -68,11 +72,27 @@ class Misfit:
 
     def of(self, predicted: Array) -> Array:
         """The residuals of a prediction."""
+        misses, sides = self.misses(predicted), self._data.censored
+        return misses if sides is None else censoring.residuals(misses, sides, self.scatter)
+
+    def misses(self, predicted: Array) -> Array:
+        """The residuals if every limit were a measured value."""
         if not self._log:
             return self._weights * (predicted - self._data.value)
         # asinh(a/2) is log a for large a, and goes on smoothly where a trial undershoots zero.
         ratio = predicted / self._data.value
         return self._weights * (np.arcsinh(ratio / (2 * LOG_FLOOR)) - math.asinh(0.5 / LOG_FLOOR))
+
+    def estimate_scatter(self, values: Array) -> bool:
+        """Set `scatter`, if it is needed and no uncertainties give it. Returns whether it moved."""
+        data = self._data
+        if data.censored is None or data.sigma is not None:
+            return False
+        found = censoring.likeliest_scatter(self.misses(self.predicted(values)), data.censored)
+        if abs(found - self.scatter) <= max(1e-3 * found, 10 * self.noise * self.size):
+            return False
+        self.scatter = found
+        return True
 
     def __call__(self, values: Array) -> Array:
         """The residuals; infinite where the model is invalid or its run fails."""

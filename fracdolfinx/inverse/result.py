@@ -85,13 +85,15 @@ class Fit:
 
     @property
     def rmse(self) -> float:
-        """The root mean square of model − data, unweighted and in the data's unit."""
-        return math.sqrt(np.mean((self.predicted - self.data.value) ** 2))
+        """The root mean square of model − data, unweighted, over the values not censored."""
+        return math.sqrt(np.mean((self.predicted - self.data.value)[self.data.sides == 0] ** 2))
 
     def __str__(self) -> str:
         width = max(map(len, self.values))
         lines = [f"{k:<{width}} = {v:.7g} ± {self.stderr[k]:.2g}" for k, v in self.values.items()]
         outcome = "converged" if self.converged else f"did not converge ({self.message})"
-        lines.append(f"RMSE {self.rmse:.4g} over {len(self.data)} values")
+        censored = np.count_nonzero(self.data.sides)
+        besides = f", besides {censored} censored" if censored else ""
+        lines.append(f"RMSE {self.rmse:.4g} over {len(self.data) - censored} values{besides}")
         lines.append(f"{outcome}; iterations {self.iterations}, runs {self.trials}")
         return "\n".join(lines)

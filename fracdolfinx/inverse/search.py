@@ -17,6 +17,7 @@ _SETTLED, _FUTILE, _CLOSE_ENOUGH = 1e-3, 0.01, 0.1
 # ρ and σ of the Armijo rule, and the first μ.
 _BACKTRACK, _SUFFICIENT, _FIRST_DAMPING = 0.75, 0.25, 1e-2
 _MOST_BACKTRACKS = 50
+_MOST_ROUNDS = 100
 
 
 TURNING_POINT = (
@@ -56,6 +57,24 @@ class Search:
 
     def run(self, optimiser: str) -> tuple[bool, str]:
         """Minimise. Returns whether that converged, and why it stopped."""
+        outcome = self._descend(optimiser)
+        for _ in range(_MOST_ROUNDS):
+            if not (outcome[0] and self._rescale()):
+                return outcome
+            outcome = self._descend(optimiser)
+        return False, "the scatter of the censored data does not settle; set fit.sigma"
+
+    def _rescale(self) -> bool:
+        """Fit the scatter that censored values are judged by. Returns whether it has moved."""
+        misfit, values = self.misfit, self.best.values
+        if not misfit.estimate_scatter(values):
+            return False
+        residuals = misfit(values)
+        jacobian = misfit.jacobian(values, residuals)
+        self.best = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
+        return True
+
+    def _descend(self, optimiser: str) -> tuple[bool, str]:
         with suppress(_Finished):
             self._stop_if_done()
             OPTIMISERS[optimiser](self)

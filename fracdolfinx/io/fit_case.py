@@ -11,11 +11,12 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.io.case import Case, named_file
 from fracdolfinx.io.data import read_data
+from fracdolfinx.io.data.options import FILE_KEYS, file_entries
 from fracdolfinx.parallel import on_root
 from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.spatial.expressions import constant
 
-_READING = ("sigma", "columns", "decimal", "missing", "sheet")
+_READING = (*FILE_KEYS, "time_unit")
 _FITTING = ("residuals", "optimiser", "max_iterations", "check_grid")
 _KEYS = ("data", "parameters", *_READING, *_FITTING)
 
@@ -35,11 +36,33 @@ def read_measurements(case: Case, folder: Path) -> Measurements:
         if name not in case.model.parameters:
             raise unknown("parameter in fit.parameters", name, case.model.parameters)
         _require_movable(case, name)
-    path = named_file(case.path.parent, "fit.data", table["data"])
-    if on_root(comm, lambda: path.resolve() == (folder / "fit.csv").resolve()):
-        raise InputError(f"the results would replace the data, {path}; choose another --out")
+    files = _files(case)
+
+    def require_kept() -> None:
+        for path in (entry["file"] for entry in files):
+            if path.resolve() == (folder / "fit.csv").resolve():
+                raise InputError(
+                    f"the results would replace the data, {path}; choose another --out"
+                )
+
+    on_root(comm, require_kept)
     options = {key: table[key] for key in _READING if key in table}
-    return read_data(path, case.probes, comm=comm, **options)
+    return read_data(files, case.probes, comm=comm, **options)
+
+
+def with_full_paths(case: Case) -> Case:
+    """The case with a list of data files that is right from any folder."""
+    if isinstance(case.settings["fit"]["data"], str):
+        return case
+    files = [entry | {"file": str(entry["file"].resolve())} for entry in _files(case)]
+    return replace(case, settings=case.settings | {"fit": case.settings["fit"] | {"data": files}})
+
+
+def _files(case: Case) -> list[dict[str, Any]]:
+    return [
+        entry | {"file": named_file(case.path.parent, "fit.data", entry["file"])}
+        for entry in file_entries(case.settings["fit"]["data"])
+    ]
 
 
 def fit_case(case: Case, data: Measurements, monitor: Callable[[Iterate], None] | None) -> Fit:

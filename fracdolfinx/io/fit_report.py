@@ -63,7 +63,12 @@ def _summary(fit: Fit) -> dict[str, Any]:
             name: dict(zip(names, row, strict=True))
             for name, row in zip(names, fit.correlations.tolist(), strict=True)
         },
-        "data": {"values": len(fit.data), "skipped": fit.data.skipped, "notes": [*fit.data.notes]},
+        "data": {
+            "values": len(fit.data),
+            "skipped": fit.data.skipped,
+            "censored": int(np.count_nonzero(fit.data.sides)),
+            "notes": [*fit.data.notes],
+        },
         "residuals": fit.scale,
         "optimiser": fit.optimiser,
         "steps": fit.grid.steps,
@@ -93,6 +98,8 @@ def _table(fit: Fit) -> str:
     numbers |= {"model": fit.predicted, "residual": fit.residuals}
     columns = {"probe": [*map(csv_text, data.probe)]} if data.probe else {}
     columns |= {name: values.tolist() for name, values in numbers.items()}
+    if data.censored is not None:
+        columns["censored"] = [("", "above", "below")[int(side)] for side in data.censored]
     text = io.StringIO()
     csv.writer(text).writerows([list(columns), *zip(*columns.values(), strict=True)])
     return text.getvalue()
@@ -134,12 +141,29 @@ def _picture(fit: Fit) -> "Figure":
     return picture
 
 
+def _draw_values(
+    axes: "Axes", data: Measurements, along: Array, entries: NDArray[np.intp], colour: str
+) -> None:
+    """Dots for what was measured, and open triangles that point from a limit to the truth."""
+    sides = data.sides[entries]
+    at = entries[sides == 0]
+    bars = None if data.sigma is None or len(at) > 500 else data.sigma[at]
+    axes.errorbar(
+        along[at], data.value[at], bars, fmt="o", color=colour, markersize=3, elinewidth=0.5
+    )
+    for side, marker in ((-1, "v"), (1, "^")):
+        at = entries[sides == side]
+        axes.plot(along[at], data.value[at], marker, color=colour, markersize=5, fillstyle="none")
+
+
 def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
     data, series = fit.data, _series(fit.data)
     if fit.scale == "log":
         axes.set_yscale("log", nonpositive="mask")
     if series is None:
-        axes.plot(data.value, fit.predicted, ".", markersize=3)
+        for side, marker in ((0, "."), (-1, "<"), (1, ">")):
+            at = np.flatnonzero(data.sides == side)
+            axes.plot(data.value[at], fit.predicted[at], marker, color="C0", markersize=3)
         axes.plot(*2 * [[data.value.min(), data.value.max()]], color="0.3", linewidth=1)
         below.plot(data.value, fit.residuals, ".", markersize=3)
         label = "measured"
@@ -148,10 +172,7 @@ def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
         label, along, curves = series
         for k, (name, entries) in enumerate(curves.items()):
             at, colour = entries[np.argsort(along[entries])], f"C{k}"
-            bars = None if data.sigma is None or len(at) > 500 else data.sigma[at]
-            axes.errorbar(
-                along[at], data.value[at], bars, fmt="o", color=colour, markersize=3, elinewidth=0.5
-            )
+            _draw_values(axes, data, along, at, colour)
             marker = "x" if len(at) == 1 else ""
             axes.plot(
                 along[at], fit.predicted[at], color=colour, marker=marker, label=literal(name)

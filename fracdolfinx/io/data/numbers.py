@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from decimal import Decimal
 
 from fracdolfinx.errors import InputError, brief
-from fracdolfinx.io.data_rows import Cell
+from fracdolfinx.io.data.rows import Cell
+from fracdolfinx.io.data.workbook import UNCOMPUTED
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none"}
 _MISSING |= {"-", "--", "---", "–", "—"}
@@ -34,6 +36,30 @@ def is_number(cell: Cell) -> bool:
     return bool(_meanings(cell))
 
 
+def is_formula(cell: Cell) -> bool:
+    """Whether a cell holds a formula in place of its result."""
+    return cell == UNCOMPUTED or bool(re.match(r"=[-+\s]*[\w($\"']", str(cell)))
+
+
+def rounded_values(cell: Cell) -> list[tuple[float, float]]:
+    """Each number that a cell could be, with the unit of its last digit."""
+    found = []
+    for value in filter(math.isfinite, set(_meanings(cell).values())):
+        exponent = Decimal(f"{value:.12g}").as_tuple().exponent
+        found.append((value, 10.0 ** int(exponent)))
+    return found
+
+
+def refuse_formula(cell: Cell, name: str, place: str) -> None:
+    """Refuse a formula, since nothing here computes one."""
+    if is_formula(cell):
+        what = "a formula" if cell == UNCOMPUTED else f"the formula {brief(cell)}"
+        raise InputError(
+            f"{place}: {name} is {what} without a saved result; open the workbook in a "
+            "spreadsheet, recalculate it and save it, or paste the values in place of the formulas"
+        )
+
+
 def _meanings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a number."""
     if isinstance(cell, float):
@@ -47,26 +73,26 @@ def _meanings(cell: Cell) -> dict[str, float]:
 
 
 def read_numbers(
-    columns: Mapping[str, Sequence[Cell]], lines: Sequence[int], decimal: str | None, source: str
+    columns: Sequence[tuple[str, Sequence[Cell]]],
+    lines: Sequence[int],
+    decimal: str | None,
+    source: str,
 ) -> list[list[float]]:
-    """The columns as numbers, with NaN for a missing cell.
+    """The named columns as numbers, with NaN for a missing cell.
 
     Most cells can mean only one thing. 1,234 and 1.234 can mean two: they take `decimal`, or
     the decimal mark that the rest of their column shows, or else the rest of the file.
     """
-    meanings = {name: [_meanings(cell) for cell in cells] for name, cells in columns.items()}
-    shown = {
-        name: {next(iter(each)) for each in found if len(each) == 1}
-        for name, found in meanings.items()
-    }
-    everywhere = set().union(*shown.values())
+    meanings = [[_meanings(cell) for cell in cells] for _, cells in columns]
+    shown = [{next(iter(each)) for each in found if len(each) == 1} for found in meanings]
+    everywhere = set().union(*shown)
     table = []
-    for name, cells in columns.items():
-        marks = shown[name] or everywhere or {"."}
+    for (name, cells), column, own in zip(columns, meanings, shown, strict=True):
+        marks = own or everywhere or {"."}
         # Only a cell like 1,234.5 shows that the column's other mark groups thousands.
         grouped = any(isinstance(c, str) and "." in c and "," in c for c in cells)
         numbers = []
-        for line, cell, found in zip(lines, cells, meanings[name], strict=True):
+        for line, cell, found in zip(lines, cells, column, strict=True):
             values, fault = set(found.values()), ""
             if decimal is not None and found:
                 values = {found[decimal]} if decimal in found else set()
@@ -80,8 +106,10 @@ def read_numbers(
                     "set fit.decimal to '.' or ','"
                 )
             elif not values:
+                refuse_formula(cell, name, f"{source}, line {line}")
                 fault = "not a number" + (f" with the decimal mark '{decimal}'" if found else "")
                 fault += "; correct it, leave it empty, or start the line with #"
+                fault += "" if found else ". If it stands for no reading, list it in fit.missing"
             elif not math.isfinite(min(values)):
                 fault = "not a finite number"
             if fault:
