@@ -12,9 +12,11 @@ import pytest
 import pyvista
 from commands import ROOT
 from matplotlib.image import imread
+from scipy.special import erfcx
 
 import fracdolfinx as fd
 from fracdolfinx.cli.main import main
+from fracdolfinx.io import output
 from fracdolfinx.parallel import on_root
 
 pytestmark = pytest.mark.parallel
@@ -191,3 +193,17 @@ def test_without_dolfinx_the_error_names_three_ways(monkeypatch, capsys):
     assert main(["run", "case.toml"]) == 2
     message = capsys.readouterr().err
     assert all(way in message for way in ("pip install", "conda install", "Docker"))
+
+
+def test_a_repeated_adaptive_run_leaves_only_its_last_pass(case, monkeypatch):
+    passes, begin = [], output.ProbeTable
+    monkeypatch.setattr(output, "ProbeTable", lambda *a: passes.append(1) or begin(*a))
+    out, growth = case.parent / "out", "storage=0, reaction=-1, source=1, memory={order=0.5}"
+    settings = [f"equation={{{growth}}}", "boundary=[]", "time={end=14, tolerance=1e-3}"]
+    settings += ["method.scheme=l2", "output.fields=3", "output.checkpoint_every=50"]
+    assert command("run", case, "--out", out, *QUICK, *settings) == 0
+    assert WORLD.rank or len(passes) > 1
+    t, u = table(out)[1].T
+    assert np.all(np.diff(t) > 0) and u[-1] == pytest.approx(erfcx(-(14**0.5)) - 1, rel=3e-3)
+    assert [t for t, _ in snapshots(out)] == [0, 7, 14]
+    assert len(list(out.glob("fields/*"))) == 3 * (1 if WORLD.size == 1 else WORLD.size + 1)

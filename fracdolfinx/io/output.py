@@ -31,13 +31,13 @@ def run_case(
     comm = case.model.domain.comm
     folders.require_unused(folder, comm, force or resume, "--resume to continue them, ")
     continuing = resume and on_root(comm, lambda: _can_continue(case, folder, force))
-    run = start(case.model, case.grid, case.method, case.probes)
+    run = start(case.model, case.grid, case.method, case.probes, repeats=True)
     checkpoint = Checkpoint(folder / folders.CHECKPOINT, case.checkpoint_every, resume=True)
     try:
         if not continuing:
             folders.prepare(folder, comm, force or resume)
     except BaseException:
-        run.stepper.close()
+        run.close()
         raise
     with closing(run.states(checkpoint)) as states:
         _record(case, folder, run, with_progress(run, states) if progress else states)
@@ -71,17 +71,20 @@ def _can_continue(case: Case, folder: Path, force: bool) -> bool:
 
 
 def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None:
-    first, comm, table = next(states), run.comm, None
+    first, comm, table, fields = next(states), run.comm, None, None
     with together(comm):
         if comm.rank == 0:
             with folders.writing(folder / "summary.json"):
                 (folder / "summary.json").unlink(missing_ok=True)
             write_case(folder, case)
-            table = ProbeTable(folder / "probes.csv", run)
     is_due = _schedule(case, run)
-    fields = FieldWriter(folder, case.model, first) if case.fields else None
     try:
         for state in chain([first], states):
+            # Adaptive steps that missed their tolerance begin again, and so do the files.
+            if state is first or state.step == 0:
+                with together(comm):
+                    table = None if comm.rank else ProbeTable(folder / "probes.csv", run)
+                fields = FieldWriter(folder, case.model, state) if case.fields else None
             with together(comm):
                 if table is not None:
                     table.extend(now=run.pacer.finished)
