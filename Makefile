@@ -6,7 +6,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help setup demo test bench lint docker-test install-test
+.PHONY: help setup demo test stress bench lint docker-test install-test
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-19s%s\n", $$1, $$2}'
@@ -19,6 +19,9 @@ demo: setup ## solve the cube on two ranks, into results/cube
 
 test: setup ## run the tests in serial and under MPI
 	$(BIN)/python scripts/run_tests.py
+
+stress: setup ## run 2,000 random comparisons; pass others as ARGS="--first 5000 --count 100"
+	$(BIN)/python scripts/run_tests.py --stress $(ARGS)
 
 bench: setup ## measure speed and memory
 	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python benchmarks/run.py

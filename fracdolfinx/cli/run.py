@@ -29,6 +29,8 @@ def run(args: argparse.Namespace) -> int:
         "mass balance:",
         ", ".join(f"{k} {v:.6g}" for k, v in balance.items() if v or k == "imbalance"),
     )
+    if "time_error_estimate" in summary:
+        print(f"error in time: about {summary['time_error_estimate']:.1e} of the greatest |u|")
     if "error_l2_max" in summary:
         print(
             f"L2 error: {summary['error_l2_max']:.4e} at most, "

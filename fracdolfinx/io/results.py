@@ -99,6 +99,8 @@ def summarise(case: Case, result: Result) -> dict[str, Any]:
         "integral_final": result.integral_final,
         "balance": result.balance,
     }
+    if result.time_error_estimate is not None:
+        summary["time_error_estimate"] = result.time_error_estimate
     if result.errors is not None:
         summary |= {"error_l2_max": result.error_l2_max, "error_l2_final": result.error_l2_final}
     summary["versions"] = {

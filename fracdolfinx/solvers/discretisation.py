@@ -79,7 +79,11 @@ class Discretisation:
             refine = method.coefficients == "auto"
             self.steady_source = steady_density(space, quantities["source"], times[0], refine)
         self.sites = SitePlan(
-            space, pointwise, method.coefficients, _telling_times(grid, pointwise, events)
+            space,
+            pointwise,
+            method.coefficients,
+            _telling_times(grid, pointwise),
+            events[:: 1 + len(events) // _EVENTS],
         )
         self._order: Samples | None = None
         if method.scheme == "l2-1sigma" and model.terms:
@@ -165,11 +169,9 @@ def sample_times(grid: TimeGrid) -> list[float]:
     return grid.points[np.linspace(1, grid.steps, count).round().astype(int)].tolist()
 
 
-def _telling_times(
-    grid: TimeGrid, quantities: Mapping[str, Quantity], events: Sequence[float]
-) -> list[float]:
-    """The sample times, some of the events, and the first few at which an expression switches."""
-    times = {*sample_times(grid), *events[:: 1 + len(events) // _EVENTS]}
+def _telling_times(grid: TimeGrid, quantities: Mapping[str, Quantity]) -> list[float]:
+    """The sample times, and the first few at which an expression switches."""
+    times = set(sample_times(grid))
     for quantity in quantities.values():
         if not quantity.field.uniform:
             times.update(quantity.field.turns(grid.points[1:])[:_TURNS])

@@ -135,10 +135,11 @@ class PointRule:
         self._unknowns = space.V.dofmap.list[points.cells[cell[:, 0]]]
         self._basis = tabulate(space.element, points.reference)[0][which]
 
-    def vector(self, density: Array) -> Array:
-        """This rank's share of Σ weight density φ_i."""
+    def add_vector(self, density: Array, vector: Array) -> float:
+        """Add this rank's share of Σ weight density φ_i, and return its sum."""
         local = np.einsum("gq,gqi->gi", self._weighted(density), self._basis)
-        return self._space.accumulate(self._unknowns, local)
+        np.add.at(vector, self._unknowns, local)
+        return local.sum()
 
     def add_matrix(self, density: Array, values: Array) -> None:
         """Add Σ weight density φ_j φ_i to a matrix's values."""

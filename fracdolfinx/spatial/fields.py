@@ -63,6 +63,11 @@ class Field:
         """The parts that vary in space and can be evaluated anywhere."""
         return []
 
+    def may_be_narrow(self) -> bool:
+        """Whether nothing rules out a feature that is narrower than a cell."""
+        formulas = [piece.expression for piece in self.pieces()] or [None]
+        return not self.uniform and any(f is None or f.may_be_narrow(False) for f in formulas)
+
     def labels(self) -> list["Field"]:
         """Fields that differ across exactly those facets where this one is broken."""
         return []

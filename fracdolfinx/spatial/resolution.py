@@ -11,7 +11,7 @@ from fracdolfinx.spatial.fields import InverseField, Piece
 from fracdolfinx.spatial.quantities import Quantity, Samples
 from fracdolfinx.spatial.space import Space
 from fracdolfinx.spatial.subdivision import can_integrate, integrate
-from fracdolfinx.spatial.survey import Mask, survey_run
+from fracdolfinx.spatial.survey import Mask, glance
 from fracdolfinx.temporal.grid import Array
 
 # Shares of ∫ |f| that may be misjudged. A source's is the mass, so its rule is improved sooner.
@@ -93,10 +93,9 @@ def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask,
 
 def warn_of_thin_layers(space: Space, quantity: Quantity, times: Sequence[float]) -> None:
     """The check for a coefficient that always takes the plain rule. Collective."""
-    formulas = [piece.expression for piece in quantity.field.pieces()]
-    if quantity.field.shape or not any(f is None or f.may_be_narrow(False) for f in formulas):
+    if quantity.field.shape or not (quantity.field.pieces() and quantity.field.may_be_narrow()):
         return
-    rough = survey_run(space, quantity, times).rough
+    rough = glance(space, quantity.field, times)
     if quantity.name == "diffusivity":
         # A barrier shows in the resistance.
         quantity = Quantity("1/diffusivity", InverseField(quantity.field))

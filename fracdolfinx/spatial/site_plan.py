@@ -31,6 +31,7 @@ class SitePlan:
         treatment: "nodal" keeps quadrature to the seams of discontinuous Functions; "auto" adds
             the cells found rough at `times`, and watches for surprises between them.
         times: A sample of the run's times.
+        events: Further times at which to look at a field that may be narrow.
 
     Attributes:
         usual: The sites of an ordinary step.
@@ -43,7 +44,9 @@ class SitePlan:
         quantities: Mapping[str, Quantity],
         treatment: str,
         times: Sequence[float],
+        events: Sequence[float] = (),
     ) -> None:
+        eventful = sorted({*times, *events})
         self._space, self._quantities = space, quantities
         self._envelopes: dict[str, list[float]] = {}
         self._surveys: dict[str, Survey] = {}
@@ -60,7 +63,8 @@ class SitePlan:
             if treatment == "nodal":
                 rough = seam_cells(space, field, times[0])
             else:
-                findings[role] = rough, moving, envelope = survey_run(space, quantity, times)
+                when = eventful if field.may_be_narrow() else times
+                findings[role] = rough, moving, envelope = survey_run(space, quantity, when)
                 # A jump that moves passes through cells between the times.
                 rough = rough | moving
                 if not (field.steady or field.uniform or field.nonlinear):
@@ -78,7 +82,7 @@ class SitePlan:
             )
         if treatment == "auto":
             self._refine_source(self.usual[-1], self._by_role)
-            self._check_narrow(findings, times)
+            self._check_narrow(findings, eventful)
 
     def _check_narrow(self, findings: Mapping[str, Findings], times: Sequence[float]) -> None:
         """Give a rough source the rule that it needs, and warn of what is still misjudged."""

@@ -197,6 +197,13 @@ class Tracker:
         return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._surveys)], axis=0)
 
 
+def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
+    """The cells that the sparsest survey finds rough at any of these times. Collective."""
+    surveys = [(Survey(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)]
+    found = [s.rough_cells(t)[0] for s, steady in surveys for t in (times[:1] if steady else times)]
+    return np.any(found, axis=0)
+
+
 class Findings(NamedTuple):
     """What the surveys of a run have shown.
 

@@ -171,16 +171,17 @@ class Transport:
         if interior:
             self._assemble_interior()
         terms = [(name, e.rule, *e.gain_and_loss()) for name, e in self._exchanges]
-        self.load, self.gains = None, {"boundary": 0.0, "wells": 0.0}
+        size, self.gains = self._space.size, {"boundary": 0.0, "wells": 0.0}
+        supply = np.zeros(size)
+        self.load = supply if terms else None
         for name, rule, gain, _ in terms:
-            vector = rule.vector(gain)
-            self.load = vector if self.load is None else self.load + vector
-            self.gains[name] += vector.sum()
+            self.gains[name] += rule.add_vector(gain, supply)
         if interior or any_rank(comm, not changed.isdisjoint(self._losses)):
             self.matrix, self.losses = self._interior_matrix.copy(), dict(self._interior_losses)
+            self.losses |= {name: np.zeros(size) for name in dict(self._exchanges)}
             for name, rule, _, loss in terms:
                 rule.add_matrix(loss, self.matrix)
-                self.losses[name] = self.losses.get(name, 0.0) + rule.vector(loss)
+                rule.add_vector(loss, self.losses[name])
             self.version += 1
             self._watch_inlets(t)
 

@@ -27,12 +27,15 @@ def legendre_rule(density: Density, low: Array | float, high: Array | float, poi
 
 def checked_rule(density: Density, low: float, high: float, plain: Rule) -> Rule:
     """`plain` if it has the density's mass and mean; else the Gauss rule of the density itself."""
+    edges = np.linspace(low, high, 2 * _PANELS + 1)
+    if plain[1].any() and _agree(legendre_rule(density, edges[:-1], edges[1:], 6), plain):
+        return plain
     from scipy.integrate import quad_vec
 
     def inside(order: float) -> float:
-        return density(order) if low < order < high else 0.0
+        return density(np.float64(order)) if low < order < high else 0.0
 
-    breaks = np.linspace(low, high, _PANELS + 1)[1:-1]
+    breaks = edges[2:-2:2]
     mass, error, found = quad_vec(
         inside, low, high, 0, _SOUGHT, limit=_MOST_PANELS, points=breaks, full_output=True
     )
@@ -43,10 +46,14 @@ def checked_rule(density: Density, low: float, high: float, plain: Rule) -> Rule
         )
     lows, highs = found.intervals.T
     orders, shares = legendre_rule(inside, lows, highs, _POINTS_A_PANEL)
-    misses = np.array([shares.sum() - plain[1].sum(), shares @ orders - plain[1] @ plain[0]])
-    if np.abs(misses).max() <= _AGREEING * mass or not shares.any():
+    if _agree((orders, shares), plain) or not shares.any():
         return plain
     return _gauss_rule(orders[shares > 0], shares[shares > 0], len(plain[0]))
+
+
+def _agree(fine: Rule, plain: Rule) -> bool:
+    misses = fine[1].sum() - plain[1].sum(), fine[1] @ fine[0] - plain[1] @ plain[0]
+    return bool(np.abs(misses).max() <= _AGREEING * fine[1].sum())
 
 
 def _gauss_rule(orders: Array, shares: Array, points: int) -> Rule:

@@ -70,10 +70,10 @@ class DistributedOrder:
         object.__setattr__(self, "sampled", plain)
 
     def _at(self, order: float) -> float:
-        value = np.asarray(self.density(np.float64(order)))[()]
-        if type(value) is np.float64 and 0 <= value < math.inf:
+        value = self.density(order)
+        if isinstance(value, float | int) and 0 <= value < math.inf:
             return value
-        return require_number(f"the density at order {order:g}", value, low=0)
+        return require_number(f"the density at order {order:g}", np.asarray(value)[()], low=0)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,89 @@
+"""The comparisons. Each raises AssertionError if its two sides differ by more than they may."""
+
+import numpy as np
+
+from stress.views import View
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def assert_close(found, expected, share, what):
+    gap = np.abs(found - expected).max() / (np.abs(expected).max() + 1e-300)
+    assert gap <= share, f"{what}: they differ by {gap:.3g} of u, and may by {share:.3g}"
+
+
+def plainest(problem, **options):
+    """Every step summed, and a new factorisation for each matrix."""
+    solver = {"ksp_type": "gmres", "ksp_rtol": 1e-12} if "laplacian" in problem else DIRECT
+    return View(problem, {}).run(history="direct", solver=solver, **options)
+
+
+def plain(problem, view):
+    """Fast histories, guesses and lagged matrices leave the answer as it is."""
+    default = View(problem, {}).run()
+    assert_close(default.probes, plainest(problem).probes, 2e-6, "default and plain path")
+    balance = default.result.balance
+    assert abs(balance["imbalance"]) <= 1e-5 * max(map(abs, balance.values())), balance
+
+
+def quadrature(problem, view):
+    """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
+    h = 1 / problem["cells"]
+    share = h / 2 if "where(X" in str(problem.get("source")) else h**2
+    default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
+    assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
+
+
+def adaptive(problem, view):
+    """Against steps a quarter as long, and none over 1/600 of the run."""
+    tolerance, run = problem["grid"][1], View(problem, {}).run()
+    assert not run.warnings, run.warnings
+    counts = np.maximum(4, np.ceil(600 * np.diff(run.times))).astype(int)
+    levels = np.concatenate([[0], np.cumsum(counts)])
+    times = np.interp(np.arange(levels[-1] + 1), levels, run.times)
+    fine = View(problem | {"grid": ("levels", times), "scheme": "l2"}, {}).run()
+    comm, values = run.result.u.function_space.mesh.comm, run.result.u.x.array
+    size = max(np.abs(fine.probes).max(), *comm.allgather(np.abs(values).max(initial=0)))
+    error = np.abs(run.probes - fine.probes[:, levels]).max() / size
+    assert error <= 3 * tolerance, f"the error is {error / tolerance:.3g} times the tolerance"
+
+
+def view(problem, view):
+    """A change that must not matter does not."""
+    orders = str([term["order"] for term in problem["memory"]])
+    if "time" in view and "X" in orders:
+        # The weight takes the factor time^order, so other cells may be found rough.
+        problem = problem | {"coefficients": "quadrature"}
+    first, second = View(problem, {}).run(), View(problem, view).run()
+    kind, tolerance = problem["grid"]
+    # A formula shows a switch or a spot that samples of a function only come near.
+    share = 2e-6
+    if "spelling" in view and "where(X" in str(problem):
+        share = 0.5 / problem["cells"]
+    if kind == "adaptive":
+        ends = [np.append(run.probes[:, -1], np.abs(first.probes).max()) for run in (first, second)]
+        assert_close(*ends, max(share, 3 * tolerance), "the two views")
+    else:
+        assert_close(second.probes, first.probes, share, "the two views")
+    if "spelling" not in view:
+        assert bool(first.warnings) == bool(second.warnings), (first.warnings, second.warnings)
+
+
+def pulse(problem, view):
+    """A pulse of known mass in a closed box is found, or told."""
+    if view.get("spelling") == "function":
+        # Nothing but its samples can show what a function does, so its spot is a fifth of a cell.
+        width = problem["source"].split(")/")[1].split("**")[0]
+        wider = 0.2 / problem["cells"]
+        factor = (float(width) / wider) ** problem["dim"]
+        source = problem["source"].replace(f"/{width}**", f"/{wider}**")
+        problem = problem | {"source": source.replace("T*X + ", f"T*X + {factor!r}*")}
+    run = View(problem, view).run()
+    if problem["grid"] == ("uniform", 12):
+        assert any("narrower than the step" in text for text in run.warnings), run.warnings
+    else:
+        assert not run.warnings, run.warnings
+        assert abs(run.mass - 1.25) < 0.03, f"the mass is {run.mass:.5g}, not 1.25"
+
+
+CHECKS = {check.__name__: check for check in (plain, quadrature, adaptive, view, pulse)}

@@ -1,0 +1,202 @@
+"""Random problems, without units, on the unit box and for times from 0 to 1.
+
+A problem is a dict of plain values. Formulas are in X, Y, Z, T and U; a dict is a table of the
+regions 1 and 2, which meet at X = 1/2; the boundaries 1 and 2 are X = 0 and X = 1.
+"""
+
+import math
+
+import numpy as np
+
+CELLS = {1: (16, 32), 2: (6, 10), 3: (4,)}
+SOLVERS = [
+    {"ksp_norm_type": "unpreconditioned"},
+    {"ksp_type": "bcgs", "pc_type": "sor"},
+    {"ksp_type": "fgmres", "pc_type": "bjacobi"},
+    {"ksp_type": "gmres", "ksp_pc_side": "right"},
+    {"ksp_rtol": 1e-11},
+]
+
+
+class Dice:
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def pick(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def chance(self, share):
+        return self.rng.random() < share
+
+    def between(self, low, high):
+        return float(f"{self.rng.uniform(low, high):.6g}")
+
+    def decades(self, low, high):
+        return float(f"{10 ** self.rng.uniform(low, high):.6g}")
+
+    def point(self, dim):
+        return [self.between(0.2, 0.8) for _ in range(dim)]
+
+
+def coefficient(dice, dim, low, high, kinds):
+    """One of these kinds, with values between the bounds."""
+    a, b = dice.between(low, high), dice.between(low, high)
+    mean, swing, c = (a + b) / 2, (b - a) / 2, dice.between(0.2, 0.8)
+    wave = " + ".join(f"{dice.between(-2, 2)}*{axis}" for axis in "XYZ"[:dim])
+    return {
+        "number": a,
+        "time": f"{mean:.6g} + {swing:.6g}*sin(3*T)",
+        "space": f"{mean:.6g} + {swing:.6g}*sin({wave})",
+        "both": f"{mean:.6g} + {swing:.6g}*sin({wave} + 2*T)",
+        "regions": {1: a, 2: f"{mean:.6g} + {swing:.6g}*cos({wave} + T)"},
+        "jump": f"where(X < {c}, {a}, {b})",
+        "moving jump": f"where(X < {c / 2:.6g} + 0.5*T, {a}, {b})",
+        "switch": f"where(T > {c}, {a}, {b})",
+    }[dice.pick(*kinds)]
+
+
+def spot(dice, dim):
+    """A pulse of mass 1, narrow in space and in time."""
+    width, duration, when = dice.decades(-3.5, -2), dice.decades(-2.2, -1.5), dice.between(0.3, 0.7)
+    squares = " + ".join(f"({a} - {c})**2" for a, c in zip("XYZ", dice.point(dim), strict=False))
+    place, moment = f"({squares})/{width}**2", f"((T - {when})/{duration})**2"
+    height = 1 / (math.pi ** ((dim + 1) / 2) * width**dim * duration)
+    return f"{height!r}*" + dice.pick(f"exp(-{place})*exp(-{moment})", f"exp(-{place} - {moment})")
+
+
+def memory_term(dice, dim, kinds):
+    term = {"kind": dice.pick("caputo", "caputo", "riemann-liouville")}
+    term["order"] = coefficient(dice, dim, 0.3, 0.85, kinds)
+    if dice.chance(0.12):
+        term["order"] = ("bell", dice.between(0.4, 0.7), dice.decades(-3, -1.2))
+    term["weight"] = coefficient(dice, dim, 0.5, 2, kinds)
+    if dice.chance(0.2):
+        term["tempering"] = dice.between(0.1, 3)
+    return term
+
+
+def boundary(dice, kinds, flows):
+    value = coefficient(dice, 1, 0, 1, [k for k in kinds if k in ("number", "time", "switch")])
+    kind = dice.pick("value", "inflow") if flows else dice.pick("value", "flux", "transfer")
+    return (kind, dice.between(0.5, 5), value) if kind == "transfer" else (kind, value)
+
+
+def draw_problem(dice, adaptive):
+    dim = dice.pick(1, 1, 1, 2) if adaptive else dice.pick(1, 1, 2, 2, 3)
+    kinds = ["number", "number", "time", "space", "both"]
+    if dice.chance(0.5):
+        kinds += ["regions", "jump", "switch"] + ["moving jump"] * (not adaptive)
+    problem = {
+        "dim": dim,
+        "cells": dice.pick(*CELLS[dim]),
+        "cell": dice.pick("simplex", "tensor") if dim > 1 else "simplex",
+        "degree": dice.pick(*[1, 1, 2, 3][: 5 - dim]),
+        "memory": [memory_term(dice, dim, kinds) for _ in range(dice.pick(0, 1, 1, 1, 2))],
+        "diffusivity": coefficient(dice, dim, 0.03, dice.pick(0.1, 1, 30), kinds),
+        "initial": coefficient(dice, dim, 0.2, 1, ["number", "space"]) if dice.chance(0.6) else 0,
+        "source": coefficient(dice, dim, 0.2, 2, kinds),
+        "probes": [dice.point(dim) for _ in range(4)],
+        "scheme": dice.pick("l2", "l2", "l1"),
+    }
+    problem["storage"] = coefficient(dice, dim, 0.5, 2, kinds)
+    if problem["memory"] and dice.chance(0.4):
+        problem["storage"] = 0
+    _add_terms(dice, problem, kinds)
+    if adaptive:
+        problem["grid"] = ("adaptive", dice.decades(-2.5 - (problem["scheme"] == "l2"), -2))
+    else:
+        problem["grid"] = (dice.pick("uniform", "graded", "geometric"), dice.pick(7, 16, 40))
+    _specialise(dice, problem)
+    return problem
+
+
+def _add_terms(dice, problem, kinds):
+    dim = problem["dim"]
+    if dice.chance(0.3):
+        problem["velocity"] = [coefficient(dice, dim, 0.3, 1.5, ["number", "time"])]
+        problem["velocity"] += [0] * (dim - 1)
+    if dim > 1 and dice.chance(0.25):
+        problem["anisotropy"] = dice.between(0.2, 1)
+    if dice.chance(0.4):
+        problem["reaction"] = coefficient(dice, dim, -1, dice.pick(0, 3), kinds)
+    if dice.chance(0.2):
+        problem["source"] = dice.pick("0.3 + U*(1 - U)", "1 - U**3 + X*T", "1 - U/(0.3 + abs(U))")
+    if dice.chance(0.2):
+        rate = coefficient(dice, 1, 0, 0.3, ["number", "time"])
+        problem["well"] = (dice.point(dim), rate, dice.between(0, 0.3))
+    if "velocity" in problem or dice.chance(0.7):
+        problem["inlet"] = boundary(dice, kinds, "velocity" in problem)
+    if dice.chance(0.3):
+        problem["outlet"] = boundary(dice, kinds, False)
+
+
+def _specialise(dice, problem):
+    """Sometimes one of the methods or operators that only some problems allow."""
+    terms, grid = problem["memory"], problem["grid"][0]
+    special = dice.pick("hadamard", "l2-1sigma", "fdac", "laplacian", "ellam", *[None] * 7)
+    if special == "hadamard" and terms:
+        terms[0]["kind"] = "hadamard"
+    elif special == "l2-1sigma" and grid != "adaptive":
+        problem["scheme"], problem["memory"] = special, terms[:1]
+        for term in terms[:1]:
+            term["order"] = coefficient(dice, 1, 0.3, 0.85, ["number", "time"])
+    elif special == "fdac" and grid == "uniform":
+        problem |= {"history": "fdac", "scheme": "l1"}
+        for term in terms:
+            term.pop("tempering", None)
+    elif special == "laplacian" or (special == "ellam" and grid != "adaptive"):
+        problem |= {"cell": "tensor" if problem["dim"] > 1 else "simplex", "degree": 1}
+        problem["walls"] = True
+        for key in ("inlet", "outlet"):
+            problem.pop(key, None)
+        if special == "laplacian":
+            problem["laplacian"] = (dice.between(0.3, 1.8), dice.between(0.05, 1))
+        else:
+            velocity = [dice.between(-1, 1) for _ in range(problem["dim"])]
+            problem |= {"advection": "ellam", "scheme": "l1", "velocity": velocity}
+            problem |= {"memory": [], "storage": dice.between(0.5, 2)}
+
+
+def draw_view(dice, problem):
+    """Changes that must not matter."""
+    changes = ["units", "units", "shift", "renumbering", "function", "resume", "ranks", "moved"]
+    changes += ["solver", "rotation"] + ["ufl"] * dice.chance(0.3)
+    view = {}
+    for change in {dice.pick(*changes): None for _ in range(dice.pick(1, 2, 3))}:
+        if change == "units":
+            view |= {name: dice.decades(-6, 6) for name in ("length", "time", "size")}
+        elif change == "shift":
+            view["shift"] = True
+        elif change == "rotation":
+            view["angle"] = dice.between(0.1, 6)
+        elif change in ("function", "ufl"):
+            view["spelling"] = change
+        elif change == "solver":
+            view["solver"] = dice.pick(*SOLVERS)
+        else:
+            view[change] = True
+    if view.get("shift"):
+        view["length"] = dice.decades(2, 4)
+    if problem.get("walls") or problem["dim"] == 1:
+        view.pop("angle", None)
+    return view
+
+
+def draw(seed):
+    """(check, problem, view)."""
+    dice = Dice(seed)
+    check = dice.pick("plain", "plain", "quadrature", "view", "view", "view", "adaptive", "pulse")
+    problem = draw_problem(dice, check == "adaptive" or (check == "view" and dice.chance(0.12)))
+    view = draw_view(dice, problem) if check in ("view", "pulse") else {}
+    if check == "pulse":
+        dim = min(problem["dim"], 2)
+        problem = {key: problem[key] for key in ("cell", "degree")} | {
+            "dim": dim,
+            "cells": CELLS[dim][0],
+            "memory": [],
+            "source": f"T*X + {spot(dice, dim)}",
+            "probes": [dice.point(dim)],
+            "scheme": "l2",
+            "grid": dice.pick(("adaptive", 1e-2), ("uniform", 200), ("uniform", 12)),
+        }
+    return check, problem, view
