@@ -29,6 +29,7 @@ BLANKS = PLAIN.replace(",", " ")
         NAMED.replace("P2", "Mean,1.5,0.335\nP2"),
         *(WORDS + gap + "Keskiarvo,3.5,0.53\n" for gap in ("", "\n")),
         REMARKS + "\n3.5,0.53,μέσος όρος\n",
+        NAMED + "==========\nMean,3.5,0.53\n==========\n",
         "t,outlet\n" + PLAIN + "mean,0.53\nn,4\n",
         "t outlet\n" + BLANKS + "\nStd dev 2.65 0.28\n",
         "t,outlet\n1,0.15\n2,0.52\nMittelwert,0.335\n\n4,0.81\n7,0.64\nMittelwert,0.725\n",
@@ -60,6 +61,9 @@ def test_summaries_are_left_out_with_a_note(content):
         REMARKS.replace("0.81", "0.81,max") + "9,0.3\n",
         REMARKS + "\n1,0.2,second run\n2,0.3\n",
         REMARKS + "\n3,0.3\n",
+        't,outlet,remark\n1,0.1,\n2,0.2,\n3,0.2,"two\nlines"\n4,0.3,done\n',
+        "t,outlet,remark\n1,0.1,first\n2,0.2,ok\n\n3,0.2,rain\n4,0.3,ok\n",
+        "t,outlet,remark\n1,0.1,first\n\n2,0.2,ok\n3,0.3,rain\n",
         WORDS + "\nEd,9,0.3\n",
     ],
 )
@@ -88,7 +92,7 @@ HEADS = [812.31, 812.29, 812.24, 812.25, 812.18, 812.11, 812.12, 812.05, 812.01,
     ("values", "mark"),
     [
         *((CURVE, m) for m in (-8888, -777.7, 32767, 65535, 99.99, 1e30, -3.4e38, -1, -273.15)),
-        *((CURVE, m) for m in (4321, 255, 7999, -12345)),
+        *((CURVE, m) for m in (4321, 255, 7999, -12345, -1.797e308)),
         *((HEADS, m) for m in (-999, 999.9, 9999, 0, -1, 6553.5)),
     ],
 )

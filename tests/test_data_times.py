@@ -159,6 +159,12 @@ def test_refusals(cells, options, text):
         read(series(*cells), **options)
 
 
+def test_a_summary_under_dates_is_left_out():
+    rows = "A1,2023-07-15 00:00,1\nA2,2023-07-16 00:00,2\n\nKvartiili,2023-07-15 06:00,1.25\n"
+    data = read("id,t,outlet\n" + rows, **START)
+    assert data.t.tolist() == [2, 26] and "line 5" in data.doubts[0]
+
+
 def test_a_clock_that_goes_back_is_doubted():
     data = read(series("09:00", "15:00", "09:30"), time_origin="09:00", **HOURS)
     assert data.t.tolist() == [0, 6, 0.5] and "line 4" in data.doubts[0]

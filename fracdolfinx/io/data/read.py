@@ -9,6 +9,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.io.data.columns import Columns
@@ -103,7 +105,9 @@ def _read_all(files: Sequence[Options]) -> Measurements:
             f"together the data files are past the limit of {MAX_TOTAL_BYTES // 2**20} MiB; "
             "thin them out"
         )
-    parts = [_read(options) for options in files]
+    # Some loggers' sentinel is the greatest float, and sums of that overflow.
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = [_read(options) for options in files]
     dated = [o.time_origin for o in files if not isinstance(o.time_origin, Real | None)]
     if dated and not any(part.stamped for part in parts):
         raise InputError(

@@ -31,12 +31,14 @@ class Row(NamedTuple):
         cells: Trimmed text, or in a workbook also numbers.
         comment: Whether it began with a comment's mark, which is removed.
         text: The line of a comment in a text file.
+        height: How many lines it takes, since a quoted cell may hold line breaks.
     """
 
     line: int
     cells: list[Cell]
     comment: bool = False
     text: str = ""
+    height: int = 1
 
     def cell(self, column: int) -> Cell:
         """A cell, which is empty if the row ends before it."""
@@ -83,7 +85,9 @@ def _text_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
         else:
             cells = line.split(separator)
         if any(trimmed := [cell.strip() for cell in cells]):
-            yield Row(i + 1, [*trimmed], bool(comment), line if comment else "")
+            yield Row(
+                i + 1, [*trimmed], bool(comment), line if comment else "", max(following - i, 1)
+            )
 
 
 def _quoted(line: str, rest: Sequence[str], separator: str) -> tuple[list[str], int]:

@@ -53,12 +53,13 @@ def without_summaries(rows: list[Row], time: int, used: Sequence[int], log: Log)
     dropped = set[int]()
     for i, verdict in _Table(rows, time, used).verdicts():
         cells, line = brief(rows[i].cells), rows[i].line
-        if verdict == "reading?":
-            log.doubt(
-                f"{cells} is labelled and set apart, yet taken as a reading; if it is none, start "
-                "the line with #, and if it is, remove the blank row above it",
-                line,
-            )
+        if verdict.startswith("reading"):
+            text = f"{cells} is labelled and set apart, yet taken as a reading"
+            if verdict == "reading?":
+                cure = "start the line with # if it is none, or else remove the blank row above"
+                log.doubt(f"{text}; {cure}", line)
+            elif len(log.notes) < _MOST_NOTES:
+                log.note(text, line)
             continue
         dropped.add(i)
         text = f"{cells} is left out, as a summary or a remark"
@@ -105,10 +106,13 @@ class _Readings:
     def go_on_in(self, row: Row) -> bool:
         """Whether a row's time could be that of their next reading."""
         cell = row.cell(self._time)
-        if not (meanings := rounded_values(cell)):
-            return parse_stamp(cell) is not None
-        last = rounded_values(self.rows[-1].cell(self._time)) if self.rows else []
-        return bool(last) and min(meanings)[0] >= min(last)[0]
+        before = self.rows[-1].cell(self._time) if self.rows else ""
+        if (new := parse_stamp(cell)) and (old := parse_stamp(before)):
+            days = [(day, (old.dates or {}).get(k, day)) for k, day in (new.dates or {}).items()]
+            # A clock without dates may have passed midnight.
+            return not days or any((a, new.seconds or 0) >= (b, old.seconds or 0) for a, b in days)
+        meanings, last = rounded_values(cell), rounded_values(before)
+        return bool(meanings and last) and min(meanings)[0] >= min(last)[0]
 
 
 class _Table:
@@ -120,10 +124,11 @@ class _Table:
         self._before = range(min(used))
 
     def verdicts(self) -> Iterator[tuple[int, str]]:
-        """Each row that is a "summary", and those in doubt: "summary?" and "reading?"."""
-        rows, steps = self.rows, np.diff([row.line for row in self.rows])
+        """Each row that is a "summary" or a labelled "reading" set apart; "?" marks a doubt."""
+        rows = self.rows
+        steps = np.array([b.line - a.line - a.height for a, b in pairwise(rows)])
         # In a file with a blank line after every row, only a wider gap sets anything apart.
-        usual = np.quantile(steps, 0.2, method="lower") if len(steps) > 1 else 1
+        usual = np.quantile(steps, 0.2, method="lower") if len(steps) > 1 else 0
         ends = [0, *(np.flatnonzero(steps > usual) + 1).tolist(), len(rows)]
         timed = (i for i in reversed(range(len(rows))) if not is_label(rows[i].cell(self.time)))
         last_timed = next(timed, -1)
@@ -143,8 +148,8 @@ class _Table:
                     verdict = self._verdict(i, apart, follows or i > last_timed, groups)
                 if verdict:
                     yield i, verdict
-                follows = verdict == "summary"
-                if verdict in ("", "reading?"):
+                follows = verdict == "summary" or (follows and verdict == "summary?")
+                if not verdict.startswith("summary"):
                     latest = _Readings(self.time, self.used) if apart else latest
                     latest.rows.append(rows[i])
                     whole.rows.append(rows[i])
@@ -202,10 +207,10 @@ class _Table:
             return "summary"
         if not apart:
             return "summary" if follows and not goes_on else ""
-        # Where every reading has a name of its own, one more name says little.
+        # Where the readings have names or remarks of their own, one more says little.
         earlier = range(max(i - 3, 0), i)
-        if not follows and len(earlier) == 3 and all(map(self._stands_out, earlier)):
-            return "" if goes_on else "reading?"
+        if not follows and sum(map(self._stands_out, earlier)) >= min(len(earlier), 2):
+            return "reading" if goes_on else "reading?"
         return "reading?" if goes_on and not follows else "summary?"
 
 

@@ -100,12 +100,12 @@ class Table:
         header, cells = self.header, 0
         heading, width = _squeezed(header.row.cells), len(header.row.cells)
         for count, row in enumerate(r for r in header.reading.rows() if r.line > header.row.line):
-            cells += len(row.cells)
+            cells += max(len(row.cells), width)
             if cells > MAX_CELLS:
                 raise self._too_long()
             if row.comment:
                 yield from [row] * (count == 0)
-            elif not self._is_prose(row) or not (
+            elif (len(row.cells) > 1 and not self._is_prose(row)) or not (
                 (text := _squeezed(row.cells)) == heading or _RULE.fullmatch(text)
             ):
                 yield mended(row, header.reading.separator, width)

@@ -83,6 +83,8 @@ class StampColumn:
     def elapsed(self) -> Array:
         """The model's time of each row; NaN where it is missing."""
         dated = [stamp.kind == "date" for stamp in self._stamps]
+        if not dated:
+            return np.full(len(self._given), np.nan)
         if any(dated) and not all(dated):
             raise self._error(dated.index(False), "which has no date, though other times do")
         origin = self._origin()
@@ -128,7 +130,7 @@ class StampColumn:
         if origin is None or origin.dates is None:
             first = int(np.argmin(days * _DAY + clock))
             example = datetime.datetime.fromordinal(days[first])
-            example += datetime.timedelta(seconds=clock[first])
+            example += datetime.timedelta(seconds=clock[first] % _DAY)
             raise self._error(
                 first,
                 f'a date; set fit.time_origin to the date and time of t = 0, such as "{example}"'
