@@ -20,8 +20,9 @@ demo: setup ## solve the cube on two ranks, into results/cube
 test: setup ## run the tests in serial and under MPI
 	$(BIN)/python scripts/run_tests.py
 
-stress: setup ## run 2,000 random comparisons; pass others as ARGS="--first 5000 --count 100"
-	$(BIN)/python scripts/run_tests.py --stress $(ARGS)
+stress: setup ## run thousands of random comparisons; ARGS="--first 5000" draws others
+	cd tests && ../$(BIN)/python -m stress $(ARGS)
+	cd tests && ../$(BIN)/mpirun -n 2 ../$(BIN)/python -m stress --first 100 --count 200
 
 bench: setup ## measure speed and memory
 	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python benchmarks/run.py

@@ -35,13 +35,15 @@ _FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
 # aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
 _REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
 _MOST_PASSES = 5
+# The kernel's error reaches u weakened at least this much.
+_KERNEL_MARGIN = 300
 # A repeat may take this many times the steps of the last pass, or else this many.
 _DEARER, _CHEAP = 10, 50_000
 # Without a guess, a field at rest counts from this share of the size that it reached before.
 _FAINTEST = 1e-20
 
 
-def require_adaptable(method: Method, terms: Sequence[Derivative]) -> None:
+def require_adaptable(method: Method, terms: Sequence[Derivative], tolerance: float) -> None:
     """Refuse the methods that cannot change their step, or whose error the estimate misses."""
     printed = any(getattr(term, "l1_weights", "") == "printed" for term in terms)
     obstacles = {
@@ -53,6 +55,13 @@ def require_adaptable(method: Method, terms: Sequence[Derivative]) -> None:
     for obstacle, present in obstacles.items():
         if present:
             raise InputError(f"adaptive steps (time.tolerance) do not support {obstacle}")
+    # Both runs share the kernel's error, so neither shows it.
+    if terms and method.history != "direct" and method.tolerance > _KERNEL_MARGIN * tolerance:
+        warnings.warn(
+            f"method.tolerance lets the memory kernel err by {method.tolerance:g}, which "
+            f"time.tolerance, {tolerance:g}, does not cover; lower method.tolerance to match",
+            stacklevel=2,
+        )
 
 
 class AdaptivePacer:
@@ -71,6 +80,7 @@ class AdaptivePacer:
         companion: The second run, at the start.
         repeats: Whether the caller can take the levels of a pass back.
         suspects: Names the terms that may keep the steps short, for messages.
+        weighs_initial: Some term acts on u₀ itself, as Riemann-Liouville's does.
     """
 
     def __init__(
@@ -80,11 +90,13 @@ class AdaptivePacer:
         estimator: Estimator,
         companion: Companion,
         repeats: bool,
-        suspects: str = "",
+        suspects: str,
+        weighs_initial: bool,
     ) -> None:
         self.grid, self.rejected = grid.nominal, 0
         self._asked, self._stops, self._estimator = grid, stops, estimator
         self._companion, self._repeats, self._suspects = companion, repeats, suspects
+        self._weighs_initial = weighs_initial
         self._stop_times = [stop.t for stop in stops]
         self._span = grid.end - grid.start
         self._least = _SMALLEST_DEFECT ** (1 - estimator.order / estimator.points)
@@ -195,7 +207,9 @@ class AdaptivePacer:
                     raise self._stuck(step, cause) from None
                 self._set_back(step, 0.5 ** (1 + failures), cause)
                 continue
-            if excess > 1 and step.n == 1 and step.width <= _JUMP * self._span:
+            if step.n == 1 and self._starts_with_a_jump(stepper, step, excess):
+                self._width = 0.0
+                step, level = self._propose(stop)
                 step, excess = step._replace(jump=True), 1.0
                 stepper.attempt(step)
                 estimator.error(step, stepper.u.x.array)
@@ -231,6 +245,24 @@ class AdaptivePacer:
             raise self._stuck(step, "the solution seems to blow up")
         if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):
             raise self._stuck(step, cause)
+
+    def _starts_with_a_jump(self, stepper: Stepper, step: Step, excess: float) -> bool:
+        """Whether no first step resolves the start, or u leaps in a way that the memory keeps.
+
+        A Riemann-Liouville term alone takes u₀ away at once. A straight line leaves γ u₀ of it,
+        whatever its length, and that fades only like t^{γ−1}.
+        """
+        if excess > 1:
+            return step.width <= _JUMP * self._span
+        estimator, values = self._estimator, stepper.u.x.array
+        if not self._weighs_initial or estimator.distance(values) <= self._tolerance:
+            return False
+        plain = values.copy()
+        stepper.attempt(step._replace(jump=True))
+        if estimator.distance(values, plain) > self._tolerance:
+            return True
+        stepper.attempt(step)
+        return False
 
     @property
     def _soonest(self) -> float:

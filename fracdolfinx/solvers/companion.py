@@ -19,7 +19,7 @@ from fracdolfinx.temporal.grid import Array, Step
 
 # A start that no step resolves is taken this much longer here, which shows whether it matters
 # later. The runs are compared once that step is a small part of the past.
-_LONGER_START, _FORGOTTEN = 1e15, 1e9
+_LONGER_START, _FORGOTTEN = 1e30, 1e9
 # Likewise it takes the data no sooner after a jump than this many floats.
 _LATER_DATA = 1e4
 # A step this much shorter than the last may have met a jump, which must not be moved back.

@@ -54,7 +54,7 @@ class DiffusionStepper:
         self.totals = dict(NO_AMOUNTS)
         self.equation = self.make_equation()
         self.space.recall("rehearsal", self._rehearse)
-        self._show_time()
+        self.show_time()
 
     def _rehearse(self) -> None:
         """Try the first step, so that compiling and refusing bad options belong to the set-up."""
@@ -68,7 +68,7 @@ class DiffusionStepper:
         self._values[:] = self.previous
         self.equation.system.solver.iterations = 0
 
-    def _show_time(self) -> None:
+    def show_time(self) -> None:
         """Evaluating moves the user's time Constant about; between steps it is the level's."""
         if self.problem.model.time is not None:
             self.problem.model.time.value = self.memory.time
@@ -187,7 +187,7 @@ class DiffusionStepper:
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
         self.previous, self._norm = self._values.copy(), self._trial_norm
-        self._show_time()
+        self.show_time()
 
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""
@@ -213,7 +213,7 @@ class DiffusionStepper:
     def identity(self) -> Identity:
         """See `Stepper.identity`."""
         identity = identify(self.problem)
-        self._show_time()
+        self.show_time()
         return identity
 
     def snapshot(self) -> Snapshot:
@@ -226,7 +226,7 @@ class DiffusionStepper:
         self._values[:] = self.previous = np.array(snapshot["u"][0])
         self.memory.restore(section("memory", snapshot))
         self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
-        self._show_time()
+        self.show_time()
         share = float(self.space.comm.rank == 0)
         self.totals |= {k: share * float(v) for k, v in section("balance", snapshot).items()}
 

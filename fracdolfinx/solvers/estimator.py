@@ -91,6 +91,11 @@ class Estimator:
             self._comm.Allreduce(MPI.IN_PLACE, norms, op=MPI.MAX)
         return norms
 
+    def distance(self, values: Array, other: Array | None = None) -> float:
+        """From other values, or from the last level, relative to the sizes of the last trial."""
+        gaps = self.norms(values - (self._previous if other is None else other))[0]
+        return float(np.max(self.above_noise(gaps) / (self._trial_sizes + 1e-300)))
+
     def error(self, step: Step, values: Array, shorter: Sequence[Array] = ()) -> float:
         """The relative error that steps like this one lead to.
 

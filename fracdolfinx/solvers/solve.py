@@ -21,13 +21,14 @@ from fracdolfinx.solvers.method import Method, or_default
 from fracdolfinx.solvers.progress import with_progress
 from fracdolfinx.solvers.run import GridPacer, Keeper, Pacer, Result, Run, State
 from fracdolfinx.solvers.schedule import Timetable, find_stops, find_timetable
+from fracdolfinx.solvers.singular_start import warn_if_start_is_lost
 from fracdolfinx.solvers.switch_timing import warn_if_mistimed
 from fracdolfinx.solvers.variational.probes import probes_for
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.solvers.variational.stepper import VariationalStepper
 from fracdolfinx.spatial.probes import Place
 from fracdolfinx.temporal.adaptive import AdaptiveGrid
-from fracdolfinx.temporal.derivatives import Hadamard
+from fracdolfinx.temporal.derivatives import Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid
 
 Model = Diffusion | VariationalProblem
@@ -168,6 +169,9 @@ def _start_fixed(
         stepper = made = _steppers(model, levels, method, False, timetable.telling)()
         cleanup.callback(made.close)
         pacer = GridPacer(levels, made.substeps)
+        if warns:
+            warn_if_start_is_lost(made.problem, made.previous)
+            made.show_time()
     if warns:
         warn_if_mistimed(timetable, pacer.grid, method.scheme == "l2-1sigma" and bool(model.terms))
     return stepper, pacer
@@ -176,7 +180,7 @@ def _start_fixed(
 def _start_adaptive(
     model: Model, grid: AdaptiveGrid, method: Method, repeats: bool, cleanup: ExitStack
 ) -> tuple[DiffusionStepper | VariationalStepper, Pacer]:
-    require_adaptable(method, model.terms)
+    require_adaptable(method, model.terms, grid.tolerance)
     stops, outputs = find_stops(model, grid), {grid.start, *grid.outputs, grid.end}
     events = [stop.first or stop.t for stop in stops[1:] if stop.first or stop.t not in outputs]
     make: Callable[[], DiffusionStepper | VariationalStepper]
@@ -198,7 +202,9 @@ def _start_adaptive(
     )
     unknown = model.u.x.array if isinstance(model, VariationalProblem) else None
     companion = Companion(second, estimator, halves=not repeats, unknown=unknown)
-    return stepper, AdaptivePacer(grid, stops, estimator, companion, repeats, suspects(model))
+    singular = any(isinstance(term, RiemannLiouville) for term in model.terms)
+    pacer = AdaptivePacer(grid, stops, estimator, companion, repeats, suspects(model), singular)
+    return stepper, pacer
 
 
 def _controlled(stepper: DiffusionStepper | VariationalStepper) -> Sequence[Any]:

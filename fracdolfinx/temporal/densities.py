@@ -39,12 +39,14 @@ def checked_rule(density: Density, low: float, high: float, plain: Rule) -> Rule
     mass, error, found = quad_vec(
         inside, low, high, 0, _SOUGHT, limit=_MOST_PANELS, points=breaks, full_output=True
     )
+    lows, highs = found.intervals.T
+    # What lies within a few floats of a pole says how much more lies beyond them.
+    error += found.integrals[highs - lows < 64 * np.spacing(highs)].sum()
     if not error <= _ACCEPTED * mass:
         raise InputError(
             f"the density cannot be integrated between the orders {low:g} and {high:g}: its mass "
             f"is {mass:.6g} ± {error:.1g}. It must be finite, apart from a mild singularity"
         )
-    lows, highs = found.intervals.T
     orders, shares = legendre_rule(inside, lows, highs, _POINTS_A_PANEL)
     if _agree((orders, shares), plain) or not shares.any():
         return plain

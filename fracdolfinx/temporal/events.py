@@ -80,7 +80,9 @@ class Events:
         What is left on both sides of one is searched again, since a smaller one may lie there.
         """
         found: list[float] = []
-        for _ in range(_SEARCHES):
+        for _ in range(_SEARCHES if len(low) else 0):
+            moves = _rises(np.nan_to_num([signal(low), signal(high)]).T)[:, 0] != 0
+            low, high = low[moves], high[moves]
             before, after = self._narrow(signal, low, high, share=0.25)
             if found:
                 # Beside a singularity, every float is a jump.
@@ -95,8 +97,6 @@ class Events:
             found = sorted([*found, *before.tolist()])
             home = np.searchsorted(low, before, side="right") - 1
             low, high = np.ravel([low[home], after], "F"), np.ravel([before, high[home]], "F")
-            moves = _rises(np.nan_to_num([signal(low), signal(high)]).T)[:, 0] != 0
-            low, high = low[moves], high[moves]
         return found
 
     def summits(self, signal: Signal, t: Array, values: Array) -> Array:

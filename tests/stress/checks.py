@@ -44,7 +44,7 @@ def adaptive(problem, view):
     fine = View(problem | {"grid": ("levels", times), "scheme": "l2"}, {}).run()
     comm, values = run.result.u.function_space.mesh.comm, run.result.u.x.array
     size = max(np.abs(fine.probes).max(), *comm.allgather(np.abs(values).max(initial=0)))
-    error = np.abs(run.probes - fine.probes[:, levels]).max() / size
+    error = np.abs(run.probes - fine.probes[:, levels]).max() / (size + 1e-300)
     assert error <= 3 * tolerance, f"the error is {error / tolerance:.3g} times the tolerance"
 
 

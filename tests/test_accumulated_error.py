@@ -1,0 +1,155 @@
+"""Adaptive steps meet their tolerance at the end, say that they have not, or stop promptly."""
+
+import json
+from itertools import islice
+
+import mpmath
+import numpy as np
+import pytest
+import ufl
+from scipy.special import erfcx
+from test_adaptive import follow, tank
+from test_forms import setting
+from ufl import dx
+
+import fracdolfinx as fd
+from fracdolfinx import Caputo, Dt, RiemannLiouville, TimeGrid
+from fracdolfinx.cli.main import main
+from fracdolfinx.solvers.solve import start
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+parallel = pytest.mark.parallel
+
+
+def growing(as_form=False):
+    """D^0.5 u = u + 1 from rest, which gives erfcx(−√t) − 1."""
+    if not as_form:
+        return tank(storage=0, memory=Caputo(0.5), reaction=-1, source=1)
+    s = setting()
+    return fd.VariationalProblem((Dt(s.u, Caputo(0.5)) - s.u - 1) * s.v * dx, s.u)
+
+
+@parallel
+@pytest.mark.parametrize(("end", "as_form"), [(6, True), (20, False)])
+def test_growth_from_rest(end, as_form):
+    result = follow(growing(as_form), TimeGrid.adaptive(end, 1e-2))
+    error = abs(result.probes["p"][-1] / (erfcx(-(end**0.5)) - 1) - 1)
+    assert error < 1.5e-2
+    assert result.time_error_estimate == pytest.approx(error, rel=0.3)
+    assert result.times[0] == 0 and np.all(np.diff(result.times) > 0)
+
+
+def test_evolve_cannot_repeat_a_run_and_says_so():
+    with pytest.warns(UserWarning, match="did not meet the tolerance 0.01.*use solve"):
+        list(fd.evolve(growing(), TimeGrid.adaptive(14, 1e-2), scheme="l2"))
+
+
+@pytest.mark.parametrize(
+    ("order", "history", "as_form"),
+    [(0.9, "soe", False), (0.99, "direct", False), (0.99, "soe", True), (0.999, "soe", False)],
+)
+def test_riemann_liouville_near_order_one(order, history, as_form):
+    model = tank(memory=RiemannLiouville(order), initial=1)
+    if as_form:
+        s = setting()
+        s.u.x.array[:] = 1
+        model = fd.VariationalProblem((Dt(s.u) + Dt(s.u, RiemannLiouville(order))) * s.v * dx, s.u)
+    result = follow(model, TimeGrid.adaptive(1, 3e-3), history=history)
+    for level in (1, result.steps // 2, -1):
+        # The transform is 1/(s + s^γ); in the variable t^(1 − γ), every time is like t = 1.
+        rate = result.times[level] ** (1 - order)
+        exact = mpmath.invertlaplace(lambda s, rate=rate: 1 / (s + rate * s**order), 1)
+        assert result.probes["p"][level] == pytest.approx(float(exact), abs=6e-3)
+
+
+@parallel
+def test_a_fixed_grid_says_that_it_loses_that_start():
+    grid = TimeGrid.uniform(1, 50)
+    with pytest.warns(UserWarning, match="Riemann-Liouville term of high order.*adaptive"):
+        follow(tank(memory=RiemannLiouville(0.95), initial=1), grid)
+    # A source that cancels the singular term leaves nothing to lose.
+    steady = tank(memory=RiemannLiouville(0.95), initial=1, source="t^-0.95/gamma(0.05)")
+    assert follow(steady, grid).probes["p"][-1] == pytest.approx(1)
+
+
+def test_a_singular_source_is_integrated_or_told():
+    grid = TimeGrid.adaptive(1, 1e-2)
+    assert follow(tank(source="0.1*t^-0.9"), grid).probes["p"][-1] == pytest.approx(1, abs=2e-2)
+    with pytest.warns(UserWarning, match="did not help.*singular in time"):
+        follow(tank(source="0.01*t^-0.99", initial=1), grid)
+
+
+def test_a_fisher_front_against_finer_steps():
+    terms = {"diffusivity": 4e-4, "source": "u*(1 - u)", "initial": "exp(-(x / 0.05)^2)"}
+    model = fd.Diffusion(fd.make_mesh("interval", 100), **terms)
+    result = fd.solve(model, TimeGrid.adaptive(15, 1e-2), scheme="l2")
+    fine = fd.solve(model, TimeGrid.uniform(15, 3000), scheme="l2")
+    assert np.abs(result.u.x.array - fine.u.x.array).max() < 1.5e-2
+
+
+@parallel
+def test_a_repeated_run_resumes_in_its_second_pass(shared_path):
+    grid, path = TimeGrid.adaptive(8, 1e-2), shared_path / "state.npz"
+    run = start(growing(), grid, fd.Method(scheme="l2"), {"p": 0.0}, repeats=True)
+    states = run.states(fd.Checkpoint(path, every=7))
+    next(states)
+    next(state for state in states if state.step == 0)
+    list(islice(states, 40))
+    states.close()
+    resumed = follow(growing(), grid, checkpoint=fd.Checkpoint(path, resume=True))
+    unbroken = follow(growing(), grid)
+    assert resumed.probes["p"][-1] == pytest.approx(unbroken.probes["p"][-1], rel=1e-6)
+    assert resumed.steps == unbroken.steps
+    assert resumed.time_error_estimate == pytest.approx(unbroken.time_error_estimate, rel=1e-3)
+
+
+def test_the_command_writes_the_last_pass_and_its_estimate(tmp_path):
+    (case := tmp_path / "case.toml").write_text(
+        "mesh = {shape = 'interval', cells = 2}\nmethod.scheme = 'l2'\n"
+        "equation = {storage = 0, reaction = -1, source = 1, memory = [{order = 0.5}]}\n"
+        "time = {end = 10, tolerance = 1e-2}\noutput = {probes.p = [0], fields = 3, plots = false}"
+    )
+    assert main(["run", str(case), "--quiet", "--out", str(out := tmp_path / "out")]) == 0
+    summary = json.loads((out / "summary.json").read_text())
+    rows = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1)
+    assert len(rows) == summary["steps"] + 1 and len(list(out.glob("fields/*"))) == 3
+    assert rows[-1, 1] == pytest.approx(erfcx(-(10**0.5)) - 1, rel=1.5e-2)
+    assert 1e-3 < summary["time_error_estimate"] <= 1e-2
+
+
+def test_a_kernel_coarser_than_the_tolerance_is_told():
+    with pytest.warns(UserWarning, match="lower method.tolerance"):
+        follow(growing(), TimeGrid.adaptive(0.1, 1e-5), tolerance=1e-2)
+
+
+def fed(source):
+    domain = fd.make_mesh("interval", 40)
+    return fd.Diffusion(domain, source=source, boundary={"xmin": fd.Dirichlet(1)})
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("-10*(u > 0)", r"Look at the source '-10\*\(u > 0\)'.*smooth it"),
+        (lambda x, t, u: -10 * np.maximum(u, 0) ** 0.3, "Look at the source, a function of u"),
+        ("-10*u/(1e-4 + u)", "u crosses -0.0001, where the source is infinite"),
+    ],
+)
+def test_a_term_that_leaves_steps_no_solution_is_named(source, message):
+    with pytest.raises(fd.SolverError, match=message):
+        follow(fed(source), TimeGrid.adaptive(1, 1e-3))
+
+
+def test_such_a_term_is_named_in_a_form():
+    s = setting()
+    s.u.x.array[:] = 0.5
+    F = (Dt(s.u) + ufl.conditional(s.u > 0, 2, 0) - 1) * s.v * dx
+    with pytest.raises(fd.SolverError, match=r"past t = 0\.(5|49).*Look at the term"):
+        follow(fd.VariationalProblem(F, s.u), TimeGrid.adaptive(1, 1e-2))
+
+
+def test_the_smoothed_term_gives_the_profile_of_zero_order_uptake():
+    model, grid = fed("-10*u/(1e-4 + abs(u))"), TimeGrid.adaptive(1, 1e-2)
+    result = fd.solve(model, grid, scheme="l2", probes={"p": 0.1})
+    assert result.probes["p"][-1] == pytest.approx((1 - 0.1 * 5**0.5) ** 2, abs=1e-3)
