@@ -8,9 +8,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracdolfinx.errors import SolverError
-from fracdolfinx.spatial.petsc_options import Options, divergence
+from fracdolfinx.spatial.checked_solve import CheckedSolve, absolute_row_sums
+from fracdolfinx.spatial.petsc_options import Options, cause_of, divergence
+from fracdolfinx.temporal.grid import Array
 
 DEFAULT_RTOL = 1e-8
+# A looser ksp_rtol would show in the answer, so it applies only to the first pass of a solve.
+_LOOSEST_RTOL = 1e-6
+# Options that only print. Any other but ksp_rtol may change what a solve means.
+_REPORTS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 _LADDER = ("jacobi", "multigrid", "incomplete", "direct", "pivoting")
 # Diffusion over inertia, by the diagonal. Beyond it Jacobi needs too many iterations.
 STIFF = 50.0
@@ -23,11 +29,13 @@ class LinearSolver:
 
     Mild steps take a Krylov method with Jacobi. Stiff ones take a factorisation, or multigrid on
     large meshes, kept as the preconditioner for as long as it works well. A method that fails
-    gives way to a sturdier one, unless the user's options have chosen the method.
+    gives way to a sturdier one, unless the user's options have chosen the method. Solves with
+    the user's options go through `CheckedSolve`.
 
     A subclass with other methods overrides `choose`, `solve`, `_defaults` and `_build`. It keeps
     `_stale`, which says that the matrix has changed since the preconditioner was built, and sets
-    `_outdated` to have the next `_attempt` build it again.
+    `_outdated` to have the next `_attempt` build it again. `_preconditioning` is the matrix to
+    build it from, if that is another.
 
     Attributes:
         iterations: The total so far.
@@ -41,10 +49,15 @@ class LinearSolver:
         given = self._options.given
         self._custom = "ksp_type" in given or "pc_type" in given
         self._fixed = self._custom or "ksp_max_it" in given
-        self.rtol = given.get("ksp_rtol", DEFAULT_RTOL)
+        self._first_rtol = given.get("ksp_rtol", DEFAULT_RTOL)
+        loose = self._first_rtol > _LOOSEST_RTOL
+        self.rtol = DEFAULT_RTOL if loose else self._first_rtol
+        trusted = not loose and all(k == "ksp_rtol" or k.startswith(_REPORTS) for k in given)
+        self._checked = None if trusted else CheckedSolve(matrix, self._row_sizes)
+        self._preconditioning: PETSc.Mat | None = None
         self._ksp: PETSc.KSP | None = None
         self._residual = matrix.createVecLeft()
-        self._floor, self._symmetric, self._renewing, self._atol = 0, False, True, 0.0
+        self._floor, self._symmetric, self._renewing, self._stiff = 0, False, True, True
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
         self.method, self.iterations, self.keeps_diagonal = "", 0, False
 
@@ -60,7 +73,7 @@ class LinearSolver:
         method = "direct" if small and 0 < rung < _LADDER.index("direct") else _LADDER[rung]
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
-        self._outdated = True
+        self._outdated, self._stiff = True, stiff
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, changed: bool, scale: float) -> None:
         """Solve from a zero guess, until the error is rtol times the larger of ‖x‖ and `scale`.
@@ -74,9 +87,16 @@ class LinearSolver:
             if self._stale:
                 continue
             if self._fixed or self.method == _LADDER[-1]:
-                raise SolverError(f"the linear solver did not converge ({failure})")
+                raise self._error(failure)
             self._floor = _LADDER.index(self.method) + 1
             self.choose(True, False)
+
+    def _error(self, failure: str) -> SolverError:
+        advice = "; change the solver options, or leave them out" if self._checked else ""
+        return SolverError(f"the linear solver did not converge ({failure}){advice}")
+
+    def _row_sizes(self) -> Array:
+        return absolute_row_sums(self._matrix)
 
     def _attempt(self, rhs: PETSc.Vec, x: PETSc.Vec, scale: float) -> str:
         ksp = self._ksp
@@ -87,36 +107,48 @@ class LinearSolver:
         if renew != self._renewing:
             ksp.getPC().setReusePreconditioner(not renew)
             self._renewing = renew
+        changed, outdated = self._stale or self._outdated, self._outdated
         self._stale, self._outdated = self._stale and not renew, False
-        if not self._custom:
-            # These methods test the preconditioned residual, which has the units of x.
-            ksp.setTolerances(atol=max(self.rtol * scale, self._atol))
         try:
-            if factorised and not self._stale:
+            if self._checked is not None:
+                if outdated:
+                    self._checked.measure()
+                self._checked.load(ksp, self._preconditioning, changed)
+                ksp.setTolerances(rtol=self._first_rtol)
+                rtol = None if self._stiff else self.rtol
+                failure = self._checked.solve(ksp, rhs, x, rtol, scale)
+                counts = self._checked.counts
+            elif factorised and not self._stale:
                 ksp.setUp()
                 if ksp.getPC().getFailedReason():
                     return "the matrix is singular"
                 ksp.getPC().apply(rhs, x)
                 self.iterations += 1
                 return self._verify(rhs, x, 1e-3)
-            ksp.solve(rhs, x)
+            else:
+                failure = self._iterate(ksp, rhs, x, scale)
+                counts = [ksp.getIterationNumber()]
         except PETSc.Error as error:
             if self._options.untried:
                 raise self._options.refusal(error) from None
-            return f"PETSc error {error.ierr}"
-        reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
-        self.iterations += count
-        if renew:
-            self._fresh_iterations = 0 if factorised else count
-        self._outdated = self._stale and count > 2 * self._fresh_iterations + 5
-        if reason <= 0:
-            return f"{ksp.getType()}: {divergence(ksp, count)}"
-        self._options.require_used()
-        if self._custom and ksp.getType() == "preonly":
-            return self._verify(rhs, x, 1e-6)
+            return cause_of(error)
+        if counts:
+            self.iterations += sum(counts)
+            if renew:
+                self._fresh_iterations = 0 if factorised else counts[0]
+            self._outdated = self._stale and counts[0] > 2 * self._fresh_iterations + 5
+            if not failure:
+                self._options.require_used()
+        return failure
+
+    def _iterate(self, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, scale: float) -> str:
+        """A solve by one of our own methods, whose preconditioned residual has the units of x."""
+        ksp.setTolerances(atol=max(self.rtol * scale, 1e-300))
+        ksp.solve(rhs, x)
+        if (reason := ksp.getConvergedReason()) <= 0:
+            return f"{ksp.getType()}: {divergence(ksp, ksp.getIterationNumber())}"
         # A strong preconditioner of a singular matrix makes any residual look small.
-        strong = self._custom or self.method != "jacobi"
-        if strong and reason == PETSc.KSP.ConvergedReason.CONVERGED_RTOL and self.rtol <= 1e-6:
+        if self.method != "jacobi" and reason == PETSc.KSP.ConvergedReason.CONVERGED_RTOL:
             return self._verify(rhs, x, 0.1)
         return ""
 
@@ -136,10 +168,12 @@ class LinearSolver:
         self.method, self._symmetric = method, symmetric
         self._renewing = True
         self._ksp = PETSc.KSP().create(self._matrix.getComm())
-        self._ksp.setOperators(self._matrix)
+        if self._checked is None:
+            self._ksp.setOperators(self._matrix, self._preconditioning)
+        else:
+            self._checked.load(self._ksp, self._preconditioning, False)
         self._ksp.setTolerances(rtol=self.rtol, atol=1e-300)
         self._options.configure(self._ksp, self._defaults(method, symmetric))
-        self._atol = self._ksp.getTolerances()[1]
 
     def _defaults(self, method: str, symmetric: bool) -> dict[str, Any]:
         if "pc_type" in self._options.given:
@@ -170,5 +204,7 @@ class LinearSolver:
         """Free the PETSc objects and options."""
         self._options.clear()
         self._residual.destroy()
+        if self._checked is not None:
+            self._checked.close()
         if self._ksp is not None:
             self._ksp.destroy()

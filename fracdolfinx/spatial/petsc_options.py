@@ -60,8 +60,9 @@ class Options:
 
     def refusal(self, error: PETSc.Error) -> InputError:
         """PETSc's error as a fault of the options."""
-        cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        return InputError(f"PETSc refused the solver options {brief(self.given)}: {cause}")
+        return InputError(
+            f"PETSc refused the solver options {brief(self.given)}: {cause_of(error)}"
+        )
 
     def require_used(self) -> None:
         """After the first solve, refuse an option that nothing has read."""
@@ -78,6 +79,11 @@ class Options:
         database = PETSc.Options(self._prefix)
         for key in database.getAll():
             del database[key]
+
+
+def cause_of(error: PETSc.Error) -> str:
+    """PETSc's message without its traceback."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
 
 
 def divergence(solver: PETSc.KSP | PETSc.SNES, count: int) -> str:

@@ -1,7 +1,6 @@
 """The Jacobian of a step, scaled so that no solver sees the units of the components."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import ufl
@@ -27,6 +26,7 @@ class Jacobian:
 
     Attributes:
         is_constant: J does not depend on u.
+        is_mild: u is a scalar, and its time derivatives outweigh the rest.
         fixed: The local unknowns that Dirichlet conditions set.
         rows: R at the owned unknowns.
         columns: C at the owned unknowns.
@@ -36,10 +36,10 @@ class Jacobian:
 
     def __init__(
         self,
-        problem: VariationalProblem,
         form: StepForm,
+        problem: VariationalProblem,
         components: Components,
-        options: Mapping[str, Any],
+        options: Mapping[str, object],
     ) -> None:
         self._components, self._comm = components, components.comm
         self._bcs, owned = list(problem.bcs or ()), components.exchange.owned
@@ -58,7 +58,7 @@ class Jacobian:
         self._changed, self._trace, self._scalar = True, np.nan, not problem.u.ufl_shape
         self.magnitudes = self._earlier = np.zeros((owned, len(components)))
         self._rounding: tuple[Array, Array] | None = None
-        self.matrix = petsc.create_matrix(self._form)
+        self.matrix = petsc.create_matrix(self._form, "aij")
         self._x, self._b = self.matrix.createVecs()
         self.solver = LinearSolver(self.matrix, problem.domain.dim, options)
 
@@ -73,6 +73,11 @@ class Jacobian:
         if fresh:
             self._assemble()
         self._wanted = self._coupling.scales(residuals, least)
+        self._moving = self._free
+        if not least.all():
+            # A solver's error there would be huge in units that are not known yet.
+            resting = self._coupling.at_rest(residuals, least)
+            self._moving = self._free & ~resting[self._components.labels]
         rescaled = self._has_drifted()
         if rescaled:
             self._scales, self._trace = self._wanted, np.nan
@@ -138,9 +143,9 @@ class Jacobian:
         trace = self.matrix.getDiagonal(self._b).sum()
         if not abs(trace - self._trace) <= 0.4 * abs(trace):
             # Diffusion adds to the diagonal but not to the rows' sums.
-            mild = self._scalar and 0 < trace < STIFF * self.matrix.getRowSum(self._b).sum()
-            self._trace = trace
-            self.solver.choose(stiff=not mild, symmetric=False)
+            sums = self.matrix.getRowSum(self._b).sum()
+            self._trace, self.is_mild = trace, self._scalar and 0 < trace < STIFF * sums
+            self.solver.choose(stiff=not self.is_mild, symmetric=False)
         self._b.array[:] = ~self._free
         self.matrix.setDiagonal(self._b, PETSc.InsertMode.ADD)
         self._changed = True
@@ -152,7 +157,7 @@ class Jacobian:
         self._b.array[:] = rhs
         self.solver.solve(self._b, self._x, self._changed, 0.0)
         self._changed = False
-        return self._x.array_r * self._free
+        return self._x.array_r * self._moving
 
     def rounding(self, sizes: Array) -> Array:
         """What rounding does to each component when they have these sizes: |J⁻¹ (±ε |J| sizes)|.

@@ -8,11 +8,12 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fracdolfinx.errors import InputError, SolverError, brief
-from fracdolfinx.parallel import any_rank
+from fracdolfinx.parallel import any_rank, greatest
 from fracdolfinx.solvers.variational.components import Components
-from fracdolfinx.solvers.variational.jacobian import Jacobian
 from fracdolfinx.solvers.variational.lowering import StepForm
+from fracdolfinx.solvers.variational.nullspace import declared_vectors
 from fracdolfinx.solvers.variational.problem import VariationalProblem
+from fracdolfinx.solvers.variational.singular import PinnedJacobian
 from fracdolfinx.spatial.jit import compile_form
 from fracdolfinx.spatial.linear import DEFAULT_RTOL
 from fracdolfinx.spatial.petsc_options import Options, divergence
@@ -24,6 +25,8 @@ _DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_stol": 0, "snes_linesearch
 _ROUNDING, _STALLED = 1e-14, 1e-9
 # The rounding in other components is estimated from one random sample, which may be low.
 _MARGIN = 30.0
+# A smaller ratio of two corrections is luck, such as the return from a wild iterate.
+_BEST_RATE = 1e-6
 
 
 class Newton:
@@ -53,7 +56,10 @@ class Newton:
         kind = own.pop("snes_type", "newtonls")
         self._options = Options(self._comm, own)
         others = {k: v for k, v in options.items() if not k.startswith("snes_")}
-        self.jacobian = Jacobian(problem, form, components, others)
+        declared = declared_vectors(problem.nullspace, problem.u.function_space)
+        self.jacobian = PinnedJacobian(
+            form, problem, components, others, declared=declared, has_inertia=self._has_inertia
+        )
         matrix = self.jacobian.matrix
         self._x, self._b = matrix.createVecs()
         self._view = PETSc.Mat().createPython(matrix.getSizes(), self.jacobian, comm=self._comm)
@@ -116,19 +122,19 @@ class Newton:
 
     def _iterate(self, first: Array) -> None:
         self._count, self._converged = 0, False
-        self._known: Array | None = None
-        self._restart: Array | None = None
         self._changes = self._unexplained = np.zeros(len(self._components))
         self._correction: Array | None = None
         self._error: Exception | None = None
-        residual: Any = self._residual(first)
+        residual = self._residual(first)
         self._first_residuals = self._components.greatest(residual)[0]
         if not self._first_residuals.any():
             return
         self._update(residual)
-        while residual is not None:
+        self._known: Array | None = residual
+        self._rescaled = True
+        while self._rescaled:
             self.jacobian.normalise()
-            self._known, self._restart = residual, None
+            self._rescaled = False
             self._x.array[:] = self._increment[self._owned] / self.jacobian.columns
             try:
                 self._snes.solve(None, self._x)
@@ -138,7 +144,6 @@ class Newton:
                 self._error = self._error or self._options.refusal(error)
             if self._error is not None:
                 raise self._error
-            residual = self._restart
         self._options.require_used()
         reason = self._snes.getConvergedReason()
         if not self._converged and (reason > 0 or reason == _Reason.DIVERGED_LINE_SEARCH):
@@ -149,6 +154,9 @@ class Newton:
             cause = divergence(self._snes, self._count)
             cause = "F is not finite" if "NAN" in cause else cause
             raise SolverError(f"Newton's method did not converge ({cause})")
+        if len(self.jacobian.nullspace):
+            last = self._residual(self._increment[self._owned])
+            self.jacobian.require_consistent(residual, last, self._sizes()[1])
 
     def _update(self, residual: Array) -> bool:
         """See `Jacobian.update`."""
@@ -175,6 +183,24 @@ class Newton:
 
     def _residual(self, increment: Array) -> Array:
         self._load(increment)
+        return self._assemble()
+
+    def _has_inertia(self, vector: Array) -> bool:
+        """Whether F changes when the vector is added to the increment alone, which only Dt sees."""
+        kept, jacobian = self._increment.copy(), self.jacobian
+        size = greatest(self._comm, np.abs(vector / jacobian.columns).max(initial=0))
+        shares = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(vector))
+        before, changes = self._assemble(), []
+        for shift in (vector, vector * shares):
+            # Large enough to stand out from the rounding of every other term.
+            self._increment[self._owned] = kept[self._owned] + 1e20 / size * shift
+            self._exchange.to_ghosts(self._increment)
+            changes.append(jacobian.rows * (self._assemble() - before))
+        self._increment[:] = kept
+        along, across = self._components.greatest(*changes).max(axis=1)
+        return bool(along > 1e-6 * across)
+
+    def _assemble(self) -> Array:
         residual = np.zeros(len(self._u))
         fem.assemble_vector(residual, self._form)
         self._exchange.to_owners(residual)[self.jacobian.fixed] = 0.0
@@ -185,6 +211,7 @@ class Newton:
         if residual is None:
             residual = self._residual(x.array_r * self.jacobian.columns)
         b.array[:] = self.jacobian.rows * residual
+        b.array[self.jacobian.nullspace.pins] = 0.0
 
     def _sizes(self, *others: Array) -> Array:
         """Of the increment, of u before or after it, and of other arrays, by component."""
@@ -204,12 +231,11 @@ class Newton:
             self._converged = self._vanishes(residual) or self._settled(stalled=False)
             if not self._converged and self._count >= self._limit:
                 return _Reason.DIVERGED_MAX_IT
-            if not self._converged and self._update(residual):
-                self._restart = residual
+            self._rescaled = not self._converged and self._update(residual)
         except (InputError, SolverError) as error:
             self._error = error
             return _Reason.DIVERGED_LINEAR_SOLVE
-        stop = self._converged or self._restart is not None
+        stop = self._converged or self._rescaled
         return _Reason.CONVERGED_ITS if stop else _Reason.CONVERGED_ITERATING
 
     def _vanishes(self, residual: Array) -> bool:
@@ -242,18 +268,18 @@ class Newton:
         tolerance, before = self._tolerance(increments, solutions), self._changes
         self._changes = changes
         rate = np.divide(changes, before, out=np.ones_like(changes), where=changes < before)
-        fast = (rate < 0.01) & (rate * changes + left <= 0.1 * tolerance)
+        fast = (rate < 0.01) & (np.maximum(rate, _BEST_RATE) * changes + left <= 0.1 * tolerance)
         slow = stalled | ((rate > 0.5) & (self._count > 1))
         unsettled = ~((changes <= tolerance) | fast | (slow & (changes <= _STALLED * solutions)))
         if unsettled.any() and (stalled or self._count > 1):
             # Only settled sizes count: those of an iteration gone astray could excuse anything.
             unsettled &= changes > self._foreign_rounding(solutions * ~unsettled)
-        if unsettled.any() and slow[unsettled].all() and self._is_rounding(unsettled):
+        if unsettled.any() and slow[unsettled].all() and self._is_rounding(unsettled, solutions):
             self._unexplained = _MARGIN * changes * unsettled
             return True
         return not unsettled.any()
 
-    def _is_rounding(self, stalled: np.ndarray) -> bool:
+    def _is_rounding(self, stalled: np.ndarray, sizes: Array) -> bool:
         """Whether these components stall on the rounding of known terms that cancel.
 
         The Jacobian does not show such terms. But if it stays the same, only rounding or a jump
@@ -269,6 +295,8 @@ class Newton:
         sums = self._components.sums
         total, explained = sums(residual), sums(np.minimum(residual, 10 * roughness))
         alike = (explained >= 0.5 * total) & (sums(roughness) <= 100 * total)
+        # A stall on the rounding of the unknown's own terms means a nearly singular matrix.
+        alike &= total > 100 * _ROUNDING * sums(self.jacobian.magnitudes @ sizes)
         return bool(alike[stalled].all())
 
     def close(self) -> None:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl.algorithms import analysis
 
 from fracdolfinx.errors import InputError, brief
 from fracdolfinx.parallel import any_rank
 from fracdolfinx.solvers.variational.dt import TimeDerivative, derivatives_in, is_linear
+from fracdolfinx.solvers.variational.nullspace import declared_vectors
 from fracdolfinx.spatial.domain import Domain
 from fracdolfinx.spatial.expressions import check_parameters, constant
 from fracdolfinx.spatial.quantities import Quantity
@@ -35,6 +37,8 @@ class VariationalProblem:
             with the coefficient that the solver sets it to before a step.
         domain: For coefficients that are given by region.
         parameters: Named numbers for expression strings.
+        nullspace: What can be added to u without changing F, such as a constant pressure: a
+            `PETSc.NullSpace`, or Functions in the space of u. Every increment is orthogonal to it.
     """
 
     F: ufl.Form
@@ -45,11 +49,13 @@ class VariationalProblem:
     prescribed: Mapping[fem.Function | fem.Constant, Coefficient] = field(default_factory=dict)
     domain: Domain = None  # type: ignore[assignment]
     parameters: Mapping[str, float] = field(default_factory=dict)
+    nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
 
     def __post_init__(self) -> None:
         self._check_unknown()
         self._check_form()
         self._check_time()
+        declared_vectors(self.nullspace, self.u.function_space)
         mesh = self.u.function_space.mesh
         if self.domain is None:
             object.__setattr__(self, "domain", Domain(mesh))

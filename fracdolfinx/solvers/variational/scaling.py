@@ -36,13 +36,17 @@ class Coupling:
             count, labels = connected_components(totals > slack, directed=False)
             self._groups = [np.flatnonzero(labels == group) for group in range(count)]
 
+    def at_rest(self, residuals: Array, least: Array) -> np.ndarray:
+        """The components that are zero and that nothing drives."""
+        return self._driven(residuals, least) == 0
+
     def scales(self, residuals: Array, least: Array) -> tuple[Array, Array]:
         """r and c, with c about the size of the correction for these residuals, or `least`.
 
         c solves B c = residuals with maxima in place of sums, and r makes each row's greatest
         term 1: the Hungarian scaling of the matrix with its right-hand side.
         """
-        columns = self._spread(np.maximum(least, residuals[self._equations] / self._pivots))
+        columns = self._driven(residuals, least)
         while not columns.all():
             # A component at rest gets the greatest scale that disturbs no other.
             terms = (self._blocks * columns).max(axis=1)
@@ -62,6 +66,9 @@ class Coupling:
     def is_symmetric(self, rows: Array, columns: Array) -> bool:
         """Whether these scales keep the matrix as symmetric as it was."""
         return all(np.ptp(np.log(rows[g]) - np.log(columns[g])) < 1e-9 for g in self._groups)
+
+    def _driven(self, residuals: Array, least: Array) -> Array:
+        return self._spread(np.maximum(least, residuals[self._equations] / self._pivots))
 
     def _spread(self, sizes: Array) -> Array:
         """Raise each size to what the others drive it to. The matching lets no loop gain."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.errors import InputError
+from fracdolfinx.spatial.checked_solve import absolute_row_sums
 from fracdolfinx.spatial.linear import LinearSolver
 from fracdolfinx.spatial.space import Uniform
 from fracdolfinx.spatial.sparse import SharedMatrix
@@ -17,6 +18,7 @@ from fracdolfinx.spatial.superdiffusion.toeplitz import (
 )
 from fracdolfinx.spatial.system import CorrectionSystem
 from fracdolfinx.spatial.transport import transport_form
+from fracdolfinx.temporal.grid import Array
 
 # By dimension, the iterations after which a sparse factorisation is the cheaper preconditioner.
 _SINE_ITERATIONS = {1: 40, 2: 100, 3: 300}
@@ -79,7 +81,7 @@ class NonlocalSolver(LinearSolver):
             if self.method == "sine" and not self._fixed:
                 self._build("sparse", self._symmetric)
             elif not self._stale:
-                raise SolverError(f"the linear solver did not converge ({failure})")
+                raise self._error(failure)
             self._outdated = True
 
     def _defaults(self, method: str, symmetric: bool) -> dict[str, Any]:
@@ -93,14 +95,19 @@ class NonlocalSolver(LinearSolver):
         return options | {"ksp_gmres_restart": 100}
 
     def _build(self, method: str, symmetric: bool) -> None:
+        if method == "sparse" and self._options.given.get("pc_type") != "none":
+            self._surrogate = self._surrogate or SharedMatrix(self._system.space.pattern)
+            self._preconditioning = self._surrogate.petsc
         super()._build(method, symmetric)
         assert self._ksp is not None
         if method == "sine":
             self._ksp.getPC().setType("python")
             self._ksp.getPC().setPythonContext(self._sine)
-        elif self._options.given.get("pc_type") != "none":
-            self._surrogate = self._surrogate or SharedMatrix(self._system.space.pattern)
-            self._ksp.setOperators(self._matrix, self._surrogate.petsc)
+
+    def _row_sizes(self) -> Array:
+        """The entries beside H's diagonal add up to about as much as it."""
+        sparse = absolute_row_sums(self._system.matrix.petsc)
+        return sparse + 2 * self.weight * self._stiffness.diagonal
 
     def _write_surrogate(self, surrogate: SharedMatrix) -> None:
         space, fixed = self._system.space, self._system.is_fixed
