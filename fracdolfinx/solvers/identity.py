@@ -12,6 +12,7 @@ from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.stepper import Identity
 from fracdolfinx.spatial.boundaries import assign_facets
 from fracdolfinx.spatial.fields import Field
+from fracdolfinx.spatial.mesh_state import cell_numbers
 from fracdolfinx.spatial.points import Points
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
 from fracdolfinx.temporal.grid import Array
@@ -101,8 +102,9 @@ def _agree(a: str | list[float] | None, b: str | list[float] | None) -> bool:
 
 
 def _cell_sums(mesh: Mesh, rows: Array) -> list[float]:
-    original = np.asarray(mesh.topology.original_cell_index)[: rows.shape[1]]
-    weights = np.outer(np.sqrt(2.0 + np.arange(len(rows))), 1 + scattered(original))
+    weights = np.outer(
+        np.sqrt(2.0 + np.arange(len(rows))), 1 + scattered(cell_numbers(mesh)[: rows.shape[1]])
+    )
     return _sums(mesh, rows, weights)
 
 

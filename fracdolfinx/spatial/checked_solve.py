@@ -76,6 +76,8 @@ class CheckedSolve:
         else:
             copy = matrix.copy(copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             copy.scale(self._factor)
+            # PETSc 3.25 crashes in a shifted LU unless the diagonal has been looked up before.
+            copy.getDiagonal(self._vectors[-1])
         self._copies[i] = (copy, copy.stateGet())
         return copy
 

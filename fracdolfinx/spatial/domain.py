@@ -56,11 +56,14 @@ class Domain:
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dmesh.Mesh):
             raise InputError(f"a domain needs a dolfinx.mesh.Mesh, not {brief(self.mesh)}")
-        if self.mesh.geometry.dim != self.dim:
+        # geometry.dim is 3 for whatever uniform_refine returns, but forms go by the element's.
+        if (axes := self.mesh.ufl_domain().geometric_dimension) != self.dim:
             raise InputError(
-                f"the mesh has {self.dim}D cells in {self.mesh.geometry.dim}D space; "
+                f"the mesh has {self.dim}D cells in {axes}D space; "
                 "curves and surfaces in a higher dimension are not supported"
             )
+        if (cell := self.mesh.topology.cell_name()) in ("prism", "pyramid"):
+            raise InputError(f"the cell type {cell} is not supported; use tetrahedra or hexahedra")
         if self.mesh.geometry.x.dtype != np.float64:
             raise InputError("the mesh must have float64 coordinates")
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
@@ -80,13 +83,13 @@ class Domain:
         """The number of space dimensions."""
         return self.mesh.topology.dim
 
-    @cached_property
+    @property
     def bounds(self) -> NDArray[np.float64]:
         """Least and greatest coordinate along each axis, shape (dim, 2). Collective."""
-        x = self.mesh.geometry.x[:, : self.dim]
-        ends = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        axes = self.mesh.geometry.x.T[: self.dim]
+        ends = np.array([[-x.min(initial=np.inf), x.max(initial=-np.inf)] for x in axes])
         self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return np.column_stack([-ends[0], ends[1]])
+        return ends * [-1, 1]
 
     @cached_property
     def exterior(self) -> Indices:

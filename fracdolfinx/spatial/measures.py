@@ -57,9 +57,9 @@ def measure(mesh: dmesh.Mesh, dim: int, entities: NDArray[np.int32]) -> tuple[in
         degree = mesh.ufl_domain().ufl_coordinate_element().degree
         # A curved facet's measure is not a polynomial.
         extra = 0 if dim == mesh.topology.dim else 12
-        x = mesh.geometry.x[:, : mesh.geometry.dim]
+        x = mesh.geometry.x[:, : mesh.topology.dim]
         for _, matrices, weights in jacobians(shape, degree, x, nodes, extra):
-            if dim == mesh.geometry.dim:
+            if dim == mesh.topology.dim:
                 scale = np.abs(np.linalg.det(matrices))
             else:
                 sides = np.moveaxis(matrices, -1, 0)

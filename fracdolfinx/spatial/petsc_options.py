@@ -27,6 +27,12 @@ def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"solver option {brief(key)} = {brief(value)} is not a PETSc option")
         if "python" in f"{key} {value}".lower() or re.search(r"\.(so|dylib|dll)\b", str(value)):
             raise InputError(f"solver option '{key}' would load code, which is not allowed")
+    method = tuple(str(checked.get(key)).lower() for key in ("ksp_type", "pc_type"))
+    if method[0] == "pipelcg" or method == ("chebyshev", "none"):
+        raise InputError(
+            "ksp_type 'pipelcg', and 'chebyshev' with pc_type 'none', can hang or crash PETSc; "
+            "use 'cg' or 'gmres'"
+        )
     if "ksp_rtol" in checked:
         value = checked["ksp_rtol"]
         number = float(value) if re.fullmatch(r"\d*\.?\d+(e-?\d+)?", str(value)) else value
@@ -44,6 +50,8 @@ class Options:
 
     def __init__(self, comm: MPI.Comm, given: Mapping[str, Any]) -> None:
         self.given, self.untried = check_options(given), bool(given)
+        if comm.size > 1 and str(self.given.get("pc_type")).lower() == "eisenstat":
+            raise InputError("pc_type 'eisenstat' can crash PETSc on several ranks; use 'sor'")
         self._comm, self._prefix = comm, f"fracdolfinx{next(_PREFIXES)}_"
 
     def configure(self, solver: PETSc.KSP | PETSc.SNES, defaults: Mapping[str, Any]) -> None:
@@ -71,7 +79,7 @@ class Options:
         self.untried = False
         for key in sorted(self.given):
             used = key.startswith(_CONDITIONAL) or PETSc.Options().used(self._prefix + key)
-            if not any_rank(self._comm, used):
+            if not any_rank(self._comm, used or key == "ksp_rtol"):
                 raise InputError(f"unknown solver option '{key}': PETSc made no use of it")
 
     def clear(self) -> None:

@@ -53,7 +53,7 @@ class Points:
             shape_functions = self._geometry_basis(0)[0].T
             nodes = self.mesh.geometry.dofmaps[0][self.cells]
             x = np.zeros((3, len(self)))
-            for axis in range(self.mesh.geometry.dim):
+            for axis in range(self.mesh.topology.dim):
                 coordinate = self.mesh.geometry.x[:, axis][nodes]
                 x[axis] = self._picked((coordinate @ shape_functions).ravel())
         x.flags.writeable = False
@@ -78,7 +78,7 @@ class Points:
         gradients = self._geometry_basis(1)[1:]
         if is_affine(self.mesh):
             gradients = gradients[:, :1]
-        nodes = self.mesh.geometry.x[:, : self.mesh.geometry.dim]
+        nodes = self.mesh.geometry.x[:, : self.mesh.topology.dim]
         corners = nodes[self.mesh.geometry.dofmaps[0][self.cells]]
         return np.einsum("cai,jqa->cqij", corners, gradients, optimize=True)
 

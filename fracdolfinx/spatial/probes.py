@@ -1,6 +1,6 @@
 """Values at given points, the same on any number of ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,13 +12,26 @@ from dolfinx.mesh import Mesh
 
 from fracdolfinx.errors import InputError, brief, require_number
 from fracdolfinx.spatial.domain import Indices
-from fracdolfinx.spatial.points import is_affine, tabulate
+from fracdolfinx.spatial.mesh_state import cell_numbers
+from fracdolfinx.spatial.points import tabulate
 from fracdolfinx.temporal.grid import Array
 
 Place = Sequence[float] | float
 
 # In reference coordinates: how far outside its cell rounding may put a point on the boundary.
 _SLACK = 1e-7
+MOST_PROBES = 10_000
+
+
+def check_probes(places: Mapping[str, Place]) -> None:
+    """Refuse what is no table of probes, or too long a one, before any work is done."""
+    if not isinstance(places, Mapping):
+        raise InputError(f"probes must map names to points, not {brief(places)}")
+    if len(places) > MOST_PROBES:
+        raise InputError(
+            f"there are {len(places):,} probes; the limit is {MOST_PROBES:,}. "
+            "For more points, write the field out, or read u in evolve"
+        )
 
 
 def coordinates(label: str, place: Any, dim: int) -> list[float]:
@@ -42,18 +55,11 @@ def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
         return cells, reference
     # Of several cells that hold a point, the mesh's first is taken, whichever rank has it.
     best = [(np.inf, 0)] * len(x)
-    original = np.asarray(mesh.topology.original_cell_index)
-    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    if len(owned):
-        # A curved cell bulges out of the box around its nodes.
-        padding = mesh.h(dim, owned).max() * (_SLACK if is_affine(mesh) else 0.1)
-        tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
-        candidates = geometry.compute_collisions_points(tree, x)
-        for i, point in enumerate(x):
-            for cell in candidates.links(i):
-                position, distance = _pull_back(mesh, cell, point)
-                if (merit := (max(distance, 1e-12), int(original[cell]))) < best[i]:
-                    cells[i], reference[i], best[i] = cell, position, merit
+    numbers = cell_numbers(mesh)
+    for i, cell in _candidates(mesh, x):
+        position, distance = _pull_back(mesh, cell, x[i])
+        if (merit := (max(distance, 1e-12), int(numbers[cell]))) < best[i]:
+            cells[i], reference[i], best[i] = cell, position, merit
     winners = list(map(min, zip(*comm.allgather(best), strict=True)))
     for (label, place), (distance, _) in zip(places.items(), winners, strict=True):
         if distance > _SLACK:
@@ -62,6 +68,23 @@ def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
     reference[~mine] = 0.0
     comm.Allreduce(MPI.IN_PLACE, reference)
     return np.where(mine, cells, -1).astype(np.int32), reference
+
+
+def _candidates(mesh: Mesh, x: Array) -> Iterator[tuple[int, int]]:
+    """The pairs of a point and an owned cell that may hold it."""
+    dim = mesh.topology.dim
+    sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
+    # A curved cell bulges out of the box around its nodes.
+    curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
+    share = 0.1 if curved else 2 * _SLACK
+    # One padding for all would put every point near hundreds of a graded mesh's small cells.
+    classes = np.frexp(sizes / sizes.max(initial=1e-300) / 1.01)[1] // 2
+    for size in np.unique(classes):
+        cells = np.flatnonzero(classes == size).astype(np.int32)
+        tree = geometry.bb_tree(mesh, dim, padding=share * sizes[cells].max(), entities=cells)
+        hits = geometry.compute_collisions_points(tree, x)
+        points = np.repeat(np.arange(len(x)), np.diff(hits.offsets))
+        yield from zip(points.tolist(), hits.array.tolist(), strict=True)
 
 
 def _pull_back(mesh: Mesh, cell: int, point: Array) -> tuple[Array, float]:
@@ -83,8 +106,7 @@ class Probes:
     """Reads functions of a space at named points. Building and reading are collective."""
 
     def __init__(self, V: fem.FunctionSpace, places: Mapping[str, Place]) -> None:
-        if not isinstance(places, Mapping):
-            raise InputError(f"probes must map names to points, not {brief(places)}")
+        check_probes(places)
         self.names, self._comm = list(places), V.mesh.comm
         labelled = {f"probe {name!r}": place for name, place in places.items()}
         cells, reference = locate(V.mesh, labelled)
@@ -95,7 +117,8 @@ class Probes:
         self.places = dict(zip(self.names, x, strict=True))
         self.shape = (len(cells), *V.value_shape)
         self._basis = None
-        if not V.value_shape and not V.element.needs_dof_transformations and len(self._mine):
+        plain = V.dofmap.bs == np.prod(V.value_shape) and not V.element.needs_dof_transformations
+        if plain and len(self._mine):
             self._basis = tabulate(V.element.basix_element, reference[self._mine])[0]
             self._unknowns = V.dofmap.list[self._cells]
 
@@ -103,7 +126,8 @@ class Probes:
         """The value at each probe, on every rank."""
         values = np.zeros(self.shape)
         if self._basis is not None:
-            values[self._mine] = np.einsum("pk,pk->p", self._basis, u.x.array[self._unknowns])
+            nearby = u.x.array.reshape(-1, *self.shape[1:])[self._unknowns]
+            values[self._mine] = np.einsum("pk,pk...->p...", self._basis, nearby)
         elif len(self._mine):
             values[self._mine] = u.eval(self._x, self._cells).reshape(-1, *self.shape[1:])
         if self.names and self._comm.size > 1:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.spatial.domain import Domain, Indices
 from fracdolfinx.spatial.jit import compile_form
+from fracdolfinx.spatial.mesh_state import NodeWatch
 from fracdolfinx.spatial.points import Points, is_affine, tabulate
 from fracdolfinx.spatial.sparse import Pattern
 from fracdolfinx.spatial.unknowns import Exchange, cell_unknowns, last_appearances
@@ -56,6 +57,7 @@ class Space:
         self.owned, self.size = index_map.size_local, index_map.size_local + index_map.num_ghosts
         self.rule_degree = 2 * degree + 2
         self.rule = basix.make_quadrature(mesh.basix_cell(), self.rule_degree)
+        self._watch = NodeWatch(mesh)
         self._findings: dict[Any, Any] | None = None
         self._inputs: dict[Any, Any] = {}
         self._forms: dict[Any, fem.Form] = {}
@@ -73,15 +75,16 @@ class Space:
         """The result of `find`, from an earlier run while `reusing`. All ranks give one key."""
         if self._findings is None:
             return find()
-        if key not in self._findings:
-            self._findings[key] = find()
-        return self._findings[key]
+        # What another space found held for the nodes as they were.
+        if key not in self._findings or self._findings[key][0] is not self:
+            self._findings[key] = (self, find())
+        return self._findings[key][1]
 
     @staticmethod
     def of(domain: Domain, degree: int) -> "Space":
-        """The space on this domain, shared by every run on it."""
+        """The space on this domain, shared by every run until its nodes move. Collective."""
         spaces = _SPACES.setdefault(domain, {})
-        if degree not in spaces:
+        if degree not in spaces or spaces[degree]._watch.moved():
             spaces[degree] = Space(domain.mesh, degree)
         return spaces[degree]
 

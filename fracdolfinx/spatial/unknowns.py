@@ -6,6 +6,7 @@ from dolfinx.la.petsc import create_vector_wrap
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fracdolfinx.spatial.mesh_state import cell_numbers
 from fracdolfinx.temporal.grid import Array
 
 
@@ -74,8 +75,7 @@ def last_appearances(V: fem.FunctionSpace) -> tuple[NDArray[np.int64], NDArray[n
     """
     unknowns, index_map = cell_unknowns(V), V.dofmap.index_map
     count, per_cell = unknowns.shape
-    original = np.asarray(V.mesh.topology.original_cell_index)[:count]
-    places = original[:, None] * per_cell + np.arange(per_cell)
+    places = cell_numbers(V.mesh)[:count, None] * per_cell + np.arange(per_cell)
     local = np.full((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs, -1)
     np.maximum.at(local, unknowns.ravel(), places.ravel())
     keys = Exchange(V).max(local.astype(float)).astype(np.int64)

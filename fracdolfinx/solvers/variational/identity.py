@@ -19,6 +19,7 @@ from fracdolfinx.solvers.stepper import Identity
 from fracdolfinx.solvers.variational.lowering import StepForm
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.spatial.fields import Field
+from fracdolfinx.spatial.mesh_state import cell_numbers
 from fracdolfinx.spatial.unknowns import last_appearances
 from fracdolfinx.temporal.grid import Array
 
@@ -41,7 +42,7 @@ def identify(
     if V.element.needs_dof_transformations:
         # Its unknowns follow the orientation of edges and faces, which the partition decides.
         mesh.topology.create_entity_permutations()
-        cells = np.asarray(mesh.topology.original_cell_index).tobytes()
+        cells = cell_numbers(mesh).tobytes()
         layout = digest(cells + mesh.topology.get_cell_permutation_info().tobytes())
         identity[_ORIENTATION] = digest("".join(mesh.comm.allgather(layout)).encode())
     identity["the initial u"] = _sums(V, initial)

@@ -37,7 +37,7 @@ class Prescribed:
             values = np.broadcast_to(self._evaluate(t), (*target.ufl_shape, len(points)))
             rows = values.reshape(int(np.prod(target.ufl_shape)), len(points))
             if not (finite := np.isfinite(rows).all(axis=0)).all():
-                x = points.x[: points.mesh.geometry.dim, np.argmin(finite)]
+                x = points.x[: points.mesh.topology.dim, np.argmin(finite)]
                 place = ", ".join(f"{c:g}" for c in x)
                 raise InputError(f"{self.name} is not finite at x = ({place}), t = {t:g}")
         if isinstance(target, fem.Function):

@@ -101,14 +101,15 @@ def find_lattice(domain: Domain, space: fem.FunctionSpace, purpose: str) -> Latt
 
     cell_map, dof_map = mesh.topology.index_map(dim), space.dofmap.index_map
     corners = space.dofmap.list[: cell_map.size_local]
-    low, length = domain.bounds[:, 0], np.ptp(domain.bounds, axis=1)
+    bounds = domain.bounds
+    low, length = bounds[:, 0], np.ptp(bounds, axis=1)
     x = space.tabulate_dof_coordinates()[:, :dim] - low
     widths = np.array([np.ptp(x[corners, axis], axis=1).sum() for axis in range(dim)])
     counts = np.rint(length * cell_map.size_global / comm.allreduce(widths)).astype(np.intp)
     spacing = length / counts
     index = np.rint(x / spacing).astype(np.intp)
 
-    slack = NODE_SLACK * spacing + 4 * np.spacing(np.abs(domain.bounds).max(axis=1))
+    slack = NODE_SLACK * spacing + 4 * np.spacing(np.abs(bounds).max(axis=1))
     stray = np.flatnonzero(np.any(np.abs(x - index * spacing) > slack, axis=1))
     if strays := [node for nodes in comm.allgather(x[stray[:1]] + low) for node in nodes]:
         place = ", ".join(f"{value:.9g}" for value in strays[0])
