@@ -49,7 +49,7 @@ def declared_vectors(nullspace: Any, V: fem.FunctionSpace) -> Array:
 class NullSpace:
     """A basis of null vectors, and as many unknowns at which to pin them. Collective.
 
-    Adding 1 to the diagonal at the pins makes the matrix regular, so that any solver serves. The
+    Adding ±1 to the diagonal at the pins makes the matrix regular, so that any solver serves. The
     pins' own equations are left out: if the system is consistent, the others imply them.
 
     Args:

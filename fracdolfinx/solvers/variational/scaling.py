@@ -6,8 +6,6 @@ are the same in any units.
 """
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import connected_components
 
 from fracdolfinx.temporal.grid import Array
 
@@ -33,8 +31,9 @@ class Coupling:
         diagonal = np.sqrt(totals.diagonal())
         slack = 1e-10 * totals + 1e-13 * np.outer(diagonal, diagonal)
         if len(counts) > 1 and np.all(np.abs(totals - totals.T) <= slack):
-            count, labels = connected_components(totals > slack, directed=False)
-            self._groups = [np.flatnonzero(labels == group) for group in range(count)]
+            linked = (totals > slack) | (totals > slack).T | np.eye(len(counts), dtype=bool)
+            joined = np.linalg.matrix_power(linked, len(counts))
+            self._groups = [np.flatnonzero(joined[i]) for i in np.unique(joined.argmax(axis=1))]
 
     def at_rest(self, residuals: Array, least: Array) -> np.ndarray:
         """The components that are zero and that nothing drives."""
@@ -84,6 +83,10 @@ def _matched(blocks: Array) -> tuple[np.ndarray, Array]:
     The product of the matched entries is the greatest, which does not depend on the units.
     """
     blocks, everyone = blocks.copy(), np.arange(len(blocks))
+    if len(blocks) == 1:
+        return everyone, blocks + (blocks == 0)
+    from scipy.optimize import linear_sum_assignment
+
     for _ in everyone:
         cost = -np.log(blocks, out=np.full(blocks.shape, -1e6), where=blocks > 0)
         equations = linear_sum_assignment(cost.T)[1]

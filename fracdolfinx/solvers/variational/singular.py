@@ -65,13 +65,13 @@ class PinnedJacobian(Jacobian):
         if not self._examined and not self.is_mild:
             self._extend(self._search())
         self._examined = True
-        self._pin(1.0)
+        self._pin()
 
     def _search(self) -> Array:
         """The null vectors that are not known yet."""
-        self._pin(1.0)
+        weights = self._pin()
         more = self._found[:, :0] if self._is_regular() else null_vectors(self.matrix)
-        self._pin(-1.0)
+        self._add_at_pins(-weights)
         if not more.shape[1]:
             return more
         # Rounding in a component that takes no part could be huge in that component's units.
@@ -101,10 +101,18 @@ class PinnedJacobian(Jacobian):
         self._load = np.zeros(len(self.nullspace))
         self.solver.choose(stiff=not self.is_mild, symmetric=False)
 
-    def _pin(self, weight: float) -> None:
+    def _pin(self) -> Array:
+        """Add ±1, with the sign that keeps a matrix definite or a saddle point one."""
+        if not len(self.nullspace):
+            return np.zeros(0)
+        weights = np.where(self.matrix.getDiagonal(self._b).array_r[self.nullspace.pins] > 0, 1, -1)
+        self._add_at_pins(weights)
+        return weights
+
+    def _add_at_pins(self, weights: Array) -> None:
         if len(self.nullspace):
             self._b.set(0.0)
-            self._b.array[self.nullspace.pins] = weight
+            self._b.array[self.nullspace.pins] = weights
             self.matrix.setDiagonal(self._b, PETSc.InsertMode.ADD)
             self._changed = True
 
