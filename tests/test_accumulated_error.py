@@ -1,6 +1,7 @@
 """Adaptive steps meet their tolerance at the end, say that they have not, or stop promptly."""
 
 import json
+import math
 from itertools import islice
 
 import mpmath
@@ -62,6 +63,14 @@ def test_riemann_liouville_near_order_one(order, history, as_form):
         assert result.probes["p"][level] == pytest.approx(float(exact), abs=6e-3)
 
 
+@pytest.mark.parametrize("order", [0.5, 0.95])
+def test_riemann_liouville_alone_forgets_the_initial_value(order):
+    model = tank(storage=0, memory=RiemannLiouville(order), initial=1, source=1)
+    result = follow(model, TimeGrid.adaptive(1, 1e-3))
+    exact = result.times[1:] ** order / math.gamma(1 + order)
+    assert result.probes["p"][1:] == pytest.approx(exact, abs=3e-3)
+
+
 @parallel
 def test_a_fixed_grid_says_that_it_loses_that_start():
     grid = TimeGrid.uniform(1, 50)
@@ -109,7 +118,8 @@ def test_the_command_writes_the_last_pass_and_its_estimate(tmp_path):
         "equation = {storage = 0, reaction = -1, source = 1, memory = [{order = 0.5}]}\n"
         "time = {end = 10, tolerance = 1e-2}\noutput = {probes.p = [0], fields = 3, plots = false}"
     )
-    assert main(["run", str(case), "--quiet", "--out", str(out := tmp_path / "out")]) == 0
+    out = tmp_path / "out"
+    assert main(["run", str(case), "--quiet", "--out", str(out)]) == 0
     summary = json.loads((out / "summary.json").read_text())
     rows = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1)
     assert len(rows) == summary["steps"] + 1 and len(list(out.glob("fields/*"))) == 3

@@ -92,7 +92,7 @@ def test_a_layer_thinner_than_a_cell_is_told(terms):
 @parallel
 def test_a_small_jump_beside_a_large_one_takes_quadrature():
     def storage(x):
-        return 1 + 1e7 * (x[0] < 0.475) + (x[0] > 0.77)
+        return 1 + 1e7 * (x[0] < 0.275) + (x[0] > 0.77)
 
     model = fd.Diffusion(fd.make_mesh("interval", 20), storage=storage, source=1, diffusivity=1e-3)
     found, expected = (

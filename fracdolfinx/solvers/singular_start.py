@@ -18,7 +18,7 @@ _SOONER, _SINGULAR = 1e-6, 100.0
 
 @np.errstate(all="ignore")
 def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
-    """Beside s u_t, the term w u₀ t^{−γ}/Γ(1 − γ) takes a share of u₀ in the first step. Collective.
+    """The term w u₀ t^{−γ}/Γ(1 − γ) takes a share of u₀ within the first step. Collective.
 
     Its value at the end of that step leaves out w γ τ^{1−γ}/(s Γ(2 − γ)) of u₀, for good.
     """
@@ -34,12 +34,12 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
 
     storage, lost = at("storage"), np.zeros_like(initial)
     for i, term in terms:
-        if isinstance(term.order, DistributedOrder):
-            orders, shares = term.order.mixture
-            taken = shares @ _left_out(orders, step.width)
-        else:
-            taken = _left_out(at(f"order{i}"), step.width)
-        lost += np.where(storage > 0, at(f"weight{i}") * taken / storage, 0.0)
+        mixed = isinstance(term.order, DistributedOrder)
+        orders, shares = term.order.mixture if mixed else (at(f"order{i}")[:, None], np.ones(1))
+        taken = _left_out(orders, step.width) @ shares
+        # Without storage, the term itself stands in for it over the length of the run.
+        alone = taken / (problem.grid.elapsed[-1] ** (1 - orders) @ shares)
+        lost += np.where(storage > 0, at(f"weight{i}") * taken / storage, alone)
     share = (
         greatest(comm, np.nan_to_num(np.minimum(lost, 1) * np.abs(initial)).max(initial=0)) / size
     )

@@ -31,7 +31,8 @@ def misjudgement(
     samples_at: Callable[[float], Samples],
     rough: Mask,
     times: Sequence[float],
-    tolerated: float = _TOLERATED,
+    tolerated: float,
+    whole: Callable[[float], float] | None = None,
 ) -> Misjudgement | None:
     """Compare the samples' integral over the rough cells with an adaptive one. Collective.
 
@@ -42,7 +43,8 @@ def misjudgement(
         samples_at: The samples that a step at some time takes, at quadrature points.
         rough: The cells to look into.
         times: When to look.
-        tolerated: The share of ∫ |f| over all the samples' cells by which they may differ.
+        tolerated: The share of ∫ |f| over those cells by which they may differ.
+        whole: If it is a share of more than that, gives that size at some time.
     """
     if not (count := space.comm.allreduce(np.count_nonzero(rough))):
         return None
@@ -52,8 +54,9 @@ def misjudgement(
         samples, sums = samples_at(t), np.zeros(4)
         with together(space.comm):
             sums = _integrals(space, samples, pieces, rough, t)
-        whole, seen, truth, doubt = space.comm.allreduce(sums)
-        if abs(seen - truth) > tolerated * max(whole, abs(truth)) + doubt:
+        size, seen, truth, doubt = space.comm.allreduce(sums)
+        size = max(size, abs(truth), whole(t) if whole else 0.0)
+        if abs(seen - truth) > tolerated * size + doubt:
             return Misjudgement(t, truth, seen)
     return None
 
@@ -61,8 +64,15 @@ def misjudgement(
 def warn_if_misjudged(
     space: Space, samples_at: Callable[[float], Samples], rough: Mask, times: Sequence[float]
 ) -> None:
-    """Warn of a `misjudgement`."""
-    if found := misjudgement(space, samples_at, rough, times):
+    """Warn of a `misjudgement` that matters beside the integral over the domain."""
+
+    def whole(t: float) -> float:
+        evaluate = samples_at(t).quantity.field.bind(space.nodes)
+        with together(space.comm):
+            values = np.nan_to_num(np.broadcast_to(evaluate(t), space.size), posinf=0, neginf=0)
+        return abs(space.integral(np.abs(values)))
+
+    if found := misjudgement(space, samples_at, rough, times, _TOLERATED, whole):
         quantity = samples_at(found.t).quantity
         when = "" if quantity.field.steady else f" at t = {found.t:g}"
         warnings.warn(
@@ -74,7 +84,7 @@ def warn_if_misjudged(
 
 
 def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask, t: float) -> Array:
-    """∫ |f| by the samples; and ∫ f in the rough cells by them, in truth, and ± what."""
+    """Over the rough cells: ∫ |f| and ∫ f by the samples, ∫ f in truth, and ± what."""
     cells, sums = samples.points.cells, np.zeros(4)
     if not len(cells):
         return sums
@@ -83,7 +93,7 @@ def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask,
     shares = space.rule[1] / space.rule[1].sum()
     means = np.broadcast_to(values, len(samples.points)).reshape(len(cells), -1) @ shares
     volumes = space.volumes(samples.points, space.rule[1]).reshape(len(cells), -1).sum(axis=1)
-    sums[0] = np.abs(means) @ volumes
+    sums[0] = np.abs(means) @ (volumes * rough[cells])
     for piece in pieces:
         mine = rough[cells] if piece.cells is None else rough[cells] & piece.cells[cells]
         truth = integrate(piece, space.mesh, cells[mine], t)
