@@ -29,7 +29,7 @@ from fracdolfinx.temporal.grid import Array, TimeGrid
 
 Model = Diffusion | VariationalProblem
 
-_POINTS = 1000
+_POINTS, _MOST_BURSTS, _FEW_BURSTS = 1000, 256, 16
 # For a fixed grid, values are sampled four times a step, within these bounds.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 1024
 # A pulse is narrow for a step if it falls by this share of a step's fall within half a step. A
@@ -267,7 +267,7 @@ def _search_values(sample: Callable[[float], Array], events: Events, thorough: b
         weights = 1 + scattered(np.arange(width))
         sums = dict(zip(events.even.tolist(), map(weights.dot, values), strict=True))
         events.add_signal(signal(weights.dot, sums))
-    for burst in find_bursts(values):
+    for burst in find_bursts(values, _MOST_BURSTS if thorough else _FEW_BURSTS):
         there = signal(itemgetter(burst.point), {})
         near = events.even[burst.sample - 1 : burst.sample + 2]
         if jumps := events.jumps_between(there, near[:-1], near[1:]):

@@ -10,7 +10,6 @@ from fracdolfinx.temporal.grid import Array
 _UNUSUAL = 30.0
 # Rounding, as a share of a point's values, and of the greatest anywhere.
 _LOCAL_NOISE, _NOISE = 1e-10, 1e-14
-MAX_BURSTS = 64
 
 
 class Burst(NamedTuple):
@@ -27,8 +26,8 @@ class Burst(NamedTuple):
     general: bool
 
 
-def find_bursts(values: Array) -> list[Burst]:
-    """The strongest, from values with a row for each of some evenly spaced times.
+def find_bursts(values: Array, most: int) -> list[Burst]:
+    """The `most` strongest, from values with a row for each of some evenly spaced times.
 
     Each point is judged by itself, so that a small or local burst shows beside a large trend.
     """
@@ -40,7 +39,7 @@ def find_bursts(values: Array) -> list[Burst]:
     ends = np.flatnonzero(np.diff(sharpest > 0, prepend=False, append=False)).reshape(-1, 2)
     rows = [int(first + sharpest[first:last].argmax()) for first, last in ends]
     # One at the very start is the usual singularity there.
-    rows = sorted((row for row in rows if row), key=lambda row: -sharpest[row])[:MAX_BURSTS]
+    rows = sorted((row for row in rows if row), key=lambda row: -sharpest[row])[:most]
     return [
         Burst(row + 1, int(bends[row].argmax()), bool(2 * np.count_nonzero(bends[row]) > ever))
         for row in sorted(rows)

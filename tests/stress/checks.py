@@ -41,10 +41,15 @@ def adaptive(problem, view):
     counts = np.maximum(4, np.ceil(600 * np.diff(run.times))).astype(int)
     levels = np.concatenate([[0], np.cumsum(counts)])
     times = np.interp(np.arange(levels[-1] + 1), levels, run.times)
+    # It comes up from far below, so that it has forgotten its own start by the time it is read.
+    lead = np.geomspace(1e-20 * times[1], times[1], 100)[:-1]
+    times, read = np.concatenate([[0], lead, times[1:]]), run.times > 1e-12
     fine = View(problem | {"grid": ("levels", times), "scheme": "l2"}, {}).run()
     comm, values = run.result.u.function_space.mesh.comm, run.result.u.x.array
     size = max(np.abs(fine.probes).max(), *comm.allgather(np.abs(values).max(initial=0)))
-    error = np.abs(run.probes - fine.probes[:, levels]).max() / (size + 1e-300)
+    error = np.abs(run.probes[:, read] - fine.probes[:, len(lead) + levels[read]]).max() / (
+        size + 1e-300
+    )
     assert error <= 3 * tolerance, f"the error is {error / tolerance:.3g} times the tolerance"
 
 
