@@ -6,6 +6,7 @@
 import inspect
 import json
 import shutil
+from dataclasses import make_dataclass
 from itertools import islice
 from pathlib import Path
 
@@ -47,6 +48,13 @@ def own_form():
     return fd.VariationalProblem((rates * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx, u)
 
 
+def vector_form():
+    V = fem.functionspace(fd.make_mesh("square", 2).mesh, ("Lagrange", 1, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.x.array[:] = 1
+    return fd.VariationalProblem(ufl.inner(fd.Dt(u, fd.Caputo(0.6)) + u, v) * ufl.dx, u)
+
+
 SHORT, LATE = fd.TimeGrid.uniform(1, 12), fd.TimeGrid.graded(2, 12, 2, start=1)
 RUNS = {
     "checkpoint-1": lambda: (model_on(WORLD), GRID, {}),
@@ -64,6 +72,13 @@ RUNS = {
     ),
     "checkpoint-1-ellam": lambda: (superdiffusive(), SHORT, {"advection": "ellam"}),
     "checkpoint-1-form": lambda: (own_form(), SHORT, {}),
+    # Release 0.1.0 wrote the next two. It gave a vector one size, and a kink Legendre's rule.
+    "checkpoint-1-vector": lambda: (vector_form(), fd.TimeGrid.adaptive(1, 1e-2), {"scheme": "l2"}),
+    "checkpoint-1-kink": lambda: (
+        plain(fd.Caputo(fd.DistributedOrder(lambda order: 1 + 1e-4 * abs(order - 0.3)))),
+        SHORT,
+        {},
+    ),
 }
 
 
@@ -77,6 +92,18 @@ def test_a_stored_checkpoint_resumes(shared_path, name):
     unbroken = fd.solve(model, grid, probes=PROBES, **options)
     np.testing.assert_allclose(found.probes["a"], unbroken.probes["a"], atol=1e-7)
     assert 0 < found.iterations < unbroken.iterations
+
+
+def test_a_new_field_of_method_leaves_stored_checkpoints_valid(tmp_path):
+    later = make_dataclass(
+        "Later", [("stages", int, 3)], bases=(fd.Method,), frozen=True, kw_only=True
+    )
+    model, grid, _ = RUNS["checkpoint-1"]()
+    checkpoint = fd.Checkpoint(shutil.copy(STORED / "checkpoint-1.npz", tmp_path), resume=True)
+    with pytest.raises(fd.InputError, match=r"differs in: method\.stages"):
+        fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, method=later(stages=4))
+    resumed = fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, method=later())
+    assert 0 < resumed.iterations < fd.solve(model, grid).iterations
 
 
 def interface():

@@ -157,21 +157,25 @@ class DiffusionStepper:
     def _opening_rate(self, offset: float) -> Extra | None:
         """(1 − α₁) s u_t at the start, from the equation: L2-1σ's first step needs it beside u_t.
 
-        None where u_t(t₀) is not finite or not defined; the step then takes a plain difference.
+        None where u_t(t₀) is not finite or not defined, or s changes; the step then takes a plain
+        difference.
         """
         problem, start = self.problem, self.problem.grid.start
-        storage = problem.quantities["storage"].field
         singular = any(isinstance(term, RiemannLiouville) for term in problem.plan.terms)
-        if singular or not storage.steady or not self.equation.is_local:
-            return None
-        try:
-            problem.transport.update(start)
-            layout = problem.sites.evaluate(problem.sites.usual, start)
-        except (ValueError, ArithmeticError):
-            return None
-        if any_rank(self.space.comm, any(s.samples["storage"].range[0] <= 0 for s in layout)):
+        if singular or not self.equation.is_local:
             return None
         step = problem.grid.step(1)
+        try:
+            layout = problem.sites.evaluate(problem.sites.usual, step.t - offset * step.width)
+            later = [np.array(sites.samples["storage"].values) for sites in layout]
+            problem.transport.update(start)
+            problem.sites.evaluate(layout, start)
+        except (ValueError, ArithmeticError):
+            return None
+        storages = zip((sites.samples["storage"] for sites in layout), later, strict=True)
+        unfit = any(s.range[0] <= 0 or np.any(s.values != then) for s, then in storages)
+        if any_rank(self.space.comm, unfit):
+            return None
         self.memory.begin(step)
         terms = [PointwiseTerms(sites, self.memory, start) for sites in layout]
         self.equation.begin(step, start, 1.0, self.previous, terms, None)

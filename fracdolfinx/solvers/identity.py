@@ -1,7 +1,9 @@
 """Fingerprints of a problem that do not depend on the number of ranks."""
 
 import hashlib
+import math
 from collections.abc import Sequence
+from dataclasses import fields, replace
 
 import numpy as np
 from dolfinx.mesh import Mesh, compute_midpoints
@@ -17,18 +19,25 @@ from fracdolfinx.spatial.points import Points
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
 from fracdolfinx.temporal.grid import Array
 
+# The fields of `Method` in release 0.1.0. A later one is recorded only when it is not at its
+# default, or every stored checkpoint would belong to another problem.
+_ALWAYS_RECORDED = (
+    *("scheme", "history", "tolerance", "coefficients"),
+    *("advection", "tracking", "projection", "superconvergence"),
+)
+
 
 def identify(problem: Discretisation) -> Identity:
     """The mesh, every coefficient and condition, and the method. Collective."""
     model, mesh = problem.model, problem.space.mesh
-    times = sample_times(problem.grid)
+    times, sums = sample_times(problem.grid), FieldSums(mesh)
     identity = identify_method(problem.method, problem.plan.engine, problem.plan.terms)
     identity |= {"mesh": identify_mesh(mesh), "degree": str(model.degree)}
     identity["wells"] = repr([np.ravel(well.at).astype(float).tolist() for well in model.wells])
     identity["fractional_laplacian"] = repr(model.fractional_laplacian is not None)
     for quantity in [*problem.quantities.values(), *problem.transport.quantities]:
         at = [problem.grid.start] if quantity.name == "initial" else times
-        identity[quantity.name] = identify_field(quantity.field, mesh, at)
+        identity[quantity.name] = sums(quantity.field, at)
         identity[f"{quantity.name} (formula)"] = digest(quantity.field.formula().encode())
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
     for label, condition, facets in assign_facets(model.domain, model.boundary):
@@ -41,13 +50,19 @@ def identify(problem: Discretisation) -> Identity:
 
 def identify_method(method: Method, engine: str, terms: Sequence[Derivative]) -> Identity:
     """The choices that shape the state. The linear solver may change between runs."""
-    chosen = vars(method) | {"history": engine}
-    identity: Identity = {f"method.{k}": str(v) for k, v in chosen.items() if k != "solver"}
+    chosen = replace(method, history=engine)
+    identity: Identity = {
+        f"method.{key.name}": str(value)
+        for key in fields(chosen)
+        if key.name != "solver"
+        for value in [getattr(chosen, key.name)]
+        if key.name in _ALWAYS_RECORDED or value != key.default
+    }
     for i, term in enumerate(terms):
         kind = (type(term).__name__, float(term.tempering), getattr(term, "l1_weights", ""))
         identity[f"memory term {i + 1}"] = repr(kind)
         if isinstance(term.order, DistributedOrder):
-            orders, shares = term.order.mixture
+            orders, shares = term.order.sampled
             identity[f"density of memory term {i + 1}"] = [
                 float(shares @ np.exp(3 * orders)),
                 shares.sum(),
@@ -63,18 +78,28 @@ def identify_mesh(mesh: Mesh) -> list[float]:
     return [cells.size_global, 0.0, *_cell_sums(mesh, nodes[:, 0].T), *_cell_sums(mesh, edges)]
 
 
-def identify_field(field: Field, mesh: Mesh, times: Sequence[float]) -> list[float]:
-    """Sums of the values at one point in each cell, at these times."""
-    dim = mesh.topology.dim
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    evaluate = field.bind(Points(mesh, cells, np.array([[0.31, 0.23, 0.17][:dim]])))
-    sums = []
-    for t in times[:1] if field.steady else times:
-        with together(mesh.comm):
-            values = np.broadcast_to(evaluate(t), (*field.shape, len(cells)))
-        rows = values.reshape(int(np.prod(field.shape)), len(cells))
-        sums += _cell_sums(mesh, np.nan_to_num(rows, posinf=0, neginf=0))
-    return sums
+class FieldSums:
+    """Sums of a field's values at one point in each cell. Collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        dim = mesh.topology.dim
+        cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        self._mesh, self._points = mesh, Points(mesh, cells, np.array([[0.31, 0.23, 0.17][:dim]]))
+        self._of_one = _cell_sums(mesh, np.ones((1, len(cells))))[0]
+
+    def __call__(self, field: Field, times: Sequence[float]) -> list[float]:
+        """At these times, each sum and then its scale."""
+        evaluate, count, sums = field.bind(self._points), len(self._points), []
+        for t in times[:1] if field.steady else times:
+            with together(self._mesh.comm):
+                values = np.nan_to_num(evaluate(t), posinf=0, neginf=0)
+            if field.uniform and not field.shape:
+                # Thousands of wells must not each cost a pass over the cells.
+                sums += [self._of_one * float(values), self._of_one * abs(float(values))]
+            else:
+                values = np.broadcast_to(values, (*field.shape, count))
+                sums += _cell_sums(self._mesh, values.reshape(math.prod(field.shape), count))
+        return sums
 
 
 def scattered(numbers: np.ndarray) -> Array:

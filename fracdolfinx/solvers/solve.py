@@ -26,6 +26,7 @@ from fracdolfinx.solvers.switch_timing import warn_if_mistimed
 from fracdolfinx.solvers.variational.probes import probes_for
 from fracdolfinx.solvers.variational.problem import VariationalProblem
 from fracdolfinx.solvers.variational.stepper import VariationalStepper
+from fracdolfinx.spatial.mesh_state import NodeWatch
 from fracdolfinx.spatial.probes import Place
 from fracdolfinx.temporal.adaptive import AdaptiveGrid
 from fracdolfinx.temporal.derivatives import Hadamard, RiemannLiouville
@@ -106,10 +107,12 @@ def _guarded(run: Run, checkpoint: Keeper | None) -> Generator[State, None, None
     with closing(run.states(checkpoint)) as states:
         first = next(states)
         yield first
-        values = first.u.x.array
+        values, nodes = first.u.x.array, NodeWatch(first.u.function_space.mesh)
         for state in chain([first], states):
             kept = values.tobytes()
             yield state
+            if not run.pacer.finished:
+                nodes.require_still()
             if any_rank(run.comm, values.tobytes() != kept):
                 raise InputError(
                     "state.u was changed between steps, which the memory cannot follow; "

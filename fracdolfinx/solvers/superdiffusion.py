@@ -14,7 +14,7 @@ from fracdolfinx.solvers.diffusion import Diffusion
 from fracdolfinx.solvers.diffusion_stepper import DiffusionStepper
 from fracdolfinx.solvers.discretisation import Discretisation, sample_times
 from fracdolfinx.solvers.ellam_paths import PathTerms
-from fracdolfinx.solvers.identity import digest, identify_field
+from fracdolfinx.solvers.identity import FieldSums, digest
 from fracdolfinx.solvers.method import Method
 from fracdolfinx.solvers.step_equation import StepEquation
 from fracdolfinx.solvers.stepper import Identity
@@ -230,7 +230,7 @@ class BoxStepper(DiffusionStepper):
         if self._jumps is not None:
             weight, times = self._jumps.weight, sample_times(self.problem.grid)
             identity["fractional_laplacian.order"] = repr(self._jumps.order)
-            identity[weight.name] = identify_field(weight.field, self.space.mesh, times)
+            identity[weight.name] = FieldSums(self.space.mesh)(weight.field, times)
             identity[f"{weight.name} (formula)"] = digest(weight.field.formula().encode())
         return identity
 

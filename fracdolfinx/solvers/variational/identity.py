@@ -8,8 +8,8 @@ from dolfinx import fem
 from fracdolfinx.history.memory import MemoryPlan
 from fracdolfinx.solvers.discretisation import sample_times
 from fracdolfinx.solvers.identity import (
+    FieldSums,
     digest,
-    identify_field,
     identify_mesh,
     identify_method,
     scattered,
@@ -62,7 +62,8 @@ def identify(
             total = mesh.comm.allreduce(int(tags.values[owned].sum()))
             identity[f"the tags of integral {i + 1} in F"] = str(total)
     times = sample_times(plan.grid)
-    sums = [number for field in data for number in identify_field(field, mesh, times)]
+    field_sums = FieldSums(mesh)
+    sums = [number for field in data for number in field_sums(field, times)]
     formulas = digest(repr([field.formula() for field in data]).encode())
     name = "an order, a weight or a prescribed value"
     return identity | {name: sums, f"{name} (formula)": formulas}

@@ -38,8 +38,6 @@ class VariationalStepper:
         grid: The time grid, with its grading chosen if that was left open.
         highest_order: Among the derivatives; ∂/∂t has 1.
         evolving: The owned unknowns of each scalar component that stands under a `Dt`.
-        evolving_fields: For each of those, its field, counted among the fields that have one. A
-            field is a part of a mixed space, with all its components, or else the whole unknown.
     """
 
     def __init__(
@@ -60,8 +58,6 @@ class VariationalStepper:
         components = Components(V)
         self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
         self.evolving = [components.unknowns[i] for i in self._evolving]
-        fields = [components.fields[i] for i in self._evolving]
-        self.evolving_fields = np.unique(fields, return_inverse=True)[1]
 
         self.u = fem.Function(V, name=problem.u.name)
         self._initial = self._previous = self._initial_values()
