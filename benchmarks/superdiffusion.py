@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 from timing import step_seconds
 
 import fracdolfinx as fd
-from fracdolfinx.spatial.superdiffusion.entries import toeplitz_entries
-from fracdolfinx.spatial.superdiffusion.traceback import line_matrix
+from fracdolfinx.operators.ellam.traceback import line_matrix
+from fracdolfinx.operators.laplacian.entries import toeplitz_entries
 from fracdolfinx.verification.ellam import example
 from fracdolfinx.verification.superdiffusion import centred_box
 

@@ -6,25 +6,26 @@ from typing import TYPE_CHECKING, Any
 
 # For editors and type checkers, which cannot follow `__getattr__`.
 if TYPE_CHECKING:
-    from fracdolfinx.errors import InputError, SolverError
+    from fracdolfinx.core.errors import InputError, SolverError
     from fracdolfinx.inverse.fit import FitWarning, fit
     from fracdolfinx.inverse.measurements import Measurements
     from fracdolfinx.inverse.result import Fit
     from fracdolfinx.io.case import read_case
-    from fracdolfinx.io.checkpoint import Checkpoint
+    from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
     from fracdolfinx.io.data import read_data
     from fracdolfinx.io.fit_report import write_fit
     from fracdolfinx.io.meshes import read_mesh
-    from fracdolfinx.solvers.diffusion import Diffusion
-    from fracdolfinx.solvers.masses import order_weighted_masses
-    from fracdolfinx.solvers.method import Method
-    from fracdolfinx.solvers.run import Result, State
-    from fracdolfinx.solvers.solve import evolve, solve
-    from fracdolfinx.solvers.variational import Dt, VariationalProblem
-    from fracdolfinx.spatial.boundaries import Dirichlet, Flux, Inflow, Transfer, Well
-    from fracdolfinx.spatial.domain import Domain
-    from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
-    from fracdolfinx.spatial.shapes import make_mesh
+    from fracdolfinx.mesh.domain import Domain
+    from fracdolfinx.mesh.shapes import make_mesh
+    from fracdolfinx.models.diffusion import Diffusion
+    from fracdolfinx.models.dt import Dt
+    from fracdolfinx.models.masses import order_weighted_masses
+    from fracdolfinx.models.method import Method
+    from fracdolfinx.models.variational import VariationalProblem
+    from fracdolfinx.operators.boundaries import Dirichlet, Flux, Inflow, Transfer, Well
+    from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+    from fracdolfinx.steppers.solve import evolve, solve
+    from fracdolfinx.stepping.run import Result, State
     from fracdolfinx.temporal.derivatives import (
         Caputo,
         DistributedOrder,
@@ -38,35 +39,35 @@ __version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that a run pays only for what it needs.
 _HOMES = {
-    "InputError": "errors",
-    "SolverError": "errors",
+    "InputError": "core.errors",
+    "SolverError": "core.errors",
     "TimeGrid": "temporal.grid",
     "Caputo": "temporal.derivatives",
     "RiemannLiouville": "temporal.derivatives",
     "Hadamard": "temporal.derivatives",
     "DistributedOrder": "temporal.derivatives",
-    "Domain": "spatial.domain",
-    "make_mesh": "spatial.shapes",
+    "Domain": "mesh.domain",
+    "make_mesh": "mesh.shapes",
     "read_mesh": "io.meshes",
-    "Dirichlet": "spatial.boundaries",
-    "Flux": "spatial.boundaries",
-    "Transfer": "spatial.boundaries",
-    "Inflow": "spatial.boundaries",
-    "Well": "spatial.boundaries",
-    "FractionalLaplacian": "spatial.fractional_laplacian",
-    "Diffusion": "solvers.diffusion",
-    "Method": "solvers.method",
-    "solve": "solvers.solve",
-    "evolve": "solvers.solve",
-    "State": "solvers.run",
-    "Result": "solvers.run",
-    "order_weighted_masses": "solvers.masses",
-    "Dt": "solvers.variational",
-    "VariationalProblem": "solvers.variational",
+    "Dirichlet": "operators.boundaries",
+    "Flux": "operators.boundaries",
+    "Transfer": "operators.boundaries",
+    "Inflow": "operators.boundaries",
+    "Well": "operators.boundaries",
+    "FractionalLaplacian": "operators.laplacian.term",
+    "Diffusion": "models.diffusion",
+    "Method": "models.method",
+    "solve": "steppers.solve",
+    "evolve": "steppers.solve",
+    "State": "stepping.run",
+    "Result": "stepping.run",
+    "order_weighted_masses": "models.masses",
+    "Dt": "models.dt",
+    "VariationalProblem": "models.variational",
     "read_case": "io.case",
     "converge": "verification.convergence",
     "Convergence": "verification.convergence",
-    "Checkpoint": "io.checkpoint",
+    "Checkpoint": "io.checkpoints.checkpoint",
     "fit": "inverse.fit",
     "FitWarning": "inverse.fit",
     "Fit": "inverse.result",
@@ -87,7 +88,7 @@ fracdolfinx needs DOLFINx 0.11, which is not installed. Get it in one of three w
 def _require_dolfinx() -> None:
     if find_spec("mpi4py") is None or find_spec("dolfinx") is None:
         raise ModuleNotFoundError(_NO_DOLFINX, name="dolfinx")
-    import_module("fracdolfinx.caches").tolerate_missing_home()
+    import_module("fracdolfinx.core.caches").tolerate_missing_home()
     # The DOLFINx wheel finds libmpi only once mpi4py has loaded it.
     import_module("mpi4py.MPI")
 
@@ -95,7 +96,7 @@ def _require_dolfinx() -> None:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'fracdolfinx' has no attribute {name!r}")
-    if not _HOMES[name].startswith(("errors", "temporal")):
+    if not _HOMES[name].startswith(("core", "temporal")):
         _require_dolfinx()
     globals()[name] = value = getattr(import_module(f"fracdolfinx.{_HOMES[name]}"), name)
     return value

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import read_mesh
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.measures import measure
+from fracdolfinx.mesh.measures import measure
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]

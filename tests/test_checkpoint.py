@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import fracdolfinx as fd
-from fracdolfinx.parallel import on_root
+from fracdolfinx.core.parallel import on_root
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD

@@ -16,8 +16,8 @@ from scipy.special import erfcx
 
 import fracdolfinx as fd
 from fracdolfinx.cli.main import main
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io import output
-from fracdolfinx.parallel import on_root
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD

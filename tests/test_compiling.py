@@ -14,18 +14,18 @@ from mesh_tools import COMM
 from test_long_runs import CASE
 
 import fracdolfinx as fd
-from fracdolfinx import caches
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.jit import compile_expression, compile_form
+from fracdolfinx.core import caches
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.mesh.jit import compile_expression, compile_form
 
 SCRIPT = """
 import fracdolfinx as fd
 mesh = fd.make_mesh("interval", 4).mesh
-import ufl; from dolfinx import fem; from fracdolfinx.spatial.jit import compile_form
+import ufl; from dolfinx import fem; from fracdolfinx.mesh.jit import compile_form
 print(round(mesh.comm.allreduce(fem.assemble_scalar(compile_form(3 * ufl.dx(mesh)))), 9))
 """
 LOOP = """
-from fracdolfinx.compiled import compiled
+from fracdolfinx.core.compiled import compiled
 @compiled
 def scaled(x):
     return {} * x

@@ -9,7 +9,7 @@ import pytest
 from data_tools import read, workbook
 
 import fracdolfinx as fd
-from fracdolfinx.parallel import on_root
+from fracdolfinx.core.parallel import on_root
 
 CLEAN = "t,outlet\n0.5,0.001\n1.079,0.685\n2,-0.25\n"
 ROWS = [[0.5, 0.001], [1.079, 0.685], [2, -0.25]]

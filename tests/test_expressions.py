@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from fracdolfinx.errors import InputError
-from fracdolfinx.spatial.expressions import constant, parse
+from fracdolfinx.coefficients.expressions import constant, parse
+from fracdolfinx.core.errors import InputError
 
 X = np.array([[0.25, 0.75], [1.0, 2.0], [0.0, 3.0]])
 

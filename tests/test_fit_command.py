@@ -10,7 +10,7 @@ from mpi4py import MPI
 import pytest
 
 from fracdolfinx.cli.main import main
-from fracdolfinx.parallel import on_root
+from fracdolfinx.core.parallel import on_root
 
 ROOT = Path(__file__).parents[1]
 TRITIUM = ROOT.parent / "shared" / "data" / "tritium.csv"

@@ -11,7 +11,7 @@ from data_tools import PROBES
 
 import fracdolfinx as fd
 from fracdolfinx.cli.main import main
-from fracdolfinx.parallel import on_root
+from fracdolfinx.core.parallel import on_root
 
 REAL = Path(__file__).parents[2] / "shared" / "data"
 # u = a t, with t in hours.

@@ -14,7 +14,7 @@ from ufl import dx, grad, inner
 
 import fracdolfinx as fd
 from fracdolfinx import Caputo, Dt, TimeGrid
-from fracdolfinx.solvers.variational.stepper import VariationalStepper
+from fracdolfinx.steppers.forms.stepper import VariationalStepper
 
 pytestmark = pytest.mark.parallel
 P1, P2 = (basix.ufl.element("Lagrange", "triangle", degree) for degree in (1, 2))

@@ -9,9 +9,10 @@ from mesh_tools import COMM, assert_straight, gmsh_session, measures, msh_2, two
 from test_meshes import BOXES
 
 import fracdolfinx as fd
-from fracdolfinx.io.meshes import msh, node_orders
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.measures import measure
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.io.meshes import node_orders
+from fracdolfinx.io.meshes.formats import msh
+from fracdolfinx.mesh.measures import measure
 
 FORMATS = [{"MshFileVersion": v, "Binary": b} for v, b in product((2.2, 4.1), (0, 1))]
 OPTIONS = [

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import gamma
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.history.engine import Sampler
-from fracdolfinx.history.memory import Memory, MemoryPlan
+from fracdolfinx.schemes.grading import SCHEMES
+from fracdolfinx.schemes.memory import Memory, MemoryPlan
 from fracdolfinx.temporal.derivatives import Caputo, DistributedOrder, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import Step, TimeGrid
-from fracdolfinx.temporal.schemes import SCHEMES
 
 SAMPLER = Sampler(np.array([[0, 1], [4, 2]], dtype=np.int32), np.array([[0.2, 1, 0], [0.8, 0, 1]]))
 ORDERS = {

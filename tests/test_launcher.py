@@ -9,7 +9,7 @@ from mpi4py import MPI
 import pytest
 
 from fracdolfinx.cli.launcher import require_one_job, require_own_launcher
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 
 VARIABLES = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"]
 

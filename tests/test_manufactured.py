@@ -13,9 +13,9 @@ from scipy.integrate import quad
 from scipy.special import gamma, rgamma
 
 import fracdolfinx as fd
-from fracdolfinx.solvers.manufactured import manufactured_source
-from fracdolfinx.spatial.expressions import FUNCTIONS, parse
-from fracdolfinx.spatial.space import Space
+from fracdolfinx.coefficients.expressions import FUNCTIONS, parse
+from fracdolfinx.fem.space import Space
+from fracdolfinx.models.manufactured import manufactured_source
 
 NOT_SMOOTH = {"abs", "sign", "floor", "ceil", "min", "max", "where"}
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from mesh_tools import COMM, HALVES, SQUARE, msh_2, refused, two_boxes, write
 
-from fracdolfinx import resources
-from fracdolfinx.errors import InputError
+from fracdolfinx.core import resources
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import read_mesh
 from fracdolfinx.io.meshes.contents import MAX_FILE_BYTES
-from fracdolfinx.parallel import on_root
 
 POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 12\n"
 PRISM = {1: (0, 0, 0), 2: (1, 0, 0), 3: (0, 1, 0), 4: (0, 0, 1), 5: (1, 0, 1), 6: (0, 1, 1)}

@@ -12,8 +12,8 @@ from scipy.special import erfcx
 from test_forms import COMM, interrupted
 
 import fracdolfinx as fd
-from fracdolfinx.spatial import probes as probing
-from fracdolfinx.spatial.mesh_state import NodeWatch
+from fracdolfinx.fem import probes as probing
+from fracdolfinx.mesh.state import NodeWatch
 
 pytestmark = pytest.mark.parallel
 GRID = fd.TimeGrid.graded(1, 12, 2)

@@ -28,10 +28,10 @@ from mesh_tools import (
 )
 
 from fracdolfinx.cli import info
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import read_mesh
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.measures import measure
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.mesh.measures import measure
+from fracdolfinx.mesh.shapes import make_mesh
 
 pytestmark = pytest.mark.parallel
 

@@ -11,8 +11,8 @@ from scipy.special import erf
 
 import fracdolfinx as fd
 from fracdolfinx import TimeGrid
-from fracdolfinx.spatial.expressions import parse
-from fracdolfinx.spatial.intervals import enclose
+from fracdolfinx.coefficients.expressions import parse
+from fracdolfinx.coefficients.intervals import enclose
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel

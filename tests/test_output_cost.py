@@ -14,12 +14,12 @@ from test_command import command, table
 from test_long_runs import CASE
 
 import fracdolfinx as fd
-from fracdolfinx import resources
+from fracdolfinx.core import resources
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io import case as cases
 from fracdolfinx.io.collection import Collection
 from fracdolfinx.io.plots import plot_probes
-from fracdolfinx.parallel import on_root
-from fracdolfinx.solvers.solve import start
+from fracdolfinx.steppers.solve import start
 
 SMALL = ("--quiet", "--set", "mesh.cells=2", "output.plots=false")
 

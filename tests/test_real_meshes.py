@@ -8,8 +8,8 @@ from commands import ROOT
 from test_command import WORLD, command, snapshots
 
 import fracdolfinx as fd
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.measures import measure
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.mesh.measures import measure
 
 pytestmark = pytest.mark.parallel
 MESHES = ROOT.parent / "shared" / "data" / "meshes"

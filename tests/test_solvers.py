@@ -10,7 +10,7 @@ import pytest
 from petsc4py import PETSc
 
 import fracdolfinx as fd
-from fracdolfinx.spatial.system import CorrectionSystem
+from fracdolfinx.fem.system import CorrectionSystem
 
 pytestmark = pytest.mark.parallel
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -19,8 +19,8 @@ from dolfinx import fem
 from test_checkpoint import GRID, PROBES, model_on
 
 import fracdolfinx as fd
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io import settings
-from fracdolfinx.parallel import on_root
 
 STORED = Path(__file__).parent / "stored"
 WORLD = MPI.COMM_WORLD
@@ -133,7 +133,7 @@ def test_released_names_arguments_and_keys_remain():
 
 
 if __name__ == "__main__":
-    from fracdolfinx.solvers.solve import start
+    from fracdolfinx.steppers.solve import start
 
     for name, make in RUNS.items():
         if not (path := STORED / f"{name}.npz").exists():

@@ -10,8 +10,8 @@ from dolfinx import fem, mesh
 from scipy import linalg
 
 import fracdolfinx as fd
-from fracdolfinx.spatial.superdiffusion.entries import toeplitz_entries
-from fracdolfinx.spatial.superdiffusion.lattice import find_lattice
+from fracdolfinx.mesh.lattice import find_lattice
+from fracdolfinx.operators.laplacian.entries import toeplitz_entries
 from fracdolfinx.verification.superdiffusion import (
     centred_box,
     gaussian_laplacian,

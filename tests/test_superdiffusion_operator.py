@@ -11,13 +11,13 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import integrate, special
 
-from fracdolfinx.errors import InputError
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
-from fracdolfinx.spatial.shapes import make_mesh
-from fracdolfinx.spatial.superdiffusion.entries import toeplitz_entries
-from fracdolfinx.spatial.superdiffusion.lattice import Lattice, find_lattice
-from fracdolfinx.spatial.superdiffusion.toeplitz import FractionalStiffness
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.lattice import Lattice, find_lattice
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.operators.laplacian.entries import toeplitz_entries
+from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+from fracdolfinx.operators.laplacian.toeplitz import FractionalStiffness
 from fracdolfinx.verification.stable_pulse import StablePulse
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage
 
-from fracdolfinx.errors import InputError
-from fracdolfinx.spatial.superdiffusion.ellam import Characteristics
-from fracdolfinx.spatial.superdiffusion.lattice import Lattice
-from fracdolfinx.spatial.superdiffusion.traceback import line_matrix, traceback_matrix
-from fracdolfinx.spatial.superdiffusion.tracking import track_back
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.mesh.lattice import Lattice
+from fracdolfinx.operators.ellam.characteristics import Characteristics
+from fracdolfinx.operators.ellam.traceback import line_matrix, traceback_matrix
+from fracdolfinx.operators.ellam.tracking import track_back
 
 
 def carrier(cells, velocity, tracking="rk4", steady=True, comm=MPI.COMM_SELF):

@@ -17,9 +17,9 @@ from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 import fracdolfinx as fd
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import tag_sets
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.measures import measure
+from fracdolfinx.mesh.measures import measure
 
 
 def blocks(kind, order=1):

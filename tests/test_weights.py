@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.special import rgamma
 
-from fracdolfinx.history.exponentials import exponential_sum
 from fracdolfinx.history.fdac import expansion_terms, lag_factors, order_factors
 from fracdolfinx.history.loops import mode_weights, newest_mean_weight
+from fracdolfinx.temporal.exponentials import exponential_sum
 from fracdolfinx.temporal.weights import bend_weight, kernel, mean_weight, newest_weights
 
 

@@ -7,8 +7,8 @@ import pytest
 from dolfinx.io import XDMFFile
 from mesh_tools import COMM, ROOT, assert_straight, measures, refused, two_boxes, write
 
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import read_mesh
-from fracdolfinx.parallel import on_root
 
 pytestmark = pytest.mark.parallel
 

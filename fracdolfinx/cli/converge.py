@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.cli.options import add_case_arguments, output_folder
-from fracdolfinx.errors import InputError, brief, require_count
+from fracdolfinx.coefficients.expressions import constant
+from fracdolfinx.core.errors import InputError, brief, require_count
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.case import Case, read_case, require_mesh_room
 from fracdolfinx.io.convergence import as_text, write_study
 from fracdolfinx.io.folder import prepare, require_unused
-from fracdolfinx.parallel import on_root
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.solve import Grid
-from fracdolfinx.spatial.expressions import constant
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.steppers.solve import Grid
 from fracdolfinx.temporal.grid import MAX_STEPS, TimeGrid
 from fracdolfinx.verification.convergence import check_levels, converge, default_reference
 

@@ -4,13 +4,13 @@ import argparse
 from itertools import count
 
 from fracdolfinx.cli.options import add_case_arguments, output_folder
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.result import Iterate
 from fracdolfinx.io.case import read_case
 from fracdolfinx.io.fit_case import fit_case, read_measurements, with_full_paths
 from fracdolfinx.io.fit_report import write_fit
 from fracdolfinx.io.folder import prepare, require_unused
 from fracdolfinx.io.results import write_case
-from fracdolfinx.parallel import on_root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

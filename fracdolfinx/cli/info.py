@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from fracdolfinx.io.meshes import read_mesh
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.measures import measure
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.measures import measure
 
 _MEASURES = ("points", "length", "area", "volume")
 

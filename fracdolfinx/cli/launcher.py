@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -13,10 +13,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import fracdolfinx
-from fracdolfinx.caches import compiling_quietly
 from fracdolfinx.cli.launcher import require_one_job, require_own_launcher
 from fracdolfinx.cli.options import bound_overrides, output_folder
-from fracdolfinx.errors import InputError, Interrupted, SolverError
+from fracdolfinx.core.caches import compiling_quietly
+from fracdolfinx.core.errors import InputError, Interrupted, SolverError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

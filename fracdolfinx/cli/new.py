@@ -7,9 +7,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.folder import write_text, writing
-from fracdolfinx.parallel import on_root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fracdolfinx.history.engine import Sampler, Snapshot, sampled, with_rows
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.history.engine import Sampler, sampled, with_rows
 from fracdolfinx.temporal.derivatives import Mixture, Order
-from fracdolfinx.temporal.grid import Array
 from fracdolfinx.temporal.weights import bend_weight, mean_weight
 
 _WEIGHTS_AT_ONCE = 2**15

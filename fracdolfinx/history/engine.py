@@ -2,17 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.temporal.derivatives import Order
-from fracdolfinx.temporal.grid import Array
-
-# What a checkpoint holds. Two-dimensional arrays have a column per unknown; all else is
-# numbers or lists of numbers that are the same on every rank.
-Snapshot = dict[str, Any]
 
 _POINTS_PER_CHUNK = 8192
 _ITSELF = np.ones((1, 1))
@@ -90,14 +87,3 @@ def with_rows(array: Array, rows: int, spare: int) -> Array:
     grown = np.zeros((rows + spare, *array.shape[1:]))
     grown[: len(array)] = array
     return grown
-
-
-def nested(name: str, snapshot: Snapshot) -> Snapshot:
-    """A snapshot as the section `name` of a larger one."""
-    return {f"{name}.{key}": value for key, value in snapshot.items()}
-
-
-def section(name: str, snapshot: Snapshot) -> Snapshot:
-    """The inverse of `nested`."""
-    prefix = f"{name}."
-    return {k.removeprefix(prefix): v for k, v in snapshot.items() if k.startswith(prefix)}

@@ -16,10 +16,11 @@ from scipy import fft
 from scipy.linalg.blas import dgemm
 from scipy.special import factorial
 
-from fracdolfinx.history.engine import Sampler, Snapshot, sampled
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.history.engine import Sampler, sampled
 from fracdolfinx.history.loops import newest_mean_weight, taylor_sum
 from fracdolfinx.temporal.derivatives import Mixture, Order
-from fracdolfinx.temporal.grid import Array
 
 _LEAF = 16
 _DENSE_UP_TO = 192

@@ -5,10 +5,9 @@ import math
 import numpy as np
 from scipy.special import rgamma
 
-from fracdolfinx.compiled import compiled, entry
-from fracdolfinx.history.exponentials import FUSED_POWERS
-from fracdolfinx.temporal.grid import Array
-from fracdolfinx.temporal.weights import Values
+from fracdolfinx.core.arrays import Array, Values
+from fracdolfinx.core.compiled import compiled, entry
+from fracdolfinx.temporal.exponentials import FUSED_POWERS
 
 _BLOCK = 8192
 _CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from fracdolfinx.history.engine import Sampler, Snapshot, sampled, with_rows
-from fracdolfinx.history.exponentials import exponential_sum
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.history.engine import Sampler, sampled, with_rows
 from fracdolfinx.history.loops import mode_weights, recurrence, sweep
 from fracdolfinx.temporal.derivatives import Mixture, Order
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.temporal.exponentials import exponential_sum
 
 _NONE = np.empty(0)
 _ONE = np.ones(1)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import special
 
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
 
 
 def residuals(misses: Array, sides: Array, scatter: float) -> Array:

@@ -7,11 +7,11 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.misfit import LOG_FLOOR
 from fracdolfinx.inverse.result import Fit
 from fracdolfinx.inverse.search import TURNING_POINT
-from fracdolfinx.temporal.grid import Array
 
 # Beyond it, not knowing one parameter makes the other's error more than seven times larger.
 _CORRELATED = 0.99

@@ -9,7 +9,8 @@ from numbers import Real
 
 import numpy as np
 
-from fracdolfinx.errors import (
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import (
     InputError,
     SolverError,
     brief,
@@ -26,10 +27,9 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.inverse.search import OPTIMISERS, TURNING_POINT, Search
-from fracdolfinx.solvers.method import Method, or_default
-from fracdolfinx.solvers.solve import Grid, Model
-from fracdolfinx.spatial.linear import DEFAULT_RTOL
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.linalg.linear import DEFAULT_RTOL
+from fracdolfinx.models.method import Method, or_default
+from fracdolfinx.steppers.solve import Grid, Model
 
 MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000

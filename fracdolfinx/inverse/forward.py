@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.fem.space import Space
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.observer import Observer, require_within
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.run import Run
-from fracdolfinx.solvers.solve import Grid, Model, solve, start
-from fracdolfinx.spatial.space import Space
-from fracdolfinx.spatial.transport import UNIT_STIFFNESS
-from fracdolfinx.temporal.grid import Array, AutoGradedGrid, TimeGrid
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.transport import UNIT_STIFFNESS
+from fracdolfinx.steppers.solve import Grid, Model, solve, start
+from fracdolfinx.stepping.run import Run
+from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid
 
 Builder = Callable[[dict[str, float]], Model]
 _NEARBY = 0.05

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fracdolfinx.errors import InputError, brief, unknown
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief, unknown
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.forward import MovedMesh
 from fracdolfinx.inverse.measurements import Measurements
-from fracdolfinx.temporal.grid import Array
 
 RESIDUALS = ("linear", "log")
 # Of the measured value. Below it the logarithm gives way to a function that is defined at 0.

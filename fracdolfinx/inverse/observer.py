@@ -7,12 +7,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracdolfinx.errors import InputError, require_count
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, require_count
+from fracdolfinx.fem.probes import locate
 from fracdolfinx.inverse.measurements import Measurements
-from fracdolfinx.solvers.run import State
-from fracdolfinx.spatial.points import tabulate
-from fracdolfinx.spatial.probes import locate
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.mesh.points import tabulate
+from fracdolfinx.stepping.run import State
+from fracdolfinx.temporal.grid import TimeGrid
 
 # Of the run's length: a time that was printed with ten digits still belongs to the run.
 _ROUNDING = 1e-9

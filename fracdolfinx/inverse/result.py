@@ -8,10 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.inverse.measurements import Measurements
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.solve import Model
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.models.method import Method
+from fracdolfinx.steppers.solve import Model
+from fracdolfinx.temporal.grid import TimeGrid
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from fracdolfinx.errors import SolverError
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import SolverError
 from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.misfit import Misfit
-from fracdolfinx.temporal.grid import Array
 
 # In standard errors: the remaining step at which the search stops, a failed step too short to try
 # again, and the remaining step that will do if the search stalls.

@@ -10,19 +10,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief, require_choice, require_count
+from fracdolfinx.coefficients.expressions import check_parameters, constant
+from fracdolfinx.core.errors import InputError, brief, require_choice, require_count
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.core.resources import require_memory
+from fracdolfinx.fem.probes import Place
 from fracdolfinx.io.settings import Settings, checked, overridden, parse_override, read_settings
-from fracdolfinx.parallel import on_root
-from fracdolfinx.resources import require_memory
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.solve import Grid
-from fracdolfinx.spatial.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.expressions import check_parameters, constant
-from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
-from fracdolfinx.spatial.probes import Place
-from fracdolfinx.spatial.shapes import make_mesh, require_room
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.shapes import make_mesh, require_room
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
+from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+from fracdolfinx.steppers.solve import Grid
 from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import TimeGrid, require_span
 

@@ -10,7 +10,7 @@ from html import escape
 from pathlib import Path
 from xml.etree import ElementTree
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.io.folder import replacing, writing
 
 _WIDTH = 128

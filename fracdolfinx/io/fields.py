@@ -14,14 +14,14 @@ import basix
 import numpy as np
 from dolfinx import plot
 
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.parallel import on_root, together
+from fracdolfinx.fem.space import Space
 from fracdolfinx.io.collection import Collection
 from fracdolfinx.io.folder import SNAPSHOT, replacing, writing
-from fracdolfinx.parallel import on_root, together
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.run import State
-from fracdolfinx.spatial.points import Points, tabulate
-from fracdolfinx.spatial.space import Space
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.mesh.points import Points, tabulate
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.stepping.run import State
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fracdolfinx.errors import InputError, unknown
+from fracdolfinx.coefficients.expressions import constant
+from fracdolfinx.core.errors import InputError, unknown
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.fit import checked_bounds, fit
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.io.case import Case, named_file
 from fracdolfinx.io.data import read_data
 from fracdolfinx.io.data.options import FILE_KEYS, file_entries
-from fracdolfinx.parallel import on_root
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.spatial.expressions import constant
+from fracdolfinx.models.diffusion import Diffusion
 
 _READING = (*FILE_KEYS, "time_unit")
 _FITTING = ("residuals", "optimiser", "max_iterations", "check_grid")

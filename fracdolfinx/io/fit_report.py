@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fracdolfinx.coefficients.expressions import AXES
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit
 from fracdolfinx.io.folder import write_text, writing
 from fracdolfinx.io.plots import figure, literal, save
 from fracdolfinx.io.results import csv_text, write_json
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.expressions import AXES
-from fracdolfinx.temporal.grid import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from typing import BinaryIO
 
 from mpi4py import MPI
 
-from fracdolfinx.errors import InputError, SolverError
+from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.parallel import on_root, together
 from fracdolfinx.io.locks import lock_beside, locked
-from fracdolfinx.parallel import on_root, together
 
 CHECKPOINT = "checkpoint.npz"
 CASE_AS_RUN = "case-as-run.toml"

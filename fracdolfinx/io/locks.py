@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 
 
 def lock_beside(path: Path) -> Path:

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, Interrupted, SolverError
+from fracdolfinx.core.errors import InputError, Interrupted, SolverError
+from fracdolfinx.core.parallel import on_root, together
 from fracdolfinx.io import folder as folders
 from fracdolfinx.io.case import Case
-from fracdolfinx.io.checkpoint import Checkpoint
+from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
 from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
-from fracdolfinx.parallel import on_root, together
-from fracdolfinx.solvers.progress import with_progress
-from fracdolfinx.solvers.run import GridPacer, Run, State
-from fracdolfinx.solvers.solve import start
+from fracdolfinx.steppers.solve import start
+from fracdolfinx.stepping.fixed import GridPacer
+from fracdolfinx.stepping.progress import with_progress
+from fracdolfinx.stepping.run import Run, State
 
 
 def run_case(

@@ -11,12 +11,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, geometry
 
-from fracdolfinx.caches import place_matplotlib_cache
+from fracdolfinx.coefficients.expressions import AXES
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.caches import place_matplotlib_cache
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.folder import replacing
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.expressions import AXES
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.mesh.domain import Domain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,10 +20,10 @@ import tomli_w
 from petsc4py import PETSc
 
 from fracdolfinx import __version__
+from fracdolfinx.fem.space import Space
 from fracdolfinx.io.case import Case, named_file
 from fracdolfinx.io.folder import CASE_AS_RUN, replacing, write_text, writing
-from fracdolfinx.solvers.run import Result, Run
-from fracdolfinx.spatial.space import Space
+from fracdolfinx.stepping.run import Result, Run
 
 _SECONDS_BETWEEN_WRITES = 1.0
 

@@ -9,9 +9,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from fracdolfinx.errors import InputError, brief, unknown
+from fracdolfinx.core.errors import InputError, brief, unknown
 from fracdolfinx.io.text import read_text
-from fracdolfinx.solvers.method import Method
+from fracdolfinx.models.method import Method
 
 Settings = dict[str, Any]
 MAX_BYTES = 2**20

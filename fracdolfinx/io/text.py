@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
 
 # A burst bends a point's values this many times more than they usually bend.
 _UNUSUAL = 30.0

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from fracdolfinx.errors import InputError
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
 
 Density = Callable[[float], float]
 Rule = tuple[Array, Array]

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief, require_choice, require_count, require_number
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief, require_choice, require_count, require_number
 from fracdolfinx.temporal.densities import checked_rule, legendre_rule
-from fracdolfinx.temporal.grid import Array
 
 MAX_POINTS = 500
 

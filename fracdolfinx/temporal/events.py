@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracdolfinx.errors import InputError
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
 
 Signal = Callable[[Array], Array]
 

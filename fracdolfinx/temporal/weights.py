@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gamma, gammainc, gammaincc, rgamma
 
-from fracdolfinx.temporal.grid import Array
-
-Values = float | Array
+from fracdolfinx.core.arrays import Array, Values
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Beyond this many widths the closed forms cancel, and eight Gauss points are exact to rounding.

@@ -11,14 +11,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracdolfinx.errors import InputError, brief, require_count
-from fracdolfinx.parallel import any_rank
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method, or_default
-from fracdolfinx.solvers.run import State
-from fracdolfinx.solvers.solve import Grid, solve, start
-from fracdolfinx.spatial.space import Space
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief, require_count
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.fem.space import Space
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method, or_default
+from fracdolfinx.steppers.solve import Grid, solve, start
+from fracdolfinx.stepping.run import State
 
 MAX_LEVELS = 20
 # The reference's own error is then about 1/16 of the finest level's, at the lowest orders.

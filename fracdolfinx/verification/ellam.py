@@ -12,14 +12,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.solve import solve
-from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
-from fracdolfinx.spatial.shapes import make_mesh
-from fracdolfinx.spatial.superdiffusion.entries import kernel_constant
-from fracdolfinx.spatial.superdiffusion.lattice import find_lattice
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.mesh.lattice import find_lattice
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.laplacian.entries import kernel_constant
+from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+from fracdolfinx.steppers.solve import solve
+from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.stable_pulse import StablePulse
 from fracdolfinx.verification.superdiffusion import convergence_tables
 from fracdolfinx.verification.tables import Row, Table

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.spatial.boundaries import Dirichlet
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.boundaries import Dirichlet
 from fracdolfinx.temporal.derivatives import Caputo
 from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.convergence import converge

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from mpi4py import MPI
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.spatial.boundaries import Dirichlet
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.operators.boundaries import Dirichlet
 from fracdolfinx.temporal.derivatives import Hadamard
 from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.convergence import converge

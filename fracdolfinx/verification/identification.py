@@ -17,16 +17,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.inverse.fit import FitWarning, fit
 from fracdolfinx.inverse.forward import Forward
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.spatial.boundaries import Dirichlet
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.boundaries import Dirichlet
 from fracdolfinx.temporal.derivatives import Hadamard
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.tables import Row, Table
 
 _ORDERS, _STARTS = (0.3, 0.6, 0.9), (0.2, 0.5, 0.8)

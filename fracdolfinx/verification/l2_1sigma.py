@@ -9,17 +9,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.history.memory import Memory, MemoryPlan
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.method import Method
-from fracdolfinx.solvers.solve import solve
-from fracdolfinx.spatial.boundaries import Dirichlet
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.expressions import parse
-from fracdolfinx.spatial.shapes import make_mesh
+from fracdolfinx.coefficients.expressions import parse
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators.boundaries import Dirichlet
+from fracdolfinx.schemes.grading import superconvergence_offset
+from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.steppers.solve import solve
 from fracdolfinx.temporal.derivatives import Caputo
-from fracdolfinx.temporal.grid import Array, TimeGrid
-from fracdolfinx.temporal.schemes import superconvergence_offset
+from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification import l2_1sigma_values as values
 from fracdolfinx.verification.tables import Row, Table, series
 

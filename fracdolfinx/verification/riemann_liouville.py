@@ -7,17 +7,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.manufactured import manufactured_source
-from fracdolfinx.solvers.solve import evolve, solve
-from fracdolfinx.spatial.boundaries import Dirichlet
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.projection import ErrorNorm
-from fracdolfinx.spatial.quantities import Quantity, Samples
-from fracdolfinx.spatial.shapes import make_mesh
-from fracdolfinx.spatial.space import Space
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.shapes import make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.manufactured import manufactured_source
+from fracdolfinx.operators.boundaries import Dirichlet
+from fracdolfinx.operators.projection import ErrorNorm
+from fracdolfinx.steppers.solve import evolve, solve
 from fracdolfinx.temporal.derivatives import RiemannLiouville
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.convergence import l2_norm, rates
 from fracdolfinx.verification.tables import Row, Table, series
 

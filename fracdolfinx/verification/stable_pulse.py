@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.core.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from scipy import special
 
-from fracdolfinx.solvers.diffusion import Diffusion
-from fracdolfinx.solvers.solve import solve
-from fracdolfinx.spatial.domain import Domain
-from fracdolfinx.spatial.fractional_laplacian import FractionalLaplacian
-from fracdolfinx.spatial.projection import ErrorNorm
-from fracdolfinx.spatial.shapes import DIMENSIONS, make_mesh
-from fracdolfinx.spatial.space import Space
-from fracdolfinx.temporal.grid import Array, TimeGrid
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.shapes import DIMENSIONS, make_mesh
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+from fracdolfinx.operators.projection import ErrorNorm
+from fracdolfinx.steppers.solve import solve
+from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.verification.stable_pulse import StablePulse
 from fracdolfinx.verification.tables import Row, Table
 

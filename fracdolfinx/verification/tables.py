@@ -8,7 +8,7 @@ from typing import Literal
 
 from mpi4py import MPI
 
-from fracdolfinx.errors import require_choice
+from fracdolfinx.core.errors import require_choice
 
 # Each module has `tables(full: bool, comm: MPI.Comm) -> Iterator[Table]`.
 MODULES = {

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.coefficients.expressions import AXES
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.inverse.measurements import Measurements, probe_points
 from fracdolfinx.io.data import times
 from fracdolfinx.io.data.headings import DATE, SIGMA, TIME, Role
-from fracdolfinx.io.data.non_detects import parse_bound
-from fracdolfinx.io.data.numbers import is_missing, is_number, read_numbers, rounded_values
 from fracdolfinx.io.data.options import Options, for_probe
 from fracdolfinx.io.data.rows import Cell
-from fracdolfinx.io.data.sentinels import suspects
-from fracdolfinx.io.data.stamps import Stamp, parse_stamp
 from fracdolfinx.io.data.table import Table
-from fracdolfinx.spatial.expressions import AXES
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.io.data.values.non_detects import parse_bound
+from fracdolfinx.io.data.values.numbers import is_missing, is_number, read_numbers, rounded_values
+from fracdolfinx.io.data.values.sentinels import suspects
+from fracdolfinx.io.data.values.stamps import Stamp, parse_stamp
 
 
 class Columns:

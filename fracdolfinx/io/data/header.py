@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.io.data.headings import (
     STAMP_RANK,
     TIME,
@@ -17,12 +17,12 @@ from fracdolfinx.io.data.headings import (
     heading_text,
     with_units,
 )
-from fracdolfinx.io.data.non_detects import parse_bound
-from fracdolfinx.io.data.numbers import is_formula, is_missing, is_number
 from fracdolfinx.io.data.rows import BLANKS, Cell, Reading, Row, other_cuts
-from fracdolfinx.io.data.stamps import parse_stamp
 from fracdolfinx.io.data.summaries import is_label
-from fracdolfinx.io.data.units import bracketed, seconds_in
+from fracdolfinx.io.data.values.non_detects import parse_bound
+from fracdolfinx.io.data.values.numbers import is_formula, is_missing, is_number
+from fracdolfinx.io.data.values.stamps import parse_stamp
+from fracdolfinx.io.data.values.units import bracketed, seconds_in
 
 MAX_PREAMBLE = 500
 _MOST_HEADER_ROWS = 4

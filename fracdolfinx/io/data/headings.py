@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from unicodedata import normalize
 
-from fracdolfinx.errors import unknown
+from fracdolfinx.coefficients.expressions import AXES
+from fracdolfinx.core.errors import unknown
 from fracdolfinx.io.data.rows import BLANKS, Cell
-from fracdolfinx.io.data.units import bracketed, is_unit, unbracketed
-from fracdolfinx.spatial.expressions import AXES
+from fracdolfinx.io.data.values.units import bracketed, is_unit, unbracketed
 
 _UNCERTAINTY = ("sigma", "σ", "uncertainty")
 # These give the time only where no column is called t or time, the first in preference.

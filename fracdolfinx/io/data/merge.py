@@ -7,10 +7,10 @@ from unicodedata import normalize
 
 import numpy as np
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.io.data.headings import Role
-from fracdolfinx.io.data.units import seconds_in
+from fracdolfinx.io.data.values.units import seconds_in
 
 
 class Part(NamedTuple):

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from fracdolfinx.errors import (
+from fracdolfinx.core.errors import (
     InputError,
     brief,
     require_choice,
@@ -16,9 +16,9 @@ from fracdolfinx.errors import (
     require_number,
     unknown,
 )
-from fracdolfinx.io.data.stamps import DATE_ORDERS, DURATION_FORMATS
-from fracdolfinx.io.data.units import seconds_in
-from fracdolfinx.spatial.probes import Place
+from fracdolfinx.fem.probes import Place
+from fracdolfinx.io.data.values.stamps import DATE_ORDERS, DURATION_FORMATS
+from fracdolfinx.io.data.values.units import seconds_in
 
 MAX_FILES = 1000
 MAX_COLUMNS = 16_384

@@ -11,7 +11,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.fem.probes import Place
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.io.data.columns import Columns
 from fracdolfinx.io.data.header import find_header
@@ -23,8 +25,6 @@ from fracdolfinx.io.data.rows import MAX_BYTES, Reading, text_readings
 from fracdolfinx.io.data.table import Table
 from fracdolfinx.io.data.workbook import sheet_readings
 from fracdolfinx.io.text import decode
-from fracdolfinx.parallel import on_root
-from fracdolfinx.spatial.probes import Place
 
 MAX_TOTAL_BYTES = 4 * MAX_BYTES
 File = str | Path | Mapping[str, Any]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 
 MAX_BYTES = 2**25
 MAX_ROWS = 200_000

@@ -11,12 +11,12 @@ from unicodedata import normalize
 
 import numpy as np
 
-from fracdolfinx.errors import brief
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import brief
 from fracdolfinx.io.data.log import Log
-from fracdolfinx.io.data.numbers import is_formula, is_missing, is_number, rounded_values
 from fracdolfinx.io.data.rows import Cell, Row
-from fracdolfinx.io.data.stamps import parse_stamp
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.io.data.values.numbers import is_formula, is_missing, is_number, rounded_values
+from fracdolfinx.io.data.values.stamps import parse_stamp
 
 _STATISTIC = re.compile(
     r"(?:(?:grand|overall|sub) ?)?(?:mean|average|avg|median[ae]?|st(?:an)?d(?:ard)?[. _]*"

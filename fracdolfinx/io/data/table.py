@@ -3,15 +3,15 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.coefficients.expressions import AXES
+from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.io.data.header import Header, is_datum, mended
 from fracdolfinx.io.data.headings import DATE, SIGMA, TIME, VALUE, Claim, Role, Vocabulary
 from fracdolfinx.io.data.log import Log
-from fracdolfinx.io.data.numbers import is_missing, is_number
 from fracdolfinx.io.data.rows import BLANKS, MAX_CELLS, MAX_ROWS, Cell, Row
 from fracdolfinx.io.data.summaries import is_label, without_summaries
-from fracdolfinx.io.data.units import is_unit, seconds_in
-from fracdolfinx.spatial.expressions import AXES
+from fracdolfinx.io.data.values.numbers import is_missing, is_number
+from fracdolfinx.io.data.values.units import is_unit, seconds_in
 
 _RULE = re.compile(r"[-=_*~+|` ]*")
 _MOST_NOTES = 10

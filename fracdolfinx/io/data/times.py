@@ -7,14 +7,14 @@ from numbers import Real
 
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.io.data.log import Log
-from fracdolfinx.io.data.numbers import is_missing, is_number, refuse_formula
 from fracdolfinx.io.data.options import Options
 from fracdolfinx.io.data.rows import Cell
-from fracdolfinx.io.data.stamps import DATE_ORDERS, Stamp, parse_stamp
-from fracdolfinx.io.data.units import seconds_in
-from fracdolfinx.temporal.grid import Array
+from fracdolfinx.io.data.values.numbers import is_missing, is_number, refuse_formula
+from fracdolfinx.io.data.values.stamps import DATE_ORDERS, Stamp, parse_stamp
+from fracdolfinx.io.data.values.units import seconds_in
 
 _DAY = 86400.0
 _ASK_UNIT = 'fit.time_unit to the model\'s unit of time, such as "s", "min", "h" or "d"'

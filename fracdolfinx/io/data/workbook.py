@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from fracdolfinx.errors import InputError, unknown
+from fracdolfinx.core.errors import InputError, unknown
 from fracdolfinx.io.data.rows import COMMENT, MAX_BYTES, MAX_CELLS, Cell, Reading, Row
 
 # Stands for a formula whose result was never saved. XML cannot hold its first character.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.io.meshes import reshaping
 from fracdolfinx.io.meshes.contents import VERTICES, Block, Contents, label_rows, place
 from fracdolfinx.io.meshes.node_orders import node_count

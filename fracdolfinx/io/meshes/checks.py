@@ -5,10 +5,10 @@ from collections import defaultdict
 import basix
 import numpy as np
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.io.meshes.cells import Cells
 from fracdolfinx.io.meshes.contents import Integers, label_rows, place
-from fracdolfinx.spatial.measures import jacobians
+from fracdolfinx.mesh.measures import jacobians
 
 
 def check_cells(cells: Cells) -> list[str]:

@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.text import decode
-from fracdolfinx.resources import require_memory
 
 Integers = NDArray[np.int64]
 

@@ -11,18 +11,18 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from fracdolfinx.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.parallel import together
+from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.meshes.cells import Cells, needs_cutting, uniform_cells
 from fracdolfinx.io.meshes.checks import check_cells, locate_facets
 from fracdolfinx.io.meshes.contents import Integers, require_file
-from fracdolfinx.io.meshes.geo import read_geo
-from fracdolfinx.io.meshes.msh import read_msh
+from fracdolfinx.io.meshes.formats.geo import read_geo
+from fracdolfinx.io.meshes.formats.msh import read_msh
+from fracdolfinx.io.meshes.formats.vtu import read_vtu
+from fracdolfinx.io.meshes.formats.xdmf import read_xdmf
 from fracdolfinx.io.meshes.node_orders import node_count
-from fracdolfinx.io.meshes.vtu import read_vtu
-from fracdolfinx.io.meshes.xdmf import read_xdmf
-from fracdolfinx.parallel import together
-from fracdolfinx.resources import require_memory
-from fracdolfinx.spatial.domain import Domain, Group
+from fracdolfinx.mesh.domain import Domain, Group
 
 # Peak memory of the reading rank, per node of each cell.
 BYTES_PER_CELL_NODE = 200

@@ -6,7 +6,7 @@ from itertools import combinations
 import basix
 import numpy as np
 
-from fracdolfinx.errors import InputError
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.io.meshes.contents import Block, Integers, label_rows, place
 from fracdolfinx.io.meshes.node_orders import lattice, positions
 

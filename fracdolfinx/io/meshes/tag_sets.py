@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fracdolfinx.errors import brief
+from fracdolfinx.core.errors import brief
 from fracdolfinx.io.meshes.contents import Block, Contents, rows_by_value
 
 # An array's name, and each block with its values: whole numbers, or text.

@@ -1,0 +1,1 @@
+"""Expressions, fields and their checked values."""

@@ -1,0 +1,218 @@
+"""The interface of all coefficients, and those made of numbers and expression strings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fracdolfinx.coefficients.expressions import ANY_U, AXES, Expression
+from fracdolfinx.mesh.points import Points
+
+# t, and for a field that depends on it u, to values with the points along the last axis.
+# That axis has length 1, or for a scalar is absent, where the value is the same at all points.
+Evaluator = Callable[..., Any]
+Shape = tuple[int, ...]
+
+
+class Piece(NamedTuple):
+    """A scalar field as a function of the coordinates alone, in some cells or in all.
+
+    Attributes:
+        evaluate: From x, of shape (3, points), and t to the values. It does not communicate.
+        expression: Its formula, if it has one.
+        cells: Which cells it holds in; None for all.
+    """
+
+    evaluate: Callable[[np.ndarray, float], Any]
+    expression: Expression | None = None
+    cells: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, expression: Expression) -> "Piece":
+        """The piece with this formula."""
+        return cls(lambda x, t: expression.bind(x)(t), expression)
+
+
+class Field:
+    """A coefficient.
+
+    Attributes:
+        shape: Of its value at one point.
+        uniform: It is known to be the same at all points.
+        steady: It is known never to change.
+        nonlinear: It depends on u.
+        broken: It may have a different value on each side of a facet.
+        restless: It may acquire a jump at any step, without its range changing.
+        partition: For a label that only numbers regions, the number of each cell; else None.
+    """
+
+    shape: Shape = ()
+    uniform = steady = True
+    nonlinear = broken = restless = False
+    partition: np.ndarray | None = None
+
+    def bind(self, points: Points) -> Evaluator:
+        """Prepare to evaluate at these points. Collective; the evaluator is not."""
+        raise NotImplementedError
+
+    def switches(self) -> list["Field"]:
+        """Fields that jump wherever this one might, even while this one happens not to."""
+        return []
+
+    def pieces(self) -> list[Piece]:
+        """The parts that vary in space and can be evaluated anywhere."""
+        return []
+
+    def may_be_narrow(self) -> bool:
+        """Whether nothing rules out a feature that is narrower than a cell."""
+        formulas = [piece.expression for piece in self.pieces()] or [None]
+        return not self.uniform and any(f is None or f.may_be_narrow(False) for f in formulas)
+
+    def labels(self) -> list["Field"]:
+        """Fields that differ across exactly those facets where this one is broken."""
+        return []
+
+    def turns(self, times: np.ndarray) -> list[float]:
+        """Those of the times at which a switch in t has changed since the one before."""
+        return []
+
+    def formula(self) -> str:
+        """As much of its definition as is known without evaluating it."""
+        return "?"
+
+
+class NumberField(Field):
+    def __init__(self, value: float) -> None:
+        self._value = value
+
+    def bind(self, points: Points) -> Evaluator:
+        return lambda t, u=None: self._value
+
+    def formula(self) -> str:
+        return repr([("number", (float(self._value),))])
+
+
+class TextField(Field):
+    def __init__(self, expression: Expression) -> None:
+        self._expression = expression
+        self.nonlinear = "u" in expression.variables
+        self.uniform = expression.variables <= {"t"}
+        self.steady = expression.variables <= set(AXES)
+
+    def bind(self, points: Points) -> Evaluator:
+        return self._expression.bind(np.empty((3, 0)) if self.uniform else points.x)
+
+    def switches(self) -> list[Field]:
+        return [TextField(switch) for switch in self._expression.switches()]
+
+    def pieces(self) -> list[Piece]:
+        return [] if self.uniform else [Piece.of(self._expression)]
+
+    def turns(self, times: np.ndarray) -> list[float]:
+        states = [
+            s.bind(np.empty((3, 0)))(times) for s in self._expression.switches(in_space=False)
+        ]
+        return [t for state in states for t in times[1:][np.diff(state) != 0].tolist()]
+
+    def formula(self) -> str:
+        return repr([entry[:2] for entry in self._expression.tape])
+
+
+class InverseField(Field):
+    """1/f for a scalar field f, and 0 where that is not finite."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self.uniform, self.steady = field, field.uniform, field.steady
+
+    def bind(self, points: Points) -> Evaluator:
+        return _inverted(self._field.bind(points))
+
+    def pieces(self) -> list[Piece]:
+        return [
+            Piece(
+                _inverted(piece.evaluate),
+                piece.expression and piece.expression.inverse(),
+                piece.cells,
+            )
+            for piece in self._field.pieces()
+        ]
+
+
+def _inverted(evaluate: Evaluator) -> Evaluator:
+    @np.errstate(all="ignore")
+    def inverse(*arguments: Any) -> Any:
+        return np.nan_to_num(np.divide(1.0, evaluate(*arguments)), posinf=0, neginf=0)
+
+    return inverse
+
+
+class _Composite(Field):
+    def __init__(self, parts: list[Field], shape: Shape) -> None:
+        self._parts, self.shape = parts, shape
+        self.uniform = all(p.uniform for p in parts)
+        self.steady = all(p.steady for p in parts)
+        self.nonlinear = any(p.nonlinear for p in parts)
+        self.broken = any(p.broken for p in parts)
+        self.restless = any(p.restless for p in parts)
+
+    def switches(self) -> list[Field]:
+        return [switch for part in self._parts for switch in part.switches()]
+
+    def labels(self) -> list[Field]:
+        return [label for part in self._parts for label in part.labels()]
+
+    def turns(self, times: np.ndarray) -> list[float]:
+        return [t for part in self._parts for t in part.turns(times)]
+
+    def formula(self) -> str:
+        return repr(sorted(part.formula() for part in self._parts))
+
+
+class ComponentsField(_Composite):
+    def bind(self, points: Points) -> Evaluator:
+        parts, count = [p.bind(points) for p in self._parts], 1 if self.uniform else len(points)
+
+        def evaluate(t: float, u: Any = None) -> Any:
+            values = np.empty((len(parts), count))
+            for row, part in zip(values, parts, strict=True):
+                row[:] = part(t)
+            return values.reshape(*self.shape, count)
+
+        return evaluate
+
+
+class RegionsField(_Composite):
+    def __init__(self, parts: list[Field], part_of_cell: np.ndarray) -> None:
+        super().__init__(parts, max(p.shape for p in parts))
+        self._part_of_cell = part_of_cell
+        self.uniform, self.broken = False, True
+
+    def bind(self, points: Points) -> Evaluator:
+        owner = self._part_of_cell[points.cell_of]
+        places = [np.flatnonzero(owner == i) for i in range(len(self._parts))]
+        parts = [p.bind(points.subset(at)) for p, at in zip(self._parts, places, strict=True)]
+        # A scalar among tensors stands for a multiple of the identity.
+        scales = [
+            1 if p.shape == self.shape else np.eye(self.shape[0])[..., None] for p in self._parts
+        ]
+
+        def evaluate(t: float, u: Any = ANY_U) -> Any:
+            values = np.empty((*self.shape, len(owner)))
+            for part, at, scale in zip(parts, places, scales, strict=True):
+                values[..., at] = scale * part(t, u[at] if np.ndim(u) else u)
+            return values
+
+        return evaluate
+
+    def pieces(self) -> list[Piece]:
+        return [
+            piece._replace(cells=self._part_of_cell == i)
+            for i, part in enumerate(self._parts)
+            for piece in part.pieces()
+        ]
+
+    def labels(self) -> list[Field]:
+        numbers: list[Field] = [NumberField(i) for i in range(len(self._parts))]
+        label = RegionsField(numbers, self._part_of_cell)
+        label.partition = self._part_of_cell
+        return [label, *super().labels()]

@@ -1,0 +1,175 @@
+"""Fields that run the user's own objects: Python functions and UFL expressions."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import analysis
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fracdolfinx.coefficients.expressions import ANY_U
+from fracdolfinx.coefficients.fields import Evaluator, Field, Piece, Shape
+from fracdolfinx.coefficients.signatures import argument_count, ignores_time
+from fracdolfinx.coefficients.ufl_tapes import expression_of
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.mesh.points import Points
+
+if TYPE_CHECKING:
+    from fracdolfinx.coefficients.scope import Scope
+
+_SENTINELS = 2048
+
+
+class FunctionField(Field):
+    """A Python function. Nothing is known of it but its values."""
+
+    uniform = False
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], shapes: list[Shape], scope: "Scope"
+    ) -> None:
+        self._name, self._function = name, function
+        count = argument_count(name, function, scope.timeless, "u" in scope.variables)
+        self.steady, self.nonlinear = count == 1, count == 3
+        known = len(shapes) == 1 or scope.start is None
+        self.shape = shapes[0] if known else self._probe(shapes, scope)
+
+    def _probe(self, shapes: list[Shape], scope: "Scope") -> Shape:
+        """Whether a diffusivity is a scalar or a tensor shows only in what it returns."""
+        comm, x = scope.domain.comm, scope.domain.mesh.geometry.x
+        point = next(p for p in comm.allgather(x[:1]) if len(p))
+        values = on_root(comm, lambda: self._call(np.repeat(point.T, 5, axis=1), scope.start))
+        return shapes[0] if np.shape(values) in ((), (5,), (1, 5)) else shapes[-1]
+
+    def _call(self, x: np.ndarray, t: float | None, u: Any = ANY_U) -> Any:
+        arguments: tuple[Any, ...] = (x,) if self.steady else (x, t)
+        if self.nonlinear:
+            # A copy, which the function may write to.
+            arguments += (np.full(x.shape[1], u),)
+        try:
+            result = self._function(*arguments)
+        except Exception as error:
+            time = "" if self.steady else f" and t = {t}"
+            error.add_note(f"in {self._name}, called with x of shape {x.shape}{time}")
+            raise
+        if isinstance(result, float) or (type(result) is np.ndarray and result.dtype == np.float64):
+            return result
+        try:
+            if result is None or np.iscomplexobj(values := _stacked(result)):
+                raise TypeError
+            return values.astype(float, copy=False)
+        except (TypeError, ValueError):
+            raise InputError(f"{self._name} returned {brief(result)}, not real numbers") from None
+
+    def bind(self, points: Points) -> Evaluator:
+        evaluate = self._at(points.x)
+        varies = self.nonlinear or not ignores_time(self._function)
+        if self.steady or varies or len(points) <= 4 * _SENTINELS:
+            return evaluate
+        # Its values are kept. A few points still watch for a change in something that it reads.
+        watch = self._at(points.x[:, :: len(points) // _SENTINELS | 1].copy())
+        return _remembering(lambda t: [np.asarray(watch(t))], evaluate)
+
+    def pieces(self) -> list[Piece]:
+        return [] if self.shape else [Piece(lambda x, t: self._at(x)(t))]
+
+    def _at(self, x: np.ndarray) -> Evaluator:
+        shape = self.shape
+        count, flat = x.shape[1], int(np.prod(shape))
+        expected = (*shape, count)
+
+        def evaluate(t: float, u: Any = ANY_U) -> Any:
+            if not count:
+                return np.empty((*shape, 0))
+            values = self._call(x, t, u)
+            if isinstance(values, float):
+                if not shape:
+                    return values
+                values = np.array(values)
+            if values.shape == expected:
+                return values
+            if values.shape == (flat, count) or (flat, values.shape) == (1, (count,)):
+                return values.reshape(expected)
+            if values.shape in (shape, (*shape, 1)) or (flat, values.shape) == (1, ()):
+                return values.reshape(*shape, 1) if shape else values.item()
+            raise InputError(
+                f"{self._name} returned shape {values.shape} for x of shape {x.shape}; it must "
+                f"return {expected}. A function gets the coordinates first, as in "
+                "lambda x, t: 0.5 + 0.1 * x[0] * t"
+            )
+
+        return evaluate
+
+
+class UflField(Field):
+    """A UFL expression. It follows its Functions and Constants when they change between steps."""
+
+    def __init__(self, name: str, expression: ufl.core.expr.Expr, scope: "Scope") -> None:
+        mesh = scope.domain.mesh.ufl_domain()
+        if any(domain != mesh for domain in ufl.domain.extract_domains(expression)):
+            raise InputError(f"{name} lives on another mesh; interpolate it onto the domain's mesh")
+        if analysis.extract_arguments(expression):
+            raise InputError(f"{name} contains a test or trial function")
+        self._expression, self._time = expression, scope.time
+        self._functions = analysis.extract_coefficients(expression)
+        self._constants = analysis.extract_constants(expression)
+        if any(f.ufl_element().is_quadrature for f in self._functions):
+            raise InputError(f"{name} has values only at quadrature points; project it onto DG")
+        if any(terminal.dtype != np.float64 for terminal in [*self._functions, *self._constants]):
+            raise InputError(f"{name} must hold float64 numbers")
+        self.shape = expression.ufl_shape
+        self.uniform, self.steady = False, not (self._functions or self._constants)
+        breaking = (ufl.classes.Derivative, ufl.classes.GeometricCellQuantity)
+        nodes = [
+            n for n in unique_pre_traversal(expression) if type(n) is not ufl.SpatialCoordinate
+        ]
+        self.broken = any(
+            isinstance(n, (*breaking, ufl.classes.Conditional)) for n in nodes
+        ) or any(f.ufl_element().sobolev_space != ufl.H1 for f in self._functions)
+        self.restless = self.broken and not self.steady
+
+    def bind(self, points: Points) -> Evaluator:
+        compiled = points.compile(self._expression)
+
+        def inputs(t: float) -> list[np.ndarray]:
+            if self._time is not None:
+                self._time.value = t
+            return [f.x.array for f in self._functions] + [c.value for c in self._constants]
+
+        return _remembering(inputs, lambda t: compiled())
+
+    def pieces(self) -> list[Piece]:
+        expression = expression_of(self._expression, self._time)
+        return [] if expression is None else [Piece.of(expression)]
+
+    def labels(self) -> list[Field]:
+        return [self] if self.broken else []
+
+
+def _remembering(inputs: Callable[[float], list[np.ndarray]], evaluate: Evaluator) -> Evaluator:
+    """Evaluate again only when the inputs change; until then, return one read-only array."""
+    seen: list[np.ndarray] = []
+    values = None
+
+    def remembered(t: float, u: Any = None) -> Any:
+        nonlocal values
+        present = inputs(t)
+        if values is None or not all(map(np.array_equal, present, seen)):
+            seen[:], values = [a.copy() for a in present], evaluate(t)
+            if isinstance(values, np.ndarray):
+                values = np.array(values, order="C")
+                values.flags.writeable = False
+        return values
+
+    return remembered
+
+
+def _stacked(result: Any) -> np.ndarray:
+    """An array from a function's result, whose components may mix numbers and arrays."""
+    if not isinstance(result, list | tuple):
+        return np.asarray(result)
+    parts = [_stacked(part) for part in result]
+    deepest = max(part.ndim for part in parts)
+    return np.array(np.broadcast_arrays(*[p[..., None] if p.ndim < deepest else p for p in parts]))

@@ -1,0 +1,122 @@
+"""Fields with a name and a valid range, and their checked values at points."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.coefficients.fields import Field
+from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.errors import InputError, describe_range
+from fracdolfinx.mesh.points import Points
+
+# Formulas such as 0.5 + 0.5 sin(...) touch the ends of a range only up to rounding.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A field, what messages call it, and the range in which it must stay."""
+
+    name: str
+    field: Field
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Samples:
+    """A quantity at fixed points. Building it is collective; evaluating is not.
+
+    Attributes:
+        values: From the last call of `at`.
+        range: Their least and greatest.
+    """
+
+    def __init__(self, quantity: Quantity, points: Points) -> None:
+        self.quantity, self.points = quantity, points
+        self.evaluate = quantity.field.bind(points)
+        self._steady, self._tensor = quantity.field.steady, len(quantity.field.shape) == 2
+        self.values: Any = None
+        self.range = (math.inf, -math.inf)
+        self._seen: Any = None
+
+    def at(self, t: float) -> Any:
+        """The values at time t; `InputError` names any that is out of range, and where."""
+        if self.values is None or not self._steady:
+            values = self.evaluate(t)
+            if values is not self.values or not _is_frozen(values):
+                self.values = self._checked(values, t)
+        return self.values
+
+    def changed(self) -> bool:
+        """Whether the values differ from what they were when this was last asked."""
+        values, seen = self.values, self._seen
+        lasting = self._steady or _is_frozen(values)
+        if seen is not None and ((lasting and values is seen) or np.array_equal(values, seen)):
+            return False
+        self._seen = values if lasting else np.array(values)
+        return True
+
+    def full(self) -> Array:
+        """The values, one for every point."""
+        return np.broadcast_to(self.values, (*self.quantity.field.shape, len(self.points)))
+
+    def as_input(self) -> Array:
+        """The values as `Space.matrix` and `Space.vector` take them."""
+        if self.quantity.field.uniform:
+            return np.reshape(self.values, (*self.quantity.field.shape, 1)).view(Uniform)
+        return self.full()
+
+    def _checked(self, values: Any, t: float) -> Any:
+        low, high = self.quantity.low, self.quantity.high
+        if isinstance(values, np.ndarray):
+            values = np.ascontiguousarray(values)
+            least, greatest = extremes(values.reshape(-1) if values.ndim > 1 else values)
+        else:
+            least = greatest = values = float(values)
+        self.range = (least, greatest)
+        if not (least > -math.inf and greatest < math.inf):
+            self._refuse(values, ~np.isfinite(values), t, "is", "be a finite number")
+        if self._tensor:
+            self._check_tensor(values, t)
+        elif least < low or greatest > high:
+            slack = _ROUNDING * max(abs(least), abs(greatest))
+            outside = (values < low - slack) | (values > high + slack)
+            self._refuse(values, outside, t, "is", describe_range(low, high))
+            return np.clip(values, low, high)
+        return values
+
+    def _check_tensor(self, values: Array, t: float) -> None:
+        slack = 1e-12 * np.abs(values).max(axis=(0, 1))
+        skew = np.abs(values - values.transpose(1, 0, 2)).max(axis=(0, 1))
+        self._refuse(skew, skew > slack, t, "differs from its transpose by", "be symmetric")
+        # Gershgorin's bound clears most points without an eigenvalue.
+        least = (2 * np.einsum("iin->in", values) - np.abs(values).sum(axis=1)).min(axis=0)
+        doubtful = least < -slack
+        least[doubtful] = np.linalg.eigvalsh(values[..., doubtful].T)[:, 0]
+        self._refuse(least, least < -slack, t, "has the eigenvalue", "not be negative")
+
+    def _refuse(self, values: Any, bad: Any, t: float, verb: str, rule: str) -> None:
+        if not np.any(bad):
+            return
+        first, count = int(np.argmax(bad)), np.atleast_1d(values).shape[-1]
+        place = [] if self._steady else [f"t = {t:g}"]
+        if count == len(self.points) and not self.quantity.field.uniform:
+            x = self.points.x[: self.points.mesh.geometry.dim, first % count]
+            place.insert(0, f"x = ({', '.join(f'{c:g}' for c in x)})")
+        where = f" at {', '.join(place)}" if place else ""
+        value = np.ravel(values)[first]
+        raise InputError(f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}")
+
+
+def _is_frozen(values: Any) -> bool:
+    """Whether this is an array that nobody can have written to."""
+    return isinstance(values, np.ndarray) and values.flags.owndata and not values.flags.writeable
+
+
+def extremes(values: Array) -> tuple[float, float]:
+    """The least and the greatest value: NaN if there is one, and (∞, −∞) if there are none."""
+    if not len(values):
+        return math.inf, -math.inf
+    return values.item(values.argmin()), values.item(values.argmax())

@@ -1,0 +1,133 @@
+"""Integrals over cells by adaptive subdivision, against which fixed rules are checked.
+
+A cell is held as the 2^d corners of a multilinear map from the unit box; a simplex repeats some.
+Curved cells are taken as straight. Nothing here communicates.
+"""
+
+import itertools
+import math
+from functools import cache
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.coefficients.fields import Piece
+from fracdolfinx.coefficients.intervals import enclose
+from fracdolfinx.core.arrays import Array, Indices
+from fracdolfinx.mesh.points import polynomial_basis
+
+_COLLAPSED = {"triangle": [0, 1, 2, 2], "tetrahedron": [0, 1, 2, 2, 3, 3, 3, 3]}
+_MOST_LEVELS, _BOXES_A_LEVEL, _MOST_BOXES = 30, 2048, 16384
+_BLIND_LEVELS = {1: 8, 2: 4, 3: 2}
+# A box is divided while it may err by this share of its cell's integral.
+_TOLERANCE = 3e-4
+# Boxes stop this far short of their sides, on which a jump is no feature of theirs.
+_MARGIN = 1e-7
+
+
+class Integrals(NamedTuple):
+    """For each cell, the mean of f and what that may err by; and its moments on the reference cell.
+
+    Attributes:
+        moments: ∫ f P_k, shape (cells, k), for the orthonormal polynomials up to some degree.
+    """
+
+    means: Array
+    errors: Array
+    moments: Array
+
+
+def corners_of(mesh: Mesh, cells: Indices) -> Array:
+    """Shape (2^d, 3, cells)."""
+    nodes = mesh.geometry.dofmaps[0][cells][:, _corner_order(mesh)]
+    return mesh.geometry.x[nodes].transpose(1, 2, 0)
+
+
+def _corner_order(mesh: Mesh) -> list[int]:
+    return _COLLAPSED.get(mesh.topology.cell_name(), list(range(2**mesh.topology.dim)))
+
+
+def overshoot(piece: Piece, corners: Array, t: float, least: Array, greatest: Array) -> Array:
+    """How far the piece may leave this range inside each box; 0 if nothing is known of it."""
+    if piece.expression is None:
+        return np.zeros_like(least)
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    margin = _MARGIN * (high - low)
+    bottom, top = enclose(piece.expression, low + margin, high - margin, t)
+    return np.nan_to_num(np.fmax(top - greatest, least - bottom))
+
+
+def can_integrate(piece: Piece, dim: int, cells: int) -> bool:
+    """Whether `integrate` can afford to look at so many cells more closely than any fixed rule."""
+    return cells << (dim * _blind_levels(piece, dim)) <= _MOST_BOXES
+
+
+def _blind_levels(piece: Piece, dim: int) -> int:
+    """Without a formula there are no bounds, so every box is divided this often."""
+    return 0 if piece.expression else _BLIND_LEVELS[dim]
+
+
+@np.errstate(all="ignore")
+def integrate(
+    piece: Piece, mesh: Mesh, cells: Indices, t: float, degree: int = 0, scale: Array | float = 0.0
+) -> Integrals:
+    """The integrals at time t. Errors count beside the mean of |f|, plus `scale`."""
+    dim, count = mesh.topology.dim, len(cells)
+    shapes, slopes, fine, coarse, halves = _reference(dim)
+    vertices = basix.geometry(mesh.basix_cell())[_corner_order(mesh)]
+    # Each corner has its three coordinates, and then those in the reference cell.
+    corners = np.hstack([corners_of(mesh, cells), np.repeat(vertices[..., None], count, axis=2)])
+    cell, (errors, sizes) = np.arange(count), np.zeros((2, count))
+    moments = np.zeros((count, polynomial_basis(mesh, degree, vertices).shape[2]))
+    whole, blind = basix.cell.volume(mesh.basix_cell()), _blind_levels(piece, dim)
+    for level in range(_MOST_LEVELS if count else 0):
+        split = np.arange(len(cell))
+        if level >= blind:
+            x = np.tensordot(shapes, corners, 1).transpose(1, 0, 2)
+            f = np.broadcast_to(piece.evaluate(x[:3].reshape(3, -1), t), x[0].size)
+            f = np.nan_to_num(f.reshape(x[0].shape), posinf=0, neginf=0)
+            # The map to the reference cell has a triangular Jacobian.
+            jacobians = np.prod([slopes[j] @ corners[:, 3 + j] for j in range(dim)], axis=0)
+            value = fine @ (f * jacobians)
+            error = np.abs(value - coarse @ (f * jacobians))
+            least, greatest = f.min(axis=0), f.max(axis=0)
+            unseen = overshoot(piece, corners[:, :3], t, least, greatest) - (greatest - least)
+            doubt = np.maximum(error, unseen * (fine @ jacobians))
+            size = sizes + np.bincount(cell, np.abs(value), count) + scale * whole
+            split = np.flatnonzero((doubt > _TOLERANCE * size[cell]) & (level + 1 < _MOST_LEVELS))
+            split = split[np.argsort(-doubt[split], kind="stable")[: _BOXES_A_LEVEL >> dim]]
+            done, used = np.delete(np.arange(len(cell)), split), fine > 0
+            errors += np.bincount(cell[done], error[done], count)
+            sizes += np.bincount(cell[done], np.abs(value[done]), count)
+            weighted = (fine[:, None] * f * jacobians)[used][:, done]
+            places = np.ascontiguousarray(x[3:, used][..., done].reshape(dim, -1).T)
+            basis = polynomial_basis(mesh, degree, places)[0] if len(done) else moments[:0]
+            np.add.at(moments, np.tile(cell[done], len(weighted)), weighted.reshape(-1, 1) * basis)
+            if not len(split):
+                break
+        corners = np.concatenate(np.tensordot(halves, corners[..., split], 1), axis=2)
+        cell = np.tile(cell[split], len(halves))
+    return Integrals(moments[:, 0] / math.sqrt(whole), errors / whole, moments)
+
+
+@cache
+def _reference(dim: int) -> tuple[Array, Array, Array, Array, Array]:
+    """Shape functions and their slopes at two Gauss rules, both rules' weights, and the halves."""
+    bits = np.array([b[::-1] for b in itertools.product((0, 1), repeat=dim)])
+
+    def factors(points: Array) -> Array:
+        return np.where(bits, points[:, None], 1 - points[:, None])
+
+    rules = []
+    for count in (3, 2):
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        places = np.array(list(itertools.product(range(count), repeat=dim)))
+        rules.append(((1 + nodes[places]) / 2, (weights[places] / 2).prod(axis=1)))
+    (first, fine), (second, coarse) = rules
+    along = factors(np.vstack([first, second]))
+    slopes = [(2 * bits[:, j] - 1) * np.delete(along, j, axis=2).prod(axis=2) for j in range(dim)]
+    halves = np.array([factors((half + bits) / 2).prod(axis=2) for half in bits])
+    fine, coarse = np.pad(fine, (0, len(coarse))), np.pad(coarse, (len(fine), 0))
+    return along.prod(axis=2), np.array(slopes), fine, coarse, halves

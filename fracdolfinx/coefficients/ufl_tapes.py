@@ -1,0 +1,77 @@
+"""UFL expressions as tapes, so that they can be searched like expression strings."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import analysis, expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.corealg.traversal import unique_post_traversal
+
+from fracdolfinx.coefficients.expressions import AXES, OPERATIONS, Expression, Operation
+
+# Stands on a tape for whatever has no counterpart there, such as a Function.
+_OTHER = "other"
+_NAMES = {
+    **{"sum": "add", "product": "mul", "division": "truediv", "power": "pow", "ln": "log"},
+    **{"conditional": "where", "min_value": "min", "max_value": "max"},
+    **{"and_condition": "and", "or_condition": "or"},
+}
+
+
+def tape_of(expression: ufl.core.expr.Expr, time: fem.Constant | None) -> list[Operation]:
+    """The tape, with Constants at their present values. Only its parts in t are sure to run."""
+    tape: list[Operation] = []
+    at: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        operands = tuple(at[operand] for operand in node.ufl_operands)
+        name = _NAMES.get(node._ufl_handler_name_, node._ufl_handler_name_)
+        variables = frozenset().union(*(tape[i].variables for i in operands))
+        if node is time:
+            tape.append(Operation("t", (), frozenset("t")))
+        elif (number := _number(node)) is not None:
+            tape.append(Operation("number", (number,), frozenset()))
+        elif axis := _axis(node):
+            tape.append(Operation(axis, (), frozenset(axis)))
+        elif name == "variable":
+            at[node] = operands[0]
+            continue
+        elif name in OPERATIONS:
+            tape.append(Operation(name, operands, variables))
+        else:
+            tape.append(Operation(_OTHER, operands, variables | {_OTHER}))
+        at[node] = len(tape) - 1
+    return tape[: at[expression] + 1]
+
+
+def expression_of(scalar: ufl.core.expr.Expr, time: fem.Constant | None) -> Expression | None:
+    """The same as an `Expression`, if it is a formula in x, t and Constants."""
+    calculus = any(isinstance(n, ufl.classes.Derivative) for n in unique_post_traversal(scalar))
+    if scalar.ufl_shape or calculus or analysis.extract_coefficients(scalar):
+        return None
+    expression = Expression(tape_of(scalar, time))
+    if _OTHER in expression.variables:
+        try:
+            expression = Expression(tape_of(expand_indices(apply_algebra_lowering(scalar)), time))
+        except (ValueError, RecursionError):
+            return None
+    return None if _OTHER in expression.variables else expression
+
+
+def _axis(node: ufl.core.expr.Expr) -> str:
+    if isinstance(node, ufl.classes.Indexed) and not node.ufl_free_indices:
+        whole, indices = node.ufl_operands
+        if isinstance(whole, ufl.SpatialCoordinate):
+            return AXES[int(indices[0])]
+    return ""
+
+
+def _number(node: ufl.core.expr.Expr) -> float | None:
+    """The value of a literal, a scalar Constant, or an entry of a Constant."""
+    if isinstance(node, ufl.classes.RealValue | ufl.classes.Zero | fem.Constant):
+        return None if node.ufl_shape or node.ufl_free_indices else float(node)
+    if isinstance(node, ufl.classes.Indexed) and not node.ufl_free_indices:
+        whole, indices = node.ufl_operands
+        if isinstance(whole, fem.Constant):
+            return float(whole.value[tuple(map(int, indices))])
+    return None

@@ -1,0 +1,1 @@
+"""Errors, agreement between ranks, resources, Numba's settings, array types and hashes."""

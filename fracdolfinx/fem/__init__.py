@@ -1,0 +1,1 @@
+"""Spaces, evaluation points and probes."""

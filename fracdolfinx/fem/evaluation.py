@@ -1,0 +1,178 @@
+"""Where the pointwise terms of the equation are evaluated, and how they enter its weak form.
+
+Nodal terms cost a product with a mass matrix and no assembly. Nodes at a region's border appear
+once for each region, and rough cells take quadrature; one step may use all three kinds.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Array, Mask, Uniform
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.fem.refinement import refined
+from fracdolfinx.fem.space import CellSet, Space, load, weighted_mass
+from fracdolfinx.history.engine import Sampler
+from fracdolfinx.mesh.points import Points, tabulate
+
+Quantities = Mapping[str, Quantity]
+
+
+class Sites:
+    """Points with the quantities at them. All methods but `evaluate` are collective.
+
+    Attributes:
+        sampler: From the unknowns to the points; None if they are the nodes themselves.
+        volumes: The integral over their cells is volumes @ values, summed over the ranks.
+        samples: By role.
+        nonlinear: The roles that depend on u, which `evaluate` leaves out.
+        is_nodal: Each point is a node, so a density scales a column of the mass matrix.
+        idle: This rank has no cell for them, and so no point that is safe to evaluate.
+    """
+
+    sampler: Sampler | None = None
+    volumes: Array
+    is_nodal, idle = True, False
+
+    def __init__(self, space: Space, quantities: Quantities, points: Points) -> None:
+        self._space = space
+        self.samples = {role: Samples(quantity, points) for role, quantity in quantities.items()}
+        self.nonlinear = [role for role, q in quantities.items() if q.field.nonlinear]
+        self._tests: Mapping[str, Array] = {}
+
+    def evaluate(self, t: float) -> None:
+        """Bring the samples that do not depend on u to time t."""
+        for samples in self.samples.values():
+            if samples.quantity.field.nonlinear:
+                continue
+            if self.idle:
+                samples.values = 0.0
+            else:
+                samples.at(t)
+
+    def test_with(self, tests: Mapping[str, Array]) -> None:
+        """Follow `Transport.test_inputs`, which define the test function ψ."""
+        if tests is not self._tests and (tests or self._tests):
+            self._tests = tests
+            self._weigh()
+
+    def _weigh(self) -> None:
+        """Compute what depends on the test function."""
+
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """Add (forcing, ψ_i)."""
+        raise NotImplementedError
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """Add (density φ_j, ψ_i)."""
+        raise NotImplementedError
+
+
+class NodalSites(Sites):
+    """The nodes, for some cells or for all. The step applies their `mass` in its own pass."""
+
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
+        points, self._cells = space.nodes, cells
+        if cells is not None:
+            # The nodes outside these cells are moved to one inside, where values are sound.
+            used = np.zeros(space.size, dtype=bool)
+            used[space.unknowns[cells.indices]] = True
+            stand_in = np.argmax(used) if space.size else 0
+            points = points.subset(np.where(used, np.arange(space.size), stand_in))
+            self.idle = not len(cells.indices)
+        super().__init__(space, quantities, points)
+        self._weigh()
+        self.volumes = space.node_volumes if cells is None else space.pattern.column_sums(self.mass)
+
+    def _weigh(self) -> None:
+        space, plain = self._space, self._cells is None and not self._tests
+        self.mass = space.mass if plain else space.matrix(weighted_mass, self._tests, self._cells)
+
+
+class BorderSites(Sites):
+    """The nodes of the cells at regions' borders, with a mass matrix for each side."""
+
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet) -> None:
+        self._cells, unknowns = cells.indices, space.unknowns[cells.indices]
+        labels = [label for q in quantities.values() for label in q.field.labels()]
+        regions = [label.partition[self._cells] for label in labels if label.partition is not None]
+        side = np.unique(regions, axis=1, return_inverse=True)[1].reshape(-1, 1)
+        _, first, site = np.unique(
+            side * space.size + unknowns, return_index=True, return_inverse=True
+        )
+        cell, which = np.divmod(first, unknowns.shape[1])
+        nodes = unknowns[cell, which]
+        points = Points.scattered(space.mesh, self._cells[cell], space.element.points, which)
+        super().__init__(space, quantities, replace(points, known_x=space.nodes.x[:, nodes].copy()))
+        self.sampler = Sampler.picking(nodes)
+
+        # One entry for each pair of a nonzero of the matrix and the site that scales it.
+        count = max(1, len(nodes))
+        pairs = space.pattern.positions(unknowns) * count + site.reshape(unknowns.shape)[:, None]
+        pairs, self._entry = np.unique(pairs.ravel(), return_inverse=True)
+        self._positions, self._sites = np.divmod(pairs, count)
+        self._rows = space.pattern.rows[self._positions].astype(np.intp)
+        self._weigh()
+        self.volumes = np.bincount(self._sites, self._weights, len(nodes)).astype(float)
+
+    def _weigh(self) -> None:
+        space, (reference, weights) = self._space, self._space.rule
+        points, table = space.points(reference, self._cells), tabulate(space.element, reference, 1)
+        tested = table[0][None]
+        if self._tests:
+            flow = self._tests["velocity"]
+            if isinstance(flow, Uniform):
+                flow = np.asarray(flow)[:, None]
+            else:
+                flow = flow.reshape(space.dim, -1, len(weights))[:, self._cells]
+            along = np.linalg.inv(points.jacobians()) @ flow.transpose(1, 2, 0)[..., None]
+            upwinding = np.asarray(self._tests["upwinding"])[self._cells, None, None]
+            tested = tested + upwinding * (along * table[1:].transpose(1, 0, 2)).sum(axis=2)
+        volumes = space.volumes(points, weights).reshape(-1, len(weights), 1)
+        masses = (volumes * tested).transpose(0, 2, 1) @ table[0]
+        self._weights = np.bincount(self._entry, masses.ravel(), len(self._sites)).astype(float)
+
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """See `Sites.add_load`."""
+        _add_products(vector, self._rows, self._weights, forcing, self._sites)
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """See `Sites.add_matrix`."""
+        _add_products(values, self._positions, self._weights, density, self._sites)
+
+
+class QuadratureSites(Sites):
+    """The quadrature points of some cells or of all, assembled by DOLFINx forms."""
+
+    is_nodal = False
+
+    def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
+        points, self._cells = space.points(space.rule[0], cells.indices if cells else None), cells
+        super().__init__(space, quantities, points)
+        self.sampler, self.volumes = space.sampler(points), space.volumes(points, space.rule[1])
+
+    def refine(self, role: str, rough: Mask, subdivide: bool) -> None:
+        """Integrate one quantity in these cells with a much finer rule, or by subdivision."""
+        old = self.samples[role]
+        self.samples[role] = refined(self._space, old.quantity, old.points, rough, subdivide)
+
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """See `Sites.add_load`."""
+        vector += self._space.vector(load, {"density": forcing, **self._tests}, self._cells)
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """See `Sites.add_matrix`."""
+        values += self._space.matrix(
+            weighted_mass, {"density": density, **self._tests}, self._cells
+        )
+
+
+@compiled
+def _add_products(
+    out: Array, places: NDArray, weights: Array, values: Array, picks: NDArray
+) -> None:
+    for i in range(len(places)):
+        out[places[i]] += weights[i] * values[picks[i]]

@@ -1,0 +1,181 @@
+"""Choosing, cell by cell, between the nodes and quadrature."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Mask
+from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.evaluation import BorderSites, NodalSites, QuadratureSites, Sites
+from fracdolfinx.fem.refinement import is_affordable
+from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
+from fracdolfinx.fem.smoothness import (
+    Findings,
+    Survey,
+    Tracker,
+    border_cells,
+    seam_cells,
+    survey_run,
+)
+from fracdolfinx.fem.space import CellSet, Space
+
+
+class SitePlan:
+    """Divides the cells between nodes and quadrature points. All methods are collective.
+
+    Args:
+        space: The space.
+        quantities: By role.
+        treatment: "nodal" keeps quadrature to the seams of discontinuous Functions; "auto" adds
+            the cells found rough at `times`, and watches for surprises between them.
+        times: A sample of the run's times.
+        events: Further times at which to look at a field that may be narrow.
+
+    Attributes:
+        usual: The sites of an ordinary step.
+        quadrature_cells: The most cells that any step has treated by quadrature.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        quantities: Mapping[str, Quantity],
+        treatment: str,
+        times: Sequence[float],
+        events: Sequence[float] = (),
+    ) -> None:
+        eventful = sorted({*times, *events})
+        self._space, self._quantities = space, quantities
+        self._envelopes: dict[str, list[float]] = {}
+        self._surveys: dict[str, Survey] = {}
+        self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
+        self._by_role: dict[str, Mask] = {}
+        # A rough source that moves is sought anew at every step.
+        self._tracker: Tracker | None = None
+        self._subdivide = False
+        findings: dict[str, Findings] = {}
+        border = np.zeros(len(space.cells), dtype=bool)
+        for role, quantity in quantities.items() if treatment != "quadrature" else ():
+            field = quantity.field
+            border |= border_cells(space, field)
+            if treatment == "nodal":
+                rough = seam_cells(space, field, times[0])
+            else:
+                when = eventful if field.may_be_narrow() else times
+                findings[role] = rough, moving, envelope = survey_run(space, quantity, when)
+                # A jump that moves passes through cells between the times.
+                rough = rough | moving
+                if not (field.steady or field.uniform or field.nonlinear):
+                    self._envelopes[role] = envelope
+            self._rough |= rough
+            self._by_role[role] = rough
+        rough_cells = CellSet(space, np.flatnonzero(self._rough))
+        self.quadrature_cells = rough_cells.count
+        if 2 * rough_cells.count > space.cell_count:
+            self.usual, self.quadrature_cells = self._everywhere, space.cell_count
+            self._envelopes = {}
+        else:
+            self.usual = self._divided(
+                CellSet(space, np.flatnonzero(border & ~self._rough)), rough_cells
+            )
+        if treatment == "auto":
+            self._refine_source(self.usual[-1], self._by_role)
+            self._check_narrow(findings, eventful)
+
+    def _check_narrow(self, findings: Mapping[str, Findings], times: Sequence[float]) -> None:
+        """Give a rough source the rule that it needs, and warn of what is still misjudged."""
+        space, sites = self._space, self.usual[-1]
+        for role, (rough, moving, _) in findings.items() if not sites.is_nodal else ():
+            quantity, samples_at = self._quantities[role], partial(self._samples_at, role)
+            if role == "source" and not quantity.field.nonlinear:
+                if moving and not is_affordable(space, quantity, space.cell_count):
+                    self._tracker = Tracker(space, quantity.field)
+                if not misjudgement(space, samples_at, rough, times, TOLERATED_IN_A_SOURCE):
+                    continue
+                self._subdivide = True
+                if moving:
+                    self._tracker = self._tracker or Tracker(space, quantity.field)
+                self._refine_source(sites, self._by_role)
+            if not role.startswith("order"):
+                warn_if_misjudged(space, samples_at, rough, times)
+
+    def _samples_at(self, role: str, t: float) -> Samples:
+        if self._tracker is not None and role == "source":
+            self._track_source(t)
+        return self.usual[-1].samples[role]
+
+    def _track_source(self, t: float) -> None:
+        assert self._tracker is not None
+        rough = self._tracker.rough_cells(t)
+        self._refine_source(self.usual[-1], self._by_role | {"source": rough})
+
+    def _refine_source(self, sites: Sites, rough: Mapping[str, Mask]) -> None:
+        """Where another coefficient is rough too, the source has to see the same points as it."""
+        if "source" in rough and isinstance(sites, QuadratureSites):
+            others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
+            sites.refine("source", rough["source"] & ~others, self._subdivide)
+
+    def _divided(self, border: CellSet, rough: CellSet) -> list[Sites]:
+        space, quantities = self._space, self._quantities
+        smooth = None
+        if border.count or rough.count:
+            smooth = CellSet(
+                space, np.delete(space.cells, np.append(border.indices, rough.indices))
+            )
+        layout: list[Sites] = [NodalSites(space, quantities, smooth)]
+        if border.count:
+            layout.append(BorderSites(space, quantities, border))
+        if rough.count:
+            layout.append(QuadratureSites(space, quantities, rough))
+        return layout
+
+    @cached_property
+    def _everywhere(self) -> list[Sites]:
+        return [QuadratureSites(self._space, self._quantities, None)]
+
+    def at(self, t: float) -> list[Sites]:
+        """The sites for a step at time t, evaluated."""
+        if self._tracker is not None:
+            self._track_source(t)
+        self.evaluate(self.usual, t)
+        if not (self._envelopes and any_rank(self._space.comm, self._surprised())):
+            return self.usual
+        rough = self._resurvey(t)
+        if not any_rank(
+            self._space.comm, any((mask & ~self._rough).any() for mask in rough.values())
+        ):
+            return self.usual
+        self.quadrature_cells = self._space.cell_count
+        self._refine_source(self._everywhere[0], self._by_role | rough)
+        return self.evaluate(self._everywhere, t)
+
+    def evaluate(self, layout: list[Sites], t: float) -> list[Sites]:
+        """Bring these sites to time t."""
+        with together(self._space.comm):
+            for sites in layout:
+                sites.evaluate(t)
+        return layout
+
+    def _surprised(self) -> bool:
+        for role, (low, high) in self._envelopes.items():
+            margin = 0.05 * (high - low)
+            for sites in self.usual:
+                least, greatest = sites.samples[role].range
+                if sites.is_nodal and (least < low - margin or greatest > high + margin):
+                    return True
+            if self._quantities[role].field.restless:
+                return True
+        return False
+
+    def _resurvey(self, t: float) -> dict[str, Mask]:
+        """The rough cells now. A range that brings no new ones is no surprise the next time."""
+        found = {}
+        for role, (low, high) in self._envelopes.items():
+            if role not in self._surveys:
+                self._surveys[role] = Survey(self._space, self._quantities[role].field)
+            found[role], (least, greatest) = self._surveys[role].rough_cells(t)
+            if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
+                self._envelopes[role] = [min(low, least), max(high, greatest)]
+        return found

@@ -1,0 +1,134 @@
+"""Values at given points, the same on any number of ranks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.core.arrays import Array, Indices
+from fracdolfinx.core.errors import InputError, brief, require_number
+from fracdolfinx.mesh.points import tabulate
+from fracdolfinx.mesh.state import cell_numbers
+
+Place = Sequence[float] | float
+
+# In reference coordinates: how far outside its cell rounding may put a point on the boundary.
+_SLACK = 1e-7
+MOST_PROBES = 10_000
+
+
+def check_probes(places: Mapping[str, Place]) -> None:
+    """Refuse what is no table of probes, or too long a one, before any work is done."""
+    if not isinstance(places, Mapping):
+        raise InputError(f"probes must map names to points, not {brief(places)}")
+    if len(places) > MOST_PROBES:
+        raise InputError(
+            f"there are {len(places):,} probes; the limit is {MOST_PROBES:,}. "
+            "For more points, write the field out, or read u in evolve"
+        )
+
+
+def coordinates(label: str, place: Any, dim: int) -> list[float]:
+    """A user's point as three coordinates. Those beyond the mesh's dimension must be zero."""
+    given = list(place) if isinstance(place, list | tuple) or np.ndim(place) else [place]
+    numbers = [require_number(f"a coordinate of {label}", c) for c in given]
+    if not dim <= len(numbers) <= 3 or any(numbers[dim:]):
+        raise InputError(f"{label} is at {brief(place)}, but the mesh is {dim}-dimensional")
+    return numbers + [0.0] * (3 - len(numbers))
+
+
+def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
+    """The cell of each labelled point, or −1 on all ranks but one; and its reference coordinates.
+
+    Collective. A point outside the mesh is an `InputError`, however close it is.
+    """
+    dim, comm = mesh.topology.dim, mesh.comm
+    x = np.array([coordinates(*item, dim) for item in places.items()]).reshape(-1, 3)
+    cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), dim))
+    if not len(x):
+        return cells, reference
+    # Of several cells that hold a point, the mesh's first is taken, whichever rank has it.
+    best = [(np.inf, 0)] * len(x)
+    numbers = cell_numbers(mesh)
+    for i, cell in _candidates(mesh, x):
+        position, distance = _pull_back(mesh, cell, x[i])
+        if (merit := (max(distance, 1e-12), int(numbers[cell]))) < best[i]:
+            cells[i], reference[i], best[i] = cell, position, merit
+    winners = list(map(min, zip(*comm.allgather(best), strict=True)))
+    for (label, place), (distance, _) in zip(places.items(), winners, strict=True):
+        if distance > _SLACK:
+            raise InputError(f"{label} at {brief(place)} is outside the mesh")
+    mine = np.array([own == winner for own, winner in zip(best, winners, strict=True)])
+    reference[~mine] = 0.0
+    comm.Allreduce(MPI.IN_PLACE, reference)
+    return np.where(mine, cells, -1).astype(np.int32), reference
+
+
+def _candidates(mesh: Mesh, x: Array) -> Iterator[tuple[int, int]]:
+    """The pairs of a point and an owned cell that may hold it."""
+    dim = mesh.topology.dim
+    sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
+    # A curved cell bulges out of the box around its nodes.
+    curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
+    share = 0.1 if curved else 2 * _SLACK
+    # One padding for all would put every point near hundreds of a graded mesh's small cells.
+    classes = np.frexp(sizes / sizes.max(initial=1e-300) / 1.01)[1] // 2
+    for size in np.unique(classes):
+        cells = np.flatnonzero(classes == size).astype(np.int32)
+        tree = geometry.bb_tree(mesh, dim, padding=share * sizes[cells].max(), entities=cells)
+        hits = geometry.compute_collisions_points(tree, x)
+        points = np.repeat(np.arange(len(x)), np.diff(hits.offsets))
+        yield from zip(points.tolist(), hits.array.tolist(), strict=True)
+
+
+def _pull_back(mesh: Mesh, cell: int, point: Array) -> tuple[Array, float]:
+    """Reference coordinates, and how far outside the reference cell they lie."""
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
+    try:
+        # Shifted, because map coordinates in the millions would stall Newton's method.
+        position = mesh.geometry.cmaps[0].pull_back(
+            point[None, :dim] - nodes[0], nodes - nodes[0], tol=1e-11, maxit=40
+        )[0]
+    except RuntimeError:
+        return np.zeros(dim), np.inf
+    tensor = mesh.basix_cell() in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+    return position, max(-position.min(), (position.max() if tensor else position.sum()) - 1)
+
+
+class Probes:
+    """Reads functions of a space at named points. Building and reading are collective."""
+
+    def __init__(self, V: fem.FunctionSpace, places: Mapping[str, Place]) -> None:
+        check_probes(places)
+        self.names, self._comm = list(places), V.mesh.comm
+        labelled = {f"probe {name!r}": place for name, place in places.items()}
+        cells, reference = locate(V.mesh, labelled)
+        self._mine = np.flatnonzero(cells >= 0)
+        self._cells = cells[self._mine]
+        x = [coordinates(*item, V.mesh.topology.dim) for item in labelled.items()]
+        self._x = np.reshape(x, (-1, 3))[self._mine]
+        self.places = dict(zip(self.names, x, strict=True))
+        self.shape = (len(cells), *V.value_shape)
+        self._basis = None
+        plain = V.dofmap.bs == np.prod(V.value_shape) and not V.element.needs_dof_transformations
+        if plain and len(self._mine):
+            self._basis = tabulate(V.element.basix_element, reference[self._mine])[0]
+            self._unknowns = V.dofmap.list[self._cells]
+
+    def __call__(self, u: fem.Function) -> Array:
+        """The value at each probe, on every rank."""
+        values = np.zeros(self.shape)
+        if self._basis is not None:
+            nearby = u.x.array.reshape(-1, *self.shape[1:])[self._unknowns]
+            values[self._mine] = np.einsum("pk,pk...->p...", self._basis, nearby)
+        elif len(self._mine):
+            values[self._mine] = u.eval(self._x, self._cells).reshape(-1, *self.shape[1:])
+        if self.names and self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values

@@ -1,0 +1,243 @@
+"""Finding the cells in which nodal values do not represent a coefficient.
+
+There it jumps, has a kink or is narrower than the cell, and interpolation would cost an order
+of convergence. The verdict on a cell does not depend on the number of ranks.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from fracdolfinx.coefficients.fields import Field, TextField
+from fracdolfinx.coefficients.quantities import Quantity
+from fracdolfinx.coefficients.subdivision import corners_of, integrate, overshoot
+from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.points import polynomial_basis
+
+# On larger meshes the first look is at fewer points: cells are small, and little hides in them.
+_POINT_BUDGET = 4_000_000
+# Of the variation within a cell. Smooth functions pass both tests once h is small; jumps never.
+_SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
+# Of the variation over the whole domain.
+_NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
+# Of the greatest value. Down to this, a jump still counts beside the values in its own cell.
+_FAINTEST = 1e-12
+_CELLS_AT_ONCE = 16384
+_BLIND_POINTS, _MOST_A_SIDE = 50_000, {1: 50, 2: 12, 3: 6}
+
+
+def border_cells(space: Space, field: Field) -> Mask:
+    """The cells with a node that two of the field's regions share. Collective."""
+    torn = np.zeros(len(space.cells), dtype=bool)
+    for label in field.labels():
+        if label.partition is not None:
+            torn |= _disagreeing(space, np.repeat(label.partition[space.cells], space.element.dim))
+    return torn
+
+
+def seam_cells(space: Space, field: Field, t: float) -> Mask:
+    """The cells with a node at which a discontinuous UFL field has several values. Collective."""
+    torn = np.zeros(len(space.cells), dtype=bool)
+    for label in field.labels():
+        if label.partition is None:
+            evaluate = label.bind(space.points(space.element.points))
+            with together(space.comm):
+                values = np.nan_to_num(evaluate(t))
+            torn |= _disagreeing(space, values)
+    return torn
+
+
+def _disagreeing(space: Space, values: Array) -> Mask:
+    """The cells with a node at which these values, given cell by cell, differ between cells."""
+    ends = np.full((2, space.size), -np.inf)
+    np.maximum.at(ends[0], space.unknowns.ravel(), values.astype(float))
+    np.maximum.at(ends[1], space.unknowns.ravel(), -values.astype(float))
+    greatest, least = space.exchange.max(ends[0]), -space.exchange.max(ends[1])
+    scale = space.comm.allreduce(np.abs(values).max(initial=0), op=MPI.MAX)
+    return (greatest - least > 1e-10 * scale)[space.unknowns].any(axis=1)
+
+
+class Survey:
+    """Compares a scalar field inside the cells with its values at their nodes. Collective.
+
+    `looks` is about how often it will be asked, which limits the points that it can afford.
+    """
+
+    def __init__(self, space: Space, field: Field, looks: int = 16) -> None:
+        self._space, self._field = space, field
+        cell, degree = space.mesh.basix_cell(), space.degree
+        self._dense = basix.make_quadrature(cell, 2 * degree + 6)[0]
+        affordable = looks * len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
+        sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
+        inside = space.points(space.rule[0] if affordable else sparse)
+        if any(piece.expression is None for piece in field.pieces()):
+            # Nothing bounds a Python function between its samples, so a small mesh takes more.
+            side = int((_BLIND_POINTS / space.cell_count) ** (1 / space.dim))
+            if (side := min(side, _MOST_A_SIDE[space.dim])) > degree + 4:
+                kind = basix.QuadratureType.gauss_jacobi
+                self._dense = basix.make_quadrature(cell, 2 * side - 1, kind)[0]
+                inside = space.points(self._dense)
+        self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
+        # At a region's border, each cell has its own values at the nodes.
+        self._border = np.flatnonzero(border_cells(space, field)).astype(np.int32)
+        self._at_border = None
+        if field.broken:
+            self._at_border = field.bind(space.points(space.element.points, self._border))
+        self._basis = space.sampler(inside).basis
+        self._unknowns = np.ascontiguousarray(space.unknowns.T)
+        points = np.vstack([space.element.points, self._dense])
+        polynomials = np.linalg.qr(polynomial_basis(space.mesh, degree + 2, points)[0])[0]
+        self._misfit = np.eye(len(points)) - polynomials @ polynomials.T
+        # What is narrow in a fixed place is sought once, among the factors.
+        self._narrow = [
+            piece
+            for piece in field.pieces()
+            if piece.expression
+            and piece.expression.may_be_narrow("t" in piece.expression.variables)
+        ]
+
+    @np.errstate(all="ignore")
+    def rough_cells(self, t: float) -> tuple[Mask, tuple[float, float]]:
+        """Where the field is rough at time t, and its range over the domain."""
+        space = self._space
+        with together(space.comm):
+            nodal = np.broadcast_to(self._at_nodes(t), space.size)[self._unknowns]
+            if self._at_border is not None:
+                nodal[:, self._border] = self._per_cell(
+                    self._at_border(t), len(self._border), len(nodal)
+                )
+            inside = self._per_cell(self._inside(t), nodal.shape[1], self._basis.shape[1])
+        least = np.minimum(nodal.min(axis=0), inside.min(axis=0))
+        greatest = np.maximum(nodal.max(axis=0), inside.max(axis=0))
+        variation = greatest - least
+        finite = np.isfinite(variation)
+        low, high = global_range(
+            space.comm, (least[finite].min(initial=np.inf), greatest[finite].max(initial=-np.inf))
+        )
+        floor = max(_NEGLIGIBLE * (high - low), 1e-10 * max(abs(low), abs(high)))
+        defect = np.abs(inside - self._basis.T @ nodal).max(axis=0)
+        rough = (
+            ~finite
+            | (defect > max(floor, _UNRESOLVED * (high - low)))
+            | seam_cells(space, self._field, t)
+        )
+        local = np.clip(
+            _NEGLIGIBLE * np.maximum(greatest, -least), _FAINTEST * max(high, -low), floor
+        )
+        suspects = np.flatnonzero(
+            ~rough & (defect > np.maximum(local, _SUSPECT_DEFECT * variation))
+        )
+        if any_rank(space.comm, len(suspects) > 0):
+            # Near an extremum a smooth field has a large defect too, but a polynomial fits it.
+            closer = self._field.bind(space.points(self._dense, suspects.astype(np.int32)))
+            with together(space.comm):
+                dense = self._per_cell(closer(t), len(suspects), len(self._dense))
+            values = np.vstack([nodal[:, suspects], dense])
+            residual = np.abs(self._misfit @ values).max(axis=0)
+            # The faint tail of a bell is steep, but a polynomial fits its logarithm.
+            logs = np.log(np.abs(values))
+            tail = np.abs(self._misfit @ logs).max(axis=0) < _ROUGH_RESIDUAL * np.ptp(logs, axis=0)
+            smooth = residual <= _ROUGH_RESIDUAL * variation[suspects]
+            rough[suspects] = ~(smooth | (tail & (defect[suspects] <= floor)))
+        if self._narrow:
+            with together(space.comm):
+                self._mark_unseen(rough, t, least, greatest, floor)
+        return rough, (low, high)
+
+    def _mark_unseen(
+        self, rough: Mask, t: float, least: Array, greatest: Array, floor: float
+    ) -> None:
+        """Add the cells whose mean lies outside all their samples, where bounds allow that."""
+        for piece in self._narrow:
+            within = ~rough if piece.cells is None else ~rough & piece.cells[: len(rough)]
+            everyone = np.flatnonzero(within).astype(np.int32)
+            for first in range(0, len(everyone), _CELLS_AT_ONCE):
+                cells = everyone[first : first + _CELLS_AT_ONCE]
+                corners, ends = corners_of(self._space.mesh, cells), (least[cells], greatest[cells])
+                margin = ends[1] - ends[0] + floor
+                open_ = overshoot(piece, corners, t, *ends) > margin
+                cells = cells[open_]
+                mean = integrate(piece, self._space.mesh, cells, t, scale=margin[open_]).means
+                rough[cells] = np.maximum(mean - greatest[cells], least[cells] - mean) > floor
+
+    @staticmethod
+    def _per_cell(values: Array | float, cells: int, points: int) -> Array:
+        return np.ascontiguousarray(
+            np.broadcast_to(values, cells * points).reshape(cells, points).T
+        )
+
+
+def _parts(field: Field) -> list[Field]:
+    """What may be rough where the field will be, even while it is not; and last, the field."""
+    formulas = [piece.expression for piece in field.pieces() if piece.expression]
+    factors = [TextField(factor) for formula in formulas for factor in formula.factors()]
+    return [*factors, *field.switches(), field]
+
+
+class Tracker:
+    """Surveys a field and its parts at any time. Collective."""
+
+    def __init__(self, space: Space, field: Field) -> None:
+        parts = _parts(field)
+        self._surveys = [Survey(space, part) for part in parts if not part.steady]
+        fixed = [Survey(space, part).rough_cells(0.0)[0] for part in parts if part.steady]
+        self._fixed = np.any([np.zeros(len(space.cells), dtype=bool), *fixed], axis=0)
+
+    def rough_cells(self, t: float) -> Mask:
+        """Where any of them is rough at time t."""
+        return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._surveys)], axis=0)
+
+
+def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
+    """The cells that the sparsest survey finds rough at any of these times. Collective."""
+    surveys = [(Survey(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)]
+    found = [s.rough_cells(t)[0] for s, steady in surveys for t in (times[:1] if steady else times)]
+    return np.any(found, axis=0)
+
+
+class Findings(NamedTuple):
+    """What the surveys of a run have shown.
+
+    Attributes:
+        rough: The cells that were rough at any time.
+        moving: They changed from one time to another, so others may be rough in between.
+        ends: The least and the greatest value.
+    """
+
+    rough: Mask
+    moving: bool
+    ends: list[float]
+
+
+def survey_run(space: Space, quantity: Quantity, times: Sequence[float]) -> Findings:
+    """Survey a field at these times, and its switches and narrow factors too. Collective."""
+    field = quantity.field
+    if "?" in field.formula():
+        return _survey_run(space, field, times)
+    # A slight change of a formula's numbers changes nothing here, unless it moves a switch.
+    key = (quantity.name, *times, *(switch.formula() for switch in field.switches()))
+    return space.recall(key, lambda: _survey_run(space, field, times))
+
+
+def _survey_run(space: Space, field: Field, times: Sequence[float]) -> Findings:
+    rough, moving, ends = np.zeros(len(space.cells), dtype=bool), False, [np.inf, -np.inf]
+    if field.uniform:
+        return Findings(rough, moving, ends)
+    for part in _parts(field):
+        when = times[:1] if part.steady else times
+        survey, found = Survey(space, part, len(when)), []
+        for t in when:
+            cells, (least, greatest) = survey.rough_cells(t)
+            found.append(cells | rough)
+            if part is field:
+                ends = [min(ends[0], least), max(ends[1], greatest)]
+        rough = np.any(found, axis=0)
+        counts = space.comm.allreduce(np.count_nonzero([*found, rough], axis=1))
+        moving |= bool(counts[-1] > counts[:-1].max()) or (part is not field and not part.steady)
+    return Findings(rough, moving, ends)

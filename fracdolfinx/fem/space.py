@@ -1,0 +1,226 @@
+"""A Lagrange space with its nodes, quadrature and forms, built once per domain and degree."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fracdolfinx.core.arrays import Array, Indices, PerCell, Uniform
+from fracdolfinx.fem.unknowns import Exchange, cell_unknowns, last_appearances
+from fracdolfinx.history.engine import Sampler
+from fracdolfinx.linalg.sparse import Pattern
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.jit import compile_form
+from fracdolfinx.mesh.points import Points, is_affine, tabulate
+from fracdolfinx.mesh.state import NodeWatch
+
+T = TypeVar("T")
+# (trial function, test function, named inputs) -> what to integrate
+Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
+
+
+class Space:
+    """Continuous Lagrange elements on a mesh. Building and assembling are collective.
+
+    Forms take their coefficients as numbers at quadrature points, so they compile once for all
+    problems and no parameter's value ever reaches the compiler.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.degree, self.comm, self.dim = mesh, degree, mesh.comm, mesh.topology.dim
+        self.V = fem.functionspace(mesh, ("Lagrange", degree))
+        self.element = self.V.element.basix_element
+        self.exchange = Exchange(self.V)
+        self.unknowns = cell_unknowns(self.V)
+        self.cells = np.arange(len(self.unknowns), dtype=np.int32)
+        self.cell_count = mesh.topology.index_map(self.dim).size_global
+        index_map = self.V.dofmap.index_map
+        self.owned, self.size = index_map.size_local, index_map.size_local + index_map.num_ghosts
+        self.rule_degree = 2 * degree + 2
+        self.rule = basix.make_quadrature(mesh.basix_cell(), self.rule_degree)
+        self._watch = NodeWatch(mesh)
+        self._findings: dict[Any, Any] | None = None
+        self._inputs: dict[Any, Any] = {}
+        self._forms: dict[Any, fem.Form] = {}
+
+    @contextmanager
+    def reusing(self, findings: dict[Any, Any]) -> Iterator[None]:
+        """Let a series of nearly equal runs share what `recall` finds, in the caller's dict."""
+        self._findings = findings
+        try:
+            yield
+        finally:
+            self._findings = None
+
+    def recall(self, key: Any, find: Callable[[], T]) -> T:
+        """The result of `find`, from an earlier run while `reusing`. All ranks give one key."""
+        if self._findings is None:
+            return find()
+        # What another space found held for the nodes as they were.
+        if key not in self._findings or self._findings[key][0] is not self:
+            self._findings[key] = (self, find())
+        return self._findings[key][1]
+
+    @staticmethod
+    def of(domain: Domain, degree: int) -> "Space":
+        """The space on this domain, shared by every run until its nodes move. Collective."""
+        spaces = _SPACES.setdefault(domain, {})
+        if degree not in spaces or spaces[degree]._watch.moved():
+            spaces[degree] = Space(domain.mesh, degree)
+        return spaces[degree]
+
+    @cached_property
+    def appearances(self) -> NDArray[np.intp]:
+        """For each unknown, its place in the one cell that speaks for it; −1 on the other ranks."""
+        return last_appearances(self.V)[1]
+
+    @cached_property
+    def nodes(self) -> Points:
+        """One point per local unknown. A shared node has the same bits on every rank."""
+        reference, dofs = self.element.points, self.V.dofmap.list
+        here = self.appearances
+        anywhere = np.empty(self.size, dtype=np.intp)
+        # Owned cells come first and are written last, so they are preferred to ghosts.
+        anywhere[dofs.ravel()[::-1]] = np.arange(dofs.size)[::-1]
+        cell, which = np.divmod(np.where(here < 0, anywhere, here), len(reference))
+        nodes = Points.scattered(self.mesh, cell, reference, which)
+        x = np.array([self.exchange.sum(np.where(here < 0, 0.0, row)) for row in nodes.x])
+        return replace(nodes, known_x=x)
+
+    def points(self, reference: Array, cells: Indices | None = None) -> Points:
+        """Reference points in some cells, or in all owned ones."""
+        return Points(self.mesh, self.cells if cells is None else cells, reference)
+
+    def sampler(self, points: Points) -> Sampler:
+        """Interpolation from the unknowns to points given cell by cell."""
+        basis = np.ascontiguousarray(tabulate(self.element, points.reference)[0].T)
+        return Sampler(self.unknowns[points.cells], basis)
+
+    def volumes(self, points: Points, weights: Array) -> Array:
+        """What each point of a quadrature rule with these reference weights stands for."""
+        return (np.abs(np.linalg.det(points.jacobians())) * weights).ravel()
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The layout of every matrix's values."""
+        return Pattern(self.form(weighted_mass, {}))
+
+    @cached_property
+    def mass(self) -> Array:
+        """The values of (φ_j, φ_i)."""
+        return self.matrix(weighted_mass, {})
+
+    @cached_property
+    def node_volumes(self) -> Array:
+        """∫ φ_i over this rank's cells."""
+        return self.pattern.column_sums(self.mass)
+
+    def accumulate(self, unknowns: Indices, values: Array) -> Array:
+        """The sum of the values that belong to each local unknown."""
+        return np.bincount(unknowns.ravel(), values.ravel(), self.size).astype(float, copy=False)
+
+    def integral(self, values: Array) -> float:
+        """∫ u over the domain."""
+        return self.comm.allreduce(float(self.node_volumes @ values))
+
+    def matrix(
+        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
+    ) -> Array:
+        """The values of a bilinear form over `cells`, or over the whole mesh.
+
+        An input has the quadrature points of those cells, or of all cells, along its last axis.
+        """
+        return self.pattern.assemble(self.form(integrand, inputs, cells))
+
+    def vector(
+        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
+    ) -> Array:
+        """This rank's share of a linear form."""
+        return fem.assemble_vector(self.form(integrand, inputs, cells)).array
+
+    def form(
+        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
+    ) -> fem.Form:
+        """The compiled form, holding these inputs until the next one is asked for."""
+        indices = self.cells if cells is None else cells.indices
+        terminals = {name: self._load(name, values, indices) for name, values in inputs.items()}
+        key = (integrand, *((n, id(t)) for n, t in terminals.items()), cells and cells.identity)
+        if key not in self._forms:
+            polynomial = is_affine(self.mesh) and all(
+                isinstance(v, Uniform) for v in inputs.values()
+            )
+            degree = 2 * self.degree if polynomial else self.rule_degree
+            dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": degree})
+            if cells is not None:
+                dx = dx(1, subdomain_data=[(1, indices)])
+            u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+            self._forms[key] = compile_form(integrand(u, v, terminals) * dx)
+        return self._forms[key]
+
+    def _load(self, name: str, values: Array, cells: Indices) -> Any:
+        """Put the numbers into the Constant or Function that forms know by this name."""
+        shape, kind = values.shape[:-1], type(values)
+        if (name, shape, kind) not in self._inputs:
+            self._inputs[name, shape, kind] = self._new_input(shape, kind)
+        terminal = self._inputs[name, shape, kind]
+        if kind is Uniform:
+            terminal.value = values[..., 0]
+        else:
+            dofs = terminal.function_space.dofmap.list[: len(self.cells)]
+            places = (dofs if values.shape[-1] == dofs.size else dofs[cells]).ravel()
+            components = math.prod(shape)
+            terminal.x.array.reshape(-1, components)[places] = values.reshape(components, -1).T
+        return terminal
+
+    def _new_input(self, shape: tuple[int, ...], kind: type) -> Any:
+        if kind is Uniform:
+            return fem.Constant(self.mesh, np.zeros(shape))
+        for (_, other_shape, other_kind), other in self._inputs.items():
+            if (other_shape, other_kind) == (shape, kind):
+                return fem.Function(other.function_space)
+        cell = self.mesh.basix_cell()
+        if kind is PerCell:
+            element = basix.ufl.element("DG", cell, 0, shape=shape)
+        else:
+            element = basix.ufl.quadrature_element(cell, shape, degree=self.rule_degree)
+        return fem.Function(fem.functionspace(self.mesh, element))
+
+
+class CellSet:
+    """Some owned cells, with an identity on which all ranks agree. Building it is collective."""
+
+    def __init__(self, space: Space, indices: NDArray[np.integer]) -> None:
+        self.indices = indices.astype(np.int32)
+        self.identity = tuple(space.comm.allgather(hash(self.indices.tobytes())))
+        self.count = space.comm.allreduce(len(indices))
+
+
+def tested(v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """The test function, which under SUPG is v + δ b·∇v."""
+    if "upwinding" not in inputs:
+        return v
+    return v + inputs["upwinding"] * ufl.dot(inputs["velocity"], ufl.grad(v))
+
+
+def weighted_mass(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """(c u, v), with c the input "density", or 1."""
+    return inputs.get("density", 1) * u * tested(v, inputs)
+
+
+def load(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """(g, v), with g the input "density"."""
+    return inputs["density"] * tested(v, inputs)
+
+
+_SPACES: WeakKeyDictionary[Domain, dict[int, Space]] = WeakKeyDictionary()

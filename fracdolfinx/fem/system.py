@@ -1,0 +1,181 @@
+"""The linear system of a correction: S e = r, with e = 0 at the Dirichlet unknowns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.fem.space import Space
+from fracdolfinx.linalg.linear import STIFF, LinearSolver
+from fracdolfinx.linalg.sparse import SharedMatrix
+
+
+class CorrectionSystem:
+    """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective."""
+
+    def __init__(self, space: Space, fixed: NDArray[np.intp], options: Mapping[str, Any]) -> None:
+        self.space, self.fixed = space, fixed
+        pattern = space.pattern
+        self.is_fixed = np.zeros(space.size, dtype=bool)
+        self.is_fixed[fixed] = True
+        row, column = self.is_fixed[pattern.rows], self.is_fixed[pattern.columns]
+        self._masked = np.flatnonzero((row | column) & ~pattern.is_diagonal)
+        self._edge = np.flatnonzero(row & ~column)
+        self._edge_columns = pattern.columns[self._edge].astype(np.intp)
+        self._edge_values = np.zeros(len(self._edge))
+        self._fixed_diagonal = np.flatnonzero(row & pattern.is_diagonal)
+        self._rhs, self._correction = np.zeros(space.size), np.zeros(space.size)
+        self.matrix = SharedMatrix(pattern)
+        size = (space.owned, pattern.global_size)
+        self._vectors = [
+            PETSc.Vec().createWithArray(array[: space.owned], size, comm=space.comm)
+            for array in (self._rhs, self._correction)
+        ]
+        self.solver = LinearSolver(self.matrix.petsc, space.dim, options)
+        self._changed = False
+
+    def combine(
+        self,
+        mass: Array,
+        density: Array | None,
+        forcing: Array,
+        operator: Array,
+        blend: float,
+        state: Array,
+    ) -> Array:
+        """M forcing − A state; and unless `density` is None, S = M diag(density) + blend A."""
+        p = self.space.pattern
+        if density is None:
+            return _residual(p.runs, p.run_rows, p.columns, mass, forcing, operator, state)
+        return _residual_and_matrix(
+            p.runs,
+            p.run_rows,
+            p.columns,
+            mass,
+            forcing,
+            operator,
+            state,
+            density,
+            blend,
+            self.matrix.values,
+        )
+
+    def publish(self) -> None:
+        """Cut the Dirichlet unknowns loose, keeping a diagonal of their neighbours' size."""
+        values = self.matrix.values
+        _constrain(values, self._edge, self._edge_values, self._masked, self._fixed_diagonal)
+        self.matrix.publish()
+        self._changed = True
+
+    def choose_solver(self, operator: Array, blend: float, symmetric: bool) -> None:
+        """Pick the method by how the rows of blend × `operator` compare with the rest of S."""
+        space, pattern = self.space, self.space.pattern
+        reach = space.accumulate(pattern.rows, np.abs(operator)) * (blend / 2)
+        inertia = space.accumulate(
+            pattern.rows[pattern.diagonal], operator[pattern.diagonal] * -blend
+        )
+        inertia[: space.owned] += self.matrix.values[pattern.diagonal[: space.owned]]
+        excess = space.exchange.to_owners(reach - STIFF * inertia)
+        stiff = np.any((excess > 0)[: space.owned] & ~self.is_fixed[: space.owned])
+        self.solver.choose(any_rank(space.comm, bool(stiff)), symmetric)
+
+    def solve(self, residual: Array, scale: float) -> tuple[Array, float]:
+        """The correction for this rank's share of r, accurate relative to `scale` or to itself.
+
+        Returns:
+            The correction, valid until the next solve; and this rank's share of what the
+            Dirichlet rows lack afterwards, which is the flux that enters through them.
+        """
+        lack = _load(residual, self.fixed, self._rhs)
+        self.space.exchange.to_owners(self._rhs)
+        rhs, correction = self._vectors
+        rhs.stateIncrease()
+        self.solver.solve(rhs, correction, self._changed, scale)
+        self._changed = False
+        self._correction[self.fixed] = 0.0
+        self.space.exchange.to_ghosts(self._correction)
+        return self._correction, _gathered_dot(
+            self._edge_values, self._edge_columns, self._correction
+        ) - lack
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self.solver.close()
+        for vector in self._vectors:
+            vector.destroy()
+        self.matrix.close()
+
+
+@compiled
+def _residual(
+    runs: NDArray, rows: NDArray, columns: NDArray, mass: Array, g: Array, operator: Array, u: Array
+) -> Array:
+    residual = np.zeros(len(u))
+    for run in range(len(rows)):
+        gain = loss = 0.0
+        for k in range(runs[run], runs[run + 1]):
+            gain += mass[k] * g[columns[k]]
+            loss += operator[k] * u[columns[k]]
+        residual[rows[run]] += gain - loss
+    return residual
+
+
+@compiled
+def _residual_and_matrix(
+    runs: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    mass: Array,
+    g: Array,
+    operator: Array,
+    u: Array,
+    density: Array,
+    blend: float,
+    values: Array,
+) -> Array:
+    residual = np.zeros(len(u))
+    for run in range(len(rows)):
+        gain = loss = 0.0
+        for k in range(runs[run], runs[run + 1]):
+            j, m, a = columns[k], mass[k], operator[k]
+            gain += m * g[j]
+            loss += a * u[j]
+            values[k] = m * density[j] + blend * a
+        residual[rows[run]] += gain - loss
+    return residual
+
+
+@compiled
+def _constrain(
+    values: Array, edge: NDArray, saved: Array, masked: NDArray, diagonal: NDArray
+) -> None:
+    for i in range(len(edge)):
+        saved[i] = values[edge[i]]
+    for k in masked:
+        values[k] = 0.0
+    for k in diagonal:
+        values[k] = abs(values[k]) or 1.0
+
+
+@compiled
+def _load(residual: Array, fixed: NDArray, rhs: Array) -> float:
+    for i in range(len(rhs)):
+        rhs[i] = residual[i]
+    total = 0.0
+    for k in range(len(fixed)):
+        total += rhs[fixed[k]]
+        rhs[fixed[k]] = 0.0
+    return total
+
+
+@compiled
+def _gathered_dot(weights: Array, places: NDArray, values: Array) -> float:
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * values[places[i]]
+    return total

@@ -1,0 +1,1 @@
+"""What one cell or heading of a data file may hold."""

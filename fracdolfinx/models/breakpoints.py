@@ -1,0 +1,293 @@
+"""Reading from a problem's data the times at which something happens."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.coefficients.expressions import ANY_U, AXES, Expression, Operation, parse
+from fracdolfinx.coefficients.signatures import ignores_time, takes_u
+from fracdolfinx.coefficients.ufl_tapes import expression_of, tape_of
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.hashes import scattered
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.dt import derivatives_in
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.temporal.bursts import find_bursts
+from fracdolfinx.temporal.derivatives import DistributedOrder
+from fracdolfinx.temporal.events import Events, Signal, Stop
+from fracdolfinx.temporal.grid import AdaptiveGrid, TimeGrid
+
+Model = Diffusion | VariationalProblem
+
+_POINTS, _MOST_BURSTS, _FEW_BURSTS = 1000, 256, 16
+# For a fixed grid, values are sampled four times a step, within these bounds.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 1024
+# A pulse is narrow for a step if it falls by this share of a step's fall within half a step. A
+# parabola has 1/4 and a kink 1/2, and a bell that has more is misjudged by over 6%.
+_NARROW = 0.55
+# A pulse counts if it is this share of its signal's greatest value.
+_FAINT = 1e-3
+_TIME = frozenset("t")
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "mod")
+
+
+class Timetable(NamedTuple):
+    """What happens in the data during a run on a fixed grid.
+
+    Attributes:
+        jumps: For each coefficient that switches in t, the last time before each jump.
+        pulses: The times of smooth pulses that are too narrow for the steps there.
+        telling: The levels nearest to peaks, and those just after jumps.
+    """
+
+    jumps: list[Array]
+    pulses: list[float]
+    telling: list[float]
+
+
+def find_stops(model: Model, grid: AdaptiveGrid) -> list[Stop]:
+    """Where adaptive steps must end, the same on any number of ranks. Collective."""
+    x = _some_points(model.domain.mesh)
+
+    def search() -> list[Stop]:
+        events, values = Events(grid.start, grid.end), list(_coefficients(model))
+        for value in values:
+            if tape := _formula(value, model):
+                _read_tape(tape, events)
+        for value in values:
+            if bind := _in_space_and_time(value, model, thorough=True):
+                _search_values(_sampler(bind(x)), events, thorough=True)
+        return events.stops(grid.outputs)
+
+    with np.errstate(all="ignore"):
+        return on_root(model.domain.comm, search)
+
+
+def find_timetable(model: Model, grid: TimeGrid) -> Timetable:
+    """A quicker search, for what a fixed grid may miss. Collective."""
+    values = list(_coefficients(model))
+    binds = [b for value in values if (b := _in_space_and_time(value, model, thorough=False))]
+    x = _some_points(model.domain.mesh) if binds else np.empty((3, 0))
+    samples = min(max(4 * grid.steps, _FEWEST_SAMPLES), _MOST_SAMPLES)
+
+    def search() -> Timetable:
+        jumps, searches = [], []
+        for tape in (_formula(value, model) for value in values):
+            if any(entry.variables == _TIME for entry in tape):
+                searches.append(events := Events(grid.start, grid.end))
+                # Past the limit on jumps, those found so far will do.
+                with suppress(InputError):
+                    _read_tape(tape, events)
+                jumps.append(_real_jumps(tape, events))
+        for bind in binds:
+            searches.append(events := Events(grid.start, grid.end, samples))
+            jumps.append(np.unique(_search_values(_sampler(bind(x)), events, thorough=False)))
+        peaks = [t for events in searches for t in events.peaks]
+        times = [*peaks, *(after for events in searches for _, after in events.jumps)]
+        following = np.minimum(np.searchsorted(grid.points, times), grid.steps)
+        levels = np.union1d(following, following[: len(peaks)] - 1)
+        pulses = sorted(t for events in searches for t in _narrow_pulses(events, grid))
+        return Timetable(jumps, pulses, grid.points[levels[levels > 0]].tolist())
+
+    with np.errstate(all="ignore"):
+        return on_root(model.domain.comm, search)
+
+
+def _real_jumps(tape: list[Operation], events: Events) -> Array:
+    """The last time before each. A switch between two pieces that meet, as in a ramp, is none."""
+    before, after = np.reshape(sorted(events.jumps), (-1, 2)).T
+    real, gap = np.zeros(len(before), dtype=bool), 4 * (after - before)
+    for signal in (_signal(tape, i) for i in _factors_in_time(tape)):
+        size = np.abs(np.nan_to_num(signal(events.even), posinf=0, neginf=0)).max()
+        earlier, old, new, later = map(signal, (before - gap, before, after, after + gap))
+        drift = np.fmin(np.abs(old - earlier), np.abs(later - new))
+        real |= np.abs(new - old) > np.maximum(100 * drift, 1e-13 * size)
+    return before[real]
+
+
+def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
+    for signal in set(events.peaks.values()):
+        t = np.array([time for time, own in events.peaks.items() if own is signal])
+        width = grid.widths[np.clip(np.searchsorted(grid.points, t) - 1, 0, grid.steps - 1)]
+        at = [np.clip(t + s * width, grid.start, grid.end) for s in (-1, -0.5, 0, 0.5, 1)]
+        a, b, top, c, d = values = np.array([signal(times) for times in at])
+        # The means of both sides, which leave out any trend.
+        near, far = top - (b + c) / 2, top - (a + d) / 2
+        narrow = (near / far > _NARROW) & (np.abs(near) > _FAINT * np.abs(values).max(axis=0))
+        # Near an end, one side is cut short, and a trend would pass for a pulse.
+        whole = (t - width >= grid.start) & (t + width <= grid.end)
+        narrow &= whole | ((top - b) * (top - c) > 0)
+        jumps = np.sort([low for low, _ in events.jumps])
+        yield from t[narrow & (np.searchsorted(jumps, at[0]) == np.searchsorted(jumps, at[-1]))]
+
+
+def _in_space_and_time(
+    value: Any, model: Model, thorough: bool
+) -> Callable[[Array], Callable[[float], Any]] | None:
+    """If only its values can show what it does in time, what binds it to points."""
+    if isinstance(value, str | ufl.core.expr.Expr):
+        text = isinstance(value, str)
+        formula = Expression(_formula(value, model)) if text else expression_of(value, model.time)
+        if formula is None or "t" not in formula.variables or formula.variables.isdisjoint(AXES):
+            return None
+        return formula.bind if thorough or formula.may_be_narrow(moving=True) else None
+    if not callable(value) or ignores_time(value):
+        return None
+    if takes_u(value):
+        return lambda x: lambda t: value(x, t, np.full(x.shape[1], ANY_U))
+    return lambda x: partial(value, x)
+
+
+def _formula(value: Any, model: Model) -> list[Operation]:
+    """The tape of a string or a UFL expression; for anything else, an empty one."""
+    if isinstance(value, str):
+        return parse("a coefficient", value, model.parameters, "xyztu").tape
+    return tape_of(value, model.time) if isinstance(value, ufl.core.expr.Expr) else []
+
+
+def _coefficients(value: Any) -> Iterator[Any]:
+    """Everything in a description that may depend on time."""
+    parts: Any = ()
+    if isinstance(value, VariationalProblem):
+        parts = [value.prescribed, *(integral.integrand() for integral in value.F.integrals())]
+        parts += [(held.operand, held.derivative) for held in derivatives_in(value.F)]
+    elif isinstance(value, Domain | DistributedOrder):
+        return
+    elif isinstance(value, Mapping):
+        parts = value.values()
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif is_dataclass(value) and not callable(value):
+        skipped = {"initial", "l1_weights"}
+        if isinstance(value, Diffusion):
+            skipped.add("source" if value.is_manufactured else "exact")
+        parts = [getattr(value, f.name) for f in fields(value) if f.name not in skipped]
+    else:
+        yield value
+    for part in parts:
+        yield from _coefficients(part)
+
+
+def _signal(tape: list[Operation], i: int, *extra: Operation) -> Signal:
+    evaluate = Expression([*tape[: i + 1], *extra]).bind(np.empty((3, 0)))
+    return lambda t: np.broadcast_to(evaluate(t), t.shape)
+
+
+def _read_tape(tape: list[Operation], events: Events) -> None:
+    """Search the parts of a formula that depend on t alone, for jumps and for peaks."""
+    straight = _find_switches(tape, events)
+    for i in _factors_in_time(tape):
+        if i not in straight:
+            events.add_signal(_signal(tape, i))
+
+
+def _factors_in_time(tape: list[Operation]) -> list[int]:
+    """The largest parts of a formula that depend on t alone."""
+    inner = {a for entry in tape if entry.variables == _TIME for a in entry.arguments}
+    used = {a for entry in tape if entry.variables - _TIME for a in entry.arguments}
+    return [i for i, e in enumerate(tape) if e.variables == _TIME and (i in used or i not in inner)]
+
+
+def _find_switches(tape: list[Operation], events: Events) -> set[int]:
+    """Add the jumps of the switches in t, and return the entries that are linear in t."""
+    straight: set[int] = set()
+    signal, ends = partial(_signal, tape), np.array([events.start, events.end])
+    for i, (name, arguments, variables) in enumerate(tape):
+        if variables != _TIME:
+            continue
+        moving = [a for a in arguments if tape[a].variables]
+        scaling = len(moving) == 1 and (
+            name == "mul" or (name, moving[0]) == ("truediv", arguments[0])
+        )
+        if straight.issuperset(moving) and (name in ("t", "add", "sub", "neg") or scaling):
+            # The zero of t − c is the centre of any pulse made from it, however narrow.
+            straight.add(i)
+            first, last = signal(i)(ends)
+            events.look_at(ends[:1] + np.diff(ends) * first / (first - last))
+        elif name in _COMPARISONS:
+            gap = signal(i, Operation("sub", arguments, _TIME))
+            events.look_at(events.summits(gap, events.times, np.nan_to_num(gap(events.times))))
+            events.add_switch(signal(i))
+        elif name == "mod":
+            quotient = Operation("truediv", arguments, _TIME)
+            events.add_switch(signal(i, quotient, Operation("floor", (i + 1,), _TIME)))
+        elif name in _SWITCHES:
+            events.add_switch(signal(i))
+    return straight
+
+
+def _sampler(function: Callable[[float], Any]) -> Callable[[float], Array]:
+    """A coefficient's values as one row, with 0 for those that are not finite."""
+
+    def flat(values: Any) -> Array:
+        if isinstance(values, list | tuple):
+            return np.concatenate([flat(part) for part in values])
+        return np.ravel(values).astype(float, copy=False)
+
+    def at(t: float) -> Array:
+        try:
+            row = flat(function(t))
+        except Exception:
+            # It may take x alone, or hold only on its boundary. The run reports real faults.
+            return np.zeros(1)
+        row = row[:: 1 + len(row) // (4 * _POINTS)]
+        return row if np.isfinite(row.sum()) else np.nan_to_num(row, posinf=0, neginf=0)
+
+    return at
+
+
+def _search_values(sample: Callable[[float], Array], events: Events, thorough: bool) -> list[float]:
+    """Add the events of a coefficient that has only values; return its jumps that are general."""
+    rows = [sample(t) for t in events.even.tolist()]
+    # A function may return one number at some times, and many at others.
+    width = max(map(len, rows))
+
+    def fitted(row: Array) -> Array:
+        return row if len(row) == width else np.resize(row, width)
+
+    def signal(read: Callable[[Array], float], known: Mapping[float, float]) -> Signal:
+        return lambda times: np.array(
+            [known[t] if t in known else read(fitted(sample(t))) for t in times.tolist()]
+        )
+
+    values, general = np.array([fitted(row) for row in rows]), []
+    if thorough:
+        # Uneven weights, so that a symmetry cannot cancel the sum.
+        weights = 1 + scattered(np.arange(width))
+        sums = dict(zip(events.even.tolist(), map(weights.dot, values), strict=True))
+        events.add_signal(signal(weights.dot, sums))
+    for burst in find_bursts(values, _MOST_BURSTS if thorough else _FEW_BURSTS):
+        there = signal(itemgetter(burst.point), {})
+        near = events.even[burst.sample - 1 : burst.sample + 2]
+        if jumps := events.jumps_between(there, near[:-1], near[1:]):
+            general += jumps * burst.general
+        elif not any(near[0] < t < near[2] for t in events.peaks):
+            events.peaks[near.item(1)] = there
+    return general
+
+
+def _some_points(mesh: Mesh) -> Array:
+    """About `_POINTS` nodes and as many points inside cells, whatever the number of ranks."""
+    geometry, cells = mesh.geometry, mesh.topology.index_map(mesh.topology.dim)
+    index_map, numbers = geometry.index_map(), np.asarray(geometry.input_global_indices)
+    owned = numbers[: index_map.size_local]
+    chosen = np.flatnonzero(scattered(owned) < _POINTS / index_map.size_global)
+    nodes = geometry.dofmaps[0][: cells.size_local]
+    nodes = nodes[scattered(numbers[nodes].sum(axis=1)) < _POINTS / cells.size_global]
+    nodes = np.take_along_axis(nodes, np.argsort(numbers[nodes], axis=1), axis=1)
+    each = min(8, max(1, _POINTS // cells.size_global))
+    shares = np.random.default_rng(0).dirichlet(np.full(nodes.shape[1], 3.0), each)
+    inside = (shares @ geometry.x[nodes]).reshape(-1, 3)
+    x = np.vstack(mesh.comm.allgather(np.vstack([geometry.x[chosen], inside])))
+    return np.ascontiguousarray(x[np.lexsort(x.T)].T)

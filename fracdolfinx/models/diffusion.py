@@ -1,0 +1,166 @@
+"""The model equation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.coefficients.expressions import check_parameters, constant
+from fracdolfinx.coefficients.fields import Shape
+from fracdolfinx.coefficients.quantities import Quantity
+from fracdolfinx.coefficients.scope import Scope
+from fracdolfinx.core.errors import InputError, brief, require_count, require_number
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.operators.boundaries import Condition, Inflow, Well, assign_facets
+from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
+
+MAX_TERMS, MAX_WELLS, MAX_CONDITIONS = 200, 10_000, 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """s u_t + Σ_i w_i D^{γ_i} u + ∇·(v u) − ∇·(K∇u) + r u + ν (−Δ)^{α/2} u = f.
+
+    A coefficient is a number, a function `(x, t)` with x of shape (3, n), a UFL expression, a
+    `fem.Function`, an expression string, or a dict from region to any of these. Building the
+    model is collective.
+
+    Attributes:
+        domain: A `Domain`, or a bare DOLFINx mesh.
+        memory: The terms w D^γ u: one derivative, or several.
+        storage: s. It is 1 in the mobile-immobile model and 0 in pure subdiffusion.
+        diffusivity: K: a scalar, a list with its diagonal, or a symmetric matrix.
+        velocity: v.
+        reaction: r. As a string, or as a function `(x, t, u)`, it may depend on u.
+        source: f, which may depend on u likewise. "manufactured" derives it from `exact`.
+        initial: u at the start; a function may take x alone. By default `exact`, or else 0.
+        boundary: Conditions by boundary name, number, or a tuple of them. A boundary that is not
+            listed has no diffusive flux.
+        wells: Point sources and sinks.
+        fractional_laplacian: The superdiffusion term.
+        exact: The exact solution, if errors are to be reported.
+        degree: Of the Lagrange elements, 1 to 3.
+        parameters: Named numbers for the expression strings.
+        time: The `fem.Constant` that stands for t in UFL coefficients; the solver advances it.
+    """
+
+    domain: Domain
+    _: KW_ONLY
+    memory: Derivative | Sequence[Derivative] | None = ()
+    storage: Coefficient = 1.0
+    diffusivity: Coefficient = 1.0
+    velocity: Coefficient = None
+    reaction: Coefficient = 0.0
+    source: Coefficient = 0.0
+    initial: Coefficient = None
+    boundary: Mapping[Any, Condition] = field(default_factory=dict)
+    wells: Sequence[Well] = ()
+    fractional_laplacian: FractionalLaplacian | None = None
+    exact: Coefficient = None
+    degree: int = 1
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    time: fem.Constant | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.domain, Mesh):
+            object.__setattr__(self, "domain", Domain(self.domain))
+        for name, kind in _KINDS.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise InputError(
+                    f"{name} cannot be {brief(value)}; see help(fracdolfinx.Diffusion)"
+                )
+        require_count("degree", self.degree, high=3)
+        object.__setattr__(self, "memory", terms := _several("memory", self.memory, Derivative))
+        object.__setattr__(self, "wells", _several("wells", self.wells, Well))
+        require_count("the number of memory terms", len(terms), 0, MAX_TERMS)
+        require_count("the number of wells", len(self.wells), 0, MAX_WELLS)
+        require_count("the number of boundary conditions", len(self.boundary), 0, MAX_CONDITIONS)
+        object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
+        object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
+        if self.is_manufactured and not isinstance(self.exact, str):
+            raise InputError("source 'manufactured' needs exact, as an expression string")
+        if _is_zero(self.velocity) and any(isinstance(c, Inflow) for c in self.boundary.values()):
+            raise InputError(
+                "an inflow condition needs a velocity; without one, set a value or a flux"
+            )
+        assign_facets(self.domain, self.boundary)
+        self.quantities()
+
+    @property
+    def is_manufactured(self) -> bool:
+        """Whether the source is to be derived from the exact solution."""
+        return isinstance(self.source, str) and self.source == "manufactured"
+
+    @property
+    def terms(self) -> list[Derivative]:
+        """The memory terms, with their tempering as a number."""
+        return [
+            replace(term, tempering=constant("tempering", term.tempering, self.parameters))
+            for term in _several("memory", self.memory, Derivative)
+        ]
+
+    def scope(self, start: float | None = None) -> Scope:
+        """What this model's coefficients may refer to."""
+        return Scope(self.domain, self.parameters, self.time, start)
+
+    def quantities(self, start: float | None = None) -> dict[str, Quantity]:
+        """The coefficients inside the domain by role; memory term i has order{i} and weight{i}."""
+        scope, dim, found = self.scope(start), self.domain.dim, {}
+        shapes: dict[str, list[Shape]] = {"diffusivity": [(), (dim, dim)], "velocity": [(dim,)]}
+
+        def add(role: str, value: Coefficient, within: Scope = scope, name: str = "") -> None:
+            made = within.field(name or role, value, shapes.get(role))
+            found[role] = Quantity(name or role, made, *_RANGES.get(role.rstrip("0123456789"), ()))
+            if isinstance(value, int | float):
+                require_number(name or role, value, found[role].low, found[role].high)
+
+        add("storage", self.storage)
+        add("diffusivity", self.diffusivity)
+        for i, term in enumerate(terms := self.terms):
+            which = f" of memory term {i + 1}" if len(terms) > 1 else ""
+            add(f"weight{i}", term.weight, name=f"weight{which}")
+            if not isinstance(term.order, DistributedOrder):
+                add(f"order{i}", term.order, name=f"order{which}")
+        if not _is_zero(self.velocity):
+            add("velocity", self.velocity)
+        if not _is_zero(self.reaction):
+            add("reaction", self.reaction, replace(scope, variables="xyztu"))
+        add(
+            "source",
+            0.0 if self.is_manufactured else self.source,
+            replace(scope, variables="xyztu"),
+        )
+        if self.exact is not None:
+            add("exact", self.exact)
+        if self.initial is not None:
+            add("initial", self.initial, replace(scope, timeless=True))
+        else:
+            add("initial", 0.0 if self.exact is None else self.exact)
+        return found
+
+
+_KINDS: dict[str, Any] = {
+    "domain": Domain,
+    "boundary": Mapping,
+    "fractional_laplacian": FractionalLaplacian | None,
+    "time": fem.Constant | None,
+}
+_RANGES = {"storage": (0.0,), "diffusivity": (0.0,), "weight": (0.0,), "order": (0.0, 1.0)}
+
+
+def _several(name: str, value: Any, kind: type) -> tuple[Any, ...]:
+    items = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise InputError(f"{name} takes {kind.__name__} objects, not {brief(item)}")
+    return items
+
+
+def _is_zero(value: Coefficient) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_zero, value))
+    return value is None or (type(value) in (int, float) and value == 0)

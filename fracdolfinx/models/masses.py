@@ -1,0 +1,49 @@
+"""The order-weighted mass matrices of the FDAC algorithm, as PETSc matrices."""
+
+import numpy as np
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fracdolfinx.coefficients.quantities import Samples
+from fracdolfinx.core.errors import InputError, require_count, require_number
+from fracdolfinx.core.parallel import together
+from fracdolfinx.fem.space import Space, weighted_mass
+from fracdolfinx.history.fdac import order_factors
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.temporal.grid import TimeGrid
+
+
+def order_weighted_masses(
+    model: Diffusion, grid: TimeGrid, step: int, terms: int, centre: float = 0.5
+) -> list[PETSc.Mat]:
+    """M_n^s = (κ c_n^s φ_j, φ_i), with c_n^s = (γ̄ − γ_n)^s / (s! Γ(2 − γ_n) τ^{γ_n}).
+
+    These are the matrices of Jia, Wang and Zheng (2023), section 4.1, with the weight κ inside,
+    summed over the model's memory terms. No boundary condition is applied. Collective; the
+    caller destroys them.
+
+    Args:
+        model: The problem.
+        grid: Gives t_n and τ.
+        step: n, from 1.
+        terms: How many to return: s = 0 ... terms − 1.
+        centre: γ̄, the middle of the order's range.
+    """
+    now = grid.step(require_count("step", step, high=grid.steps))
+    require_count("terms", terms, high=100)
+    require_number("centre", centre, 0, 1)
+    space, quantities = Space.of(model.domain, model.degree), model.quantities(now.t)
+    if not model.terms or any(f"order{i}" not in quantities for i in range(len(model.terms))):
+        raise InputError("order-weighted masses need memory terms, each with a plain order")
+    points = space.points(space.rule[0])
+    densities = np.zeros((terms, len(points)))
+    for i in range(len(model.terms)):
+        order, weight = (Samples(quantities[f"{role}{i}"], points) for role in ("order", "weight"))
+        with together(space.comm):
+            order.at(now.t)
+            weight.at(now.t)
+        densities += weight.values * order_factors(np.array(order.full()), centre, now.width, terms)
+    matrices = [petsc.assemble_matrix(space.form(weighted_mass, {"density": d})) for d in densities]
+    for matrix in matrices:
+        matrix.assemble()
+    return matrices

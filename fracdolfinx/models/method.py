@@ -1,0 +1,65 @@
+"""The numerical choices of a run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+from fracdolfinx.core.errors import InputError, brief, require_choice, require_number
+from fracdolfinx.linalg.petsc_options import check_options
+from fracdolfinx.schemes.grading import SCHEMES
+from fracdolfinx.schemes.memory import ENGINES
+from fracdolfinx.temporal.exponentials import TOLERANCES
+
+_CHOICES = {
+    "scheme": SCHEMES,
+    "history": ENGINES,
+    "coefficients": ("auto", "nodal", "quadrature"),
+    "advection": ("auto", "galerkin", "supg", "ellam"),
+    "tracking": ("rk4", "euler"),
+    "projection": ("interpolate", "l2", "ritz"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """How a model is solved.
+
+    Attributes:
+        scheme: "l1", "l2-1sigma" or "l2".
+        history: "auto", "soe", "fdac" or "direct".
+        tolerance: The relative error allowed in the memory kernel.
+        coefficients: "auto", "nodal" or "quadrature".
+        advection: "auto", "galerkin", "supg" or "ellam".
+        tracking: How ELLAM follows characteristics: "rk4" or "euler".
+        projection: How the initial value enters the space: "interpolate", "l2" or "ritz".
+        superconvergence: L2-1σ's α_n: "min", "root", or a number a for α(t_{n−a}).
+        solver: PETSc options.
+    """
+
+    scheme: str = "l1"
+    history: str = "auto"
+    tolerance: float = 1e-8
+    coefficients: str = "auto"
+    advection: str = "auto"
+    tracking: str = "rk4"
+    projection: str = "interpolate"
+    superconvergence: str | float = "min"
+    solver: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        require_number("method.tolerance", self.tolerance, *TOLERANCES)
+        if isinstance(self.superconvergence, str):
+            require_choice("superconvergence", self.superconvergence, ("min", "root"))
+        else:
+            require_number("superconvergence", self.superconvergence, 0, 1)
+        object.__setattr__(self, "solver", MappingProxyType(check_options(self.solver)))
+
+
+def or_default(method: Method | None) -> Method:
+    """The `method` argument of a public function as a `Method`."""
+    if not isinstance(method, Method | None):
+        raise InputError(f"method must be a Method, not {brief(method)}")
+    return method or Method()

@@ -1,0 +1,208 @@
+"""The user's own form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import analysis
+
+from fracdolfinx.coefficients.expressions import check_parameters, constant
+from fracdolfinx.coefficients.quantities import Quantity
+from fracdolfinx.coefficients.scope import Scope
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.models.dt import TimeDerivative, derivatives_in, is_linear
+from fracdolfinx.models.nullspace import declared_vectors
+from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
+
+_SPLIT = "take the parts of a mixed unknown with ufl.split(u), not u.sub(i) or u.split()"
+
+
+@dataclass(frozen=True, eq=False)
+class VariationalProblem:
+    """F(u; v) = 0 for all v at every time, where F contains `Dt`. Building it is collective.
+
+    Attributes:
+        F: The residual, linear in a test function of u's space.
+        u: The unknown. It holds the initial value when a run starts, and then follows the run.
+        bcs: DOLFINx Dirichlet conditions. Their values are read again for every step.
+        time: The `fem.Constant` that stands for t; the solver advances it.
+        prescribed: Functions and Constants that depend on time, such as Dirichlet values, each
+            with the coefficient that the solver sets it to before a step.
+        domain: For coefficients that are given by region.
+        parameters: Named numbers for expression strings.
+        nullspace: What can be added to u without changing F, such as a constant pressure: a
+            `PETSc.NullSpace`, or Functions in the space of u. Every increment is orthogonal to it.
+    """
+
+    F: ufl.Form
+    u: fem.Function
+    bcs: Sequence[fem.DirichletBC] | None = ()
+    _: KW_ONLY
+    time: fem.Constant | None = None
+    prescribed: Mapping[fem.Function | fem.Constant, Coefficient] = field(default_factory=dict)
+    domain: Domain = None  # type: ignore[assignment]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
+
+    def __post_init__(self) -> None:
+        self._check_unknown()
+        self._check_form()
+        self._check_time()
+        declared_vectors(self.nullspace, self.u.function_space)
+        mesh = self.u.function_space.mesh
+        if self.domain is None:
+            object.__setattr__(self, "domain", Domain(mesh))
+        if not isinstance(self.domain, Domain) or self.domain.mesh is not mesh:
+            raise InputError("domain must be the Domain of the mesh on which u lives")
+        object.__setattr__(self, "bcs", self._checked_conditions())
+        object.__setattr__(self, "prescribed", MappingProxyType(self._checked_prescribed()))
+        object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
+        for held in derivatives_in(self.F):
+            self._check_derivative(held)
+
+    def scope(self, start: float = 1.0) -> Scope:
+        """What this problem's coefficients may refer to."""
+        return Scope(self.domain, self.parameters, self.time, start)
+
+    @property
+    def terms(self) -> list[Derivative]:
+        """The fractional derivatives in F."""
+        return [self.term(held.derivative) for held in derivatives_in(self.F) if held.derivative]
+
+    def term(self, derivative: Derivative) -> Derivative:
+        """The derivative with its tempering as a number."""
+        tempering = constant("tempering", derivative.tempering, self.parameters)
+        return replace(derivative, tempering=tempering)
+
+    def quantities(self, held: TimeDerivative, start: float = 1.0) -> dict[str, Quantity]:
+        """The "weight" and, unless it is distributed, the "order" of a fractional derivative."""
+        found = {}
+        for role, high in (("order", 1.0), ("weight", np.inf)) if held.derivative else ():
+            name, value = f"the {role} of {held}", getattr(held.derivative, role)
+            if not isinstance(value, DistributedOrder):
+                self._require_known(name, value)
+                found[role] = Quantity(name, self.scope(start).field(name, value), 0.0, high)
+        return found
+
+    def _check_unknown(self) -> None:
+        if not isinstance(self.u, fem.Function):
+            raise InputError(
+                "the unknown u must be one fem.Function (of a mixed element, for a system), "
+                f"not a {type(self.u).__name__}"
+            )
+        if self.u.x.array.dtype != np.float64:
+            raise InputError(f"the unknown u must be real, float64, not {self.u.x.array.dtype}")
+        if len(self.u.function_space.component()):
+            raise InputError(f"the unknown u must be the whole Function; {_SPLIT}")
+
+    def _check_form(self) -> None:
+        F, V = self.F, self.u.function_space
+        if isinstance(F, ufl.equation.Equation):
+            raise InputError("F must be a residual: pass a - L, not a == L")
+        if not isinstance(F, ufl.Form):
+            hint = "; is '* dx' missing?" if isinstance(F, ufl.core.expr.Expr) else ""
+            raise InputError(f"F must be a UFL form, not a {type(F).__name__}{hint}")
+        for integral in F.integrals():
+            arguments = analysis.extract_arguments(integral)
+            if any(argument.number() for argument in arguments):
+                raise InputError(
+                    "F contains a trial function; write it with the unknown fem.Function u, even "
+                    "if it is linear"
+                )
+            if not arguments:
+                raise InputError("every term of F needs a test function, as in Dt(u) * v * dx")
+            if any(a.ufl_function_space() != V for a in arguments):
+                raise InputError("the test function in F must come from the space of u")
+            if not is_linear(integral.integrand(), arguments[0]):
+                raise InputError("F must be linear in the test function, which each term needs")
+        if not derivatives_in(F):
+            raise InputError("F contains no Dt, so nothing in it evolves in time")
+        for function in self.inputs()[0]:
+            if not isinstance(function, fem.Function):
+                raise InputError(f"{function} in F is not a fem.Function, so it has no values")
+            if function.function_space.mesh is not V.mesh:
+                raise InputError(f"'{function.name}' in F lives on another mesh than u")
+            if self._is_unknown(function):
+                raise InputError(f"F contains a view of the unknown; {_SPLIT}")
+
+    def inputs(self) -> tuple[list[fem.Function], list[fem.Constant]]:
+        """The Functions other than u, and the Constants, in F and under its derivatives."""
+        parts = [self.F, *(held.operand for held in derivatives_in(self.F))]
+        functions = {f: None for part in parts for f in analysis.extract_coefficients(part)}
+        constants = {c: None for part in parts for c in analysis.extract_constants(part)}
+        known = [f for f in functions if f is not self.u and not isinstance(f, TimeDerivative)]
+        return known, list(constants)
+
+    def _is_unknown(self, function: fem.Function) -> bool:
+        shared = np.may_share_memory(function.x.array, self.u.x.array)
+        return any_rank(self.u.function_space.mesh.comm, shared)
+
+    def _check_time(self) -> None:
+        time = self.time
+        if time is not None and not (
+            isinstance(time, fem.Constant) and not time.ufl_shape and time.dtype == np.float64
+        ):
+            raise InputError(f"time must be a scalar fem.Constant(mesh, 0.0), not {brief(time)}")
+
+    def _check_derivative(self, held: TimeDerivative) -> None:
+        if self.u not in analysis.extract_coefficients(held.operand):
+            raise InputError(
+                f"{held} does not contain the unknown '{self.u.name}' that was given to "
+                "VariationalProblem; Dt applies to the unknown, not to known Functions"
+            )
+        if held.derivative is not None:
+            self.term(held.derivative)
+            self.quantities(held)
+
+    def _require_known(self, name: str, value: Coefficient) -> None:
+        if isinstance(value, Mapping | list | tuple):
+            for part in value.values() if isinstance(value, Mapping) else value:
+                self._require_known(name, part)
+        elif isinstance(value, ufl.core.expr.Expr) and (
+            derivatives_in(value)
+            or any(map(self._is_unknown, analysis.extract_coefficients(value)))
+        ):
+            raise InputError(
+                f"{name} depends on the unknown, which Newton's method cannot follow there. "
+                "Put that factor in F itself, or use a Function that you update in evolve"
+            )
+
+    def _checked_conditions(self) -> tuple[fem.DirichletBC, ...]:
+        given: Any = () if self.bcs is None else self.bcs
+        conditions = tuple(given) if isinstance(given, list | tuple) else (given,)
+        for bc in conditions:
+            if not isinstance(bc, fem.DirichletBC):
+                raise InputError(f"bcs takes conditions from fem.dirichletbc, not {brief(bc)}")
+            if not self.u.function_space._cpp_object.contains(bc.function_space):
+                raise InputError(
+                    "a condition in bcs is not on the space of u or one of its subspaces; "
+                    "give fem.dirichletbc that space as its third argument"
+                )
+        return conditions
+
+    def _checked_prescribed(self) -> dict[Any, Coefficient]:
+        if not isinstance(self.prescribed, Mapping):
+            raise InputError(f"prescribed must be a dict, not {brief(self.prescribed)}")
+        for target, value in self.prescribed.items():
+            if not isinstance(target, fem.Function | fem.Constant):
+                raise InputError(
+                    f"the keys of prescribed are Functions and Constants, not {brief(target)}"
+                )
+            if isinstance(target, fem.Function):
+                if target.function_space.mesh is not self.domain.mesh:
+                    raise InputError(f"prescribed '{target.name}' lives on another mesh than u")
+                if target.ufl_element().is_mixed:
+                    raise InputError(f"prescribe the parts of '{target.name}', which is mixed")
+            if target is self.time or (
+                isinstance(target, fem.Function) and self._is_unknown(target)
+            ):
+                raise InputError("the unknown and the time cannot be prescribed")
+            self._require_known("a prescribed value", value)
+        return dict(self.prescribed)

@@ -1,0 +1,1 @@
+"""Advection along characteristics."""

@@ -1,0 +1,186 @@
+"""The advective half of an ELLAM step: the old solution, carried along the characteristics."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.mesh.lattice import Lattice
+from fracdolfinx.operators.ellam import traceback
+from fracdolfinx.operators.ellam.tracking import strain_rate, substeps, track_back
+
+# The greatest |∇V| Δt of a step: the work grows in proportion to it.
+MAX_STRAIN = 1000.0
+_MAX_HALVINGS = 14
+
+
+class Characteristics:
+    """Finds the ũ, zero on the boundary, with (ũ, φ_i) = ∫ u(x*) φ_i(x) det(∂x*/∂x) dx.
+
+    Here x* is the foot of the characteristic through x. A backward Euler step from ũ, without
+    advection, completes the scheme of Wang, Li and Wang. Each rank traces one slab of cells.
+
+    Args:
+        lattice: The box.
+        velocity: V at this rank's own unknowns at a time, shape (dim, unknowns). Collective.
+        steady: Whether V is known not to change.
+        tracking: "euler" or "rk4".
+    """
+
+    def __init__(
+        self, lattice: Lattice, velocity: Callable[[float], Array], steady: bool, tracking: str
+    ) -> None:
+        self.lattice = lattice
+        self.steady = steady
+        self.tracking = tracking
+        self._owned_velocity = velocity
+        self._samples: dict[float, tuple[Array, float]] = {}
+        rank, ranks = lattice.comm.rank, lattice.comm.size
+        first, last = (lattice.cells[0] * r // ranks for r in (rank, rank + 1))
+        self._slab = slice(first, last + 1)
+        self._heads = np.indices((last + 1 - first, *lattice.shape[1:]), dtype=np.float64)
+        self._heads[0] += first
+        # Feet this near, in cells, are the same but for rounding.
+        self._slack = 1e-11 + 4 * float(np.spacing(float(max(lattice.cells))))
+        self._feet = np.full_like(self._heads, np.nan)
+        self._factors: list[sparse.csr_array] = []
+        self._span, self._too_long = math.nan, math.inf
+        self._mass = [_factor_mass(n - 1) for n in lattice.cells]
+
+    def require_step(self, step: float, time: float) -> None:
+        """Refuse a step too long to track in the velocity at `time`. Collective."""
+        rate = self._velocity(time)[1]
+        if rate * step > MAX_STRAIN:
+            raise InputError(
+                f"the time step {step:g} is too long for ELLAM: the velocity's gradient is "
+                f"{rate:.3g} at t = {time:g}, so the largest step allowed is "
+                f"{MAX_STRAIN / rate:.3g}; raise time.steps"
+            )
+
+    def speeds(self, time: float) -> Array:
+        """The greatest |V| along each axis, in cells per unit of time. Collective."""
+        if not self.steady:
+            self._samples = {}
+        return np.array([np.abs(component).max() for component in self._velocity(time)[0]])
+
+    def carry(self, owned: Array, start: float, end: float) -> Array:
+        """ũ at `end` from u at `start`, both on this rank's own unknowns. Collective."""
+        if not self.steady:
+            # The caller may have changed the velocity's Function since the last step.
+            self._samples = {}
+        return self.lattice.owned(self._carry(self.lattice.gather(owned), start, end, 0))
+
+    def _carry(self, values: Array, start: float, end: float, halvings: int) -> Array:
+        if self._prepare(start, end):
+            return self.project(self._load(values))
+        if halvings == _MAX_HALVINGS:
+            raise SolverError(
+                f"characteristics cross between t = {start:g} and {end:g}, however the step is "
+                "divided; check that the velocity is bounded there"
+            )
+        middle = (start + end) / 2
+        return self._carry(
+            self._carry(values, start, middle, halvings + 1), middle, end, halvings + 1
+        )
+
+    def _prepare(self, start: float, end: float) -> bool:
+        """Make the traceback matrix of an interval, unless the cells deform too much over it."""
+        span = end - start
+        if self.steady:
+            rounding = 4 * math.ulp(max(abs(start), abs(end)))
+            if abs(span - self._span) <= rounding:
+                return True
+            if span >= self._too_long - rounding:
+                return False
+        feet = self._track(start, end)
+        if any_rank(self.lattice.comm, not traceback.is_traceable(feet)):
+            self._too_long = span
+            return False
+        if feet.shape[1] > 1 and not np.abs(feet - self._feet).max() <= self._slack:
+            self._feet, self._factors = feet, self._traceback_factors(feet)
+        self._span = span
+        return True
+
+    def _track(self, start: float, end: float) -> Array:
+        strain = 0.0
+
+        def velocity(time: float) -> Array:
+            nonlocal strain
+            self.require_step(end - start, time)
+            values, rate = self._velocity(time)
+            strain = max(strain, rate * (end - start))
+            return values
+
+        velocity(end)
+        while True:
+            count = substeps(strain, self.tracking)
+            feet = track_back(self._heads, velocity, start, end, self.tracking, count)
+            # The substeps may have met a steeper velocity than the one they were chosen for.
+            if substeps(strain, self.tracking) == count:
+                return feet
+
+    def _velocity(self, time: float) -> tuple[Array, float]:
+        """V on the whole lattice, in cells per unit of time, and its strain rate."""
+        key = 0.0 if self.steady else time
+        if key not in self._samples:
+            components = zip(self._owned_velocity(time), self.lattice.spacing, strict=True)
+            values = np.array([self.lattice.gather(v) / h for v, h in components])
+            self._samples = dict([*self._samples.items()][-3:])
+            self._samples[key] = values, strain_rate(values)
+        return self._samples[key]
+
+    def _traceback_factors(self, feet: Array) -> list[sparse.csr_array]:
+        """One matrix per axis where the axes move independently, or else one for the slab."""
+        dim, shape = len(feet), self.lattice.shape
+        lines = [
+            feet[axis][tuple(slice(None) if a == axis else slice(1) for a in range(dim))]
+            for axis in range(dim)
+        ]
+        if all(np.abs(f - line).max() <= self._slack for f, line in zip(feet, lines, strict=True)):
+            return [traceback.line_matrix(f.ravel(), n) for f, n in zip(lines, shape, strict=True)]
+        return [traceback.traceback_matrix(feet, shape)]
+
+    def _load(self, values: Array) -> Array:
+        load = np.zeros(self.lattice.shape)
+        if len(self._factors) == values.ndim:
+            for axis, matrix in enumerate(self._factors):
+                values = _along(axis, values, matrix.dot)
+            load[self._slab] = values
+        elif self._factors:
+            load[self._slab] = (self._factors[0] @ values.ravel()).reshape(self._heads.shape[1:])
+        if self.lattice.comm.size > 1:
+            self.lattice.comm.Allreduce(MPI.IN_PLACE, load)
+        return load
+
+    def project(self, load: Array) -> Array:
+        """Solve with the mass matrix of the interior nodes, which is tridiagonal axis by axis."""
+        inner = load[self.lattice.interior]
+        for axis, factors in enumerate(self._mass):
+            inner = _along(axis, inner, partial(_solve_mass, factors))
+        values = np.zeros_like(load)
+        values[self.lattice.interior] = inner
+        return values
+
+
+def _factor_mass(n: int) -> tuple[Array, Array]:
+    diagonal, beside = np.full(n, 2 / 3), np.full(n - 1, 1 / 6)
+    return lapack.dpttrf(diagonal, beside)[:2] if n > 1 else (diagonal, beside)
+
+
+def _solve_mass(factors: tuple[Array, Array], load: Array) -> Array:
+    return lapack.dpttrs(*factors, load)[0] if len(load) > 1 else load / factors[0]
+
+
+def _along(axis: int, values: Array, action: Callable[[Array], Array]) -> Array:
+    """Apply `action`, which maps the columns of a matrix, to the lines along `axis`."""
+    moved = np.moveaxis(values, axis, 0)
+    result = action(moved.reshape(len(moved), -1))
+    return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)

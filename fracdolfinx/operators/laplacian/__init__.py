@@ -1,0 +1,1 @@
+"""The fractional Laplacian on a uniform box."""

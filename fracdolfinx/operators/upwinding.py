@@ -1,0 +1,56 @@
+"""The parameter of streamline-upwind stabilisation (SUPG), and the derivatives it needs."""
+
+import basix
+import numpy as np
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.points import Points, polynomial_basis
+
+
+class Upwinding:
+    """Works on values at the quadrature points of all owned cells."""
+
+    def __init__(self, space: Space, points: Points) -> None:
+        self._space = space
+        self._inverse = np.linalg.inv(points.jacobians())
+        basis = polynomial_basis(space.mesh, space.degree + 1, points.reference, derivatives=1)
+        self._gradients = basis[1:] @ np.linalg.pinv(basis[0])
+
+    def parameter(self, velocity: Array, diffusivity: Array, always: bool) -> Array:
+        """δ = ξ h/(2|v|) per cell, with h the node spacing along the flow and Pe = |v| h/(2K).
+
+        ξ = max(0, 1 − 1/Pe) is the least that prevents oscillation, and leaves cells with Pe ≤ 1
+        alone. With `always`, ξ = coth Pe − 1/Pe.
+        """
+        flow, spread = self._cell_mean(velocity), self._cell_mean(diffusivity)
+        along = np.einsum("cji,ic->cj", self._inverse.mean(axis=1), flow)
+        if self._space.mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron):
+            crossings = (np.abs(along).sum(axis=1) + np.abs(along.sum(axis=1))) / 2
+        else:
+            crossings = np.abs(along).max(axis=1)
+        crossings *= self._space.degree
+        square = (flow**2).sum(axis=0)
+        with np.errstate(all="ignore"):
+            if spread.ndim == 3:
+                spread = np.einsum("ic,ijc,jc->c", flow, spread, flow) / square
+            peclet = square / (2 * crossings * spread)
+            share = 1 / np.tanh(peclet) - 1 / peclet if always else 1 - 1 / peclet
+            return np.where((peclet > 1e-4) & (share > 1e-12), share / (2 * crossings), 0.0)
+
+    def gradient(self, values: Array) -> Array:
+        """∇ of the cellwise polynomial through the values, along a new first axis."""
+        cells, points = len(self._inverse), self._gradients.shape[1]
+        shape = values.shape[:-1]
+        local = np.einsum(
+            "jqr,...cr->j...cq", self._gradients, values.reshape(*shape, cells, points)
+        )
+        inverse = np.broadcast_to(self._inverse, (cells, points, *self._inverse.shape[2:]))
+        return np.einsum("cqji,j...cq->i...cq", inverse, local).reshape(
+            self._space.dim, *values.shape
+        )
+
+    def _cell_mean(self, values: Array) -> Array:
+        weights = self._space.rule[1]
+        per_cell = values.reshape(*values.shape[:-1], len(self._inverse), len(weights))
+        return per_cell @ (weights / weights.sum())

@@ -1,1 +1,0 @@
-"""Models and the time loop: where space meets time."""

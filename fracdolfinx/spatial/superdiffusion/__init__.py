@@ -1,1 +1,0 @@
-"""The fractional Laplacian and ELLAM advection on the lattice of a uniform box."""

@@ -1,0 +1,198 @@
+"""A `Diffusion` model on its space: everything that is settled before the first step."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import global_range, machine_count, together
+from fracdolfinx.core.resources import require_memory
+from fracdolfinx.fem.layout import SitePlan
+from fracdolfinx.fem.refinement import steady_density
+from fracdolfinx.fem.resolution import warn_of_thin_layers
+from fracdolfinx.fem.space import Space
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.operators import projection
+from fracdolfinx.operators.transport import Transport
+from fracdolfinx.schemes.grading import auto_grading
+from fracdolfinx.schemes.memory import MemoryPlan
+from fracdolfinx.temporal.derivatives import DistributedOrder
+from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid, sample_times
+
+_TURNS, _EVENTS = 16, 64
+_NOT_ONE_ORDER = (
+    "scheme 'l2-1sigma' imposes the equation at a point set by one order α(t), so it does not "
+    "support {}; use scheme 'l2'"
+)
+
+
+class Discretisation:
+    """Building it is collective, and refuses what is invalid, unsupported or too large.
+
+    Args:
+        model, grid, method: The run.
+        adaptive: The grid is nominal, and two steppers take turns with this discretisation.
+        events: Times at which the data peak or have just jumped.
+
+    Attributes:
+        quantities: The model's coefficients by role.
+        space: The finite element space.
+        transport: The operator without time derivatives.
+        sites: Where the pointwise terms are evaluated.
+        plan: How the memory is kept.
+        steady_source: A source that is constant in time, at the quadrature points; or None.
+    """
+
+    def __init__(
+        self,
+        model: Diffusion,
+        grid: TimeGrid,
+        method: Method,
+        adaptive: bool = False,
+        events: Sequence[float] = (),
+    ) -> None:
+        if model.is_manufactured:
+            from fracdolfinx.models.manufactured import manufactured_source
+
+            model = replace(model, source=manufactured_source(model, grid.start))
+        self.model, self.grid, self.method, self.adaptive = model, grid, method, adaptive
+        self.plan = MemoryPlan(
+            model.terms, grid, method.scheme, method.history, method.tolerance, orders=(0.5, 0.5)
+        )
+        times = sample_times(grid)
+        self.quantities = quantities = model.quantities(times[0])
+        if method.scheme == "l2-1sigma" and (
+            len(model.terms) > 1 or ("order0" not in quantities and model.terms)
+        ):
+            raise InputError(_NOT_ONE_ORDER.format("several terms or a distributed order"))
+        self._require_memory()
+        self.space = space = Space.of(model.domain, model.degree)
+
+        pointwise = {role: q for role, q in quantities.items() if _is_pointwise(role, q)}
+        self.steady_source = None
+        if "source" not in pointwise:
+            refine = method.coefficients == "auto"
+            self.steady_source = steady_density(space, quantities["source"], times[0], refine)
+        self.sites = SitePlan(
+            space,
+            pointwise,
+            method.coefficients,
+            _telling_times(grid, pointwise),
+            events[:: 1 + len(events) // _EVENTS],
+        )
+        self._order: Samples | None = None
+        if method.scheme == "l2-1sigma" and model.terms:
+            # The quadrature points show a jump that the nodes of smooth cells would miss.
+            everywhere = space.nodes if len(self.sites.usual) == 1 else space.points(space.rule[0])
+            self._order = Samples(quantities["order0"], everywhere)
+        self.plan = replace(self.plan, orders=space.recall("orders", lambda: self._preview(times)))
+        self._require_memory()
+
+        roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
+        if method.advection == "ellam":
+            roles.remove("velocity")
+        interior = {role: quantity for role, quantity in quantities.items() if role in roles}
+        scope = model.scope(times[0])
+        self.transport = Transport(
+            space, scope, interior, model.boundary, model.wells, method.advection
+        )
+        space.recall("transport", lambda: self.transport.preview(times))
+        self.transport.update(times[0])
+        for role in ("diffusivity", "reaction"):
+            if role in interior and method.coefficients == "auto":
+                check = partial(
+                    warn_of_thin_layers, space, interior[role], times[:: len(times) // 2 + 1]
+                )
+                space.recall(f"layers of {role}", check)
+
+    def initial_values(self) -> Array:
+        """u at the start."""
+        arguments = (self.space, self.quantities["initial"], self.grid.start)
+        if self.method.projection == "ritz":
+            diffusivity = self.quantities["diffusivity"]
+            return projection.ritz_projection(*arguments, diffusivity, self.transport.fixed)
+        if self.method.projection == "l2":
+            return projection.l2_projection(*arguments)
+        return projection.interpolate(*arguments)
+
+    def single_order(self, t: float) -> float:
+        """α(t) for L2-1σ, which is 0 without a memory term."""
+        if self._order is None:
+            return 0.0
+        if self._order.quantity.field.uniform:
+            return self._order.at(t)
+        with together(self.space.comm):
+            self._order.at(t)
+        least, greatest = global_range(self.space.comm, self._order.range)
+        if greatest - least > 1e-12:
+            raise InputError(_NOT_ONE_ORDER.format("an order that varies in space"))
+        return greatest
+
+    def _preview(self, times: list[float]) -> tuple[float, float]:
+        """Check the coefficients across the run before it starts, and find the orders' range."""
+        ranges = [t.order.bounds for t in self.plan.terms if isinstance(t.order, DistributedOrder)]
+        for t in times:
+            for sites in self.sites.evaluate(self.sites.usual, t):
+                ranges += [s.range for role, s in sites.samples.items() if role.startswith("order")]
+            self.single_order(t)
+        lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
+        least, greatest = global_range(self.space.comm, (min(lows), max(highs)))
+        return max(0.0, least), min(1.0, greatest)
+
+    def _require_memory(self) -> None:
+        mesh, degree, dim = self.model.domain.mesh, self.model.degree, self.model.domain.dim
+        cells = mesh.topology.index_map(dim).size_global
+        simplex = "tri" in mesh.topology.cell_name() or "tet" in mesh.topology.cell_name()
+        unknowns = cells * degree**dim / (math.factorial(dim) if simplex else 1)
+        nonzeros = unknowns * (degree + 2) ** dim * (0.6 if simplex else 1)
+        points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
+        space = cells * (300 + 4 * points) + 90 * nonzeros + 300 * unknowns
+        history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
+        if self.adaptive:
+            space, history = space + 12 * nonzeros + 200 * unknowns, 2 * history
+        advice = "lower mesh.cells or mesh.degree"
+        if history > space and self.plan.engine != "soe":
+            advice = "set method.history to 'soe', or lower time.steps"
+        what = f"a run of {self.grid.steps} steps with {unknowns:.3g} unknowns"
+        what += f" and history '{self.plan.engine}'"
+        require_memory(space + history, what, advice, machine_count(mesh.comm))
+
+
+def _telling_times(grid: TimeGrid, quantities: Mapping[str, Quantity]) -> list[float]:
+    """The sample times, and the first few at which an expression switches."""
+    times = set(sample_times(grid))
+    for quantity in quantities.values():
+        if not quantity.field.uniform:
+            times.update(quantity.field.turns(grid.points[1:])[:_TURNS])
+    return sorted(times)
+
+
+def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+    """The grid with the grading that suits the orders at the start."""
+    space = Space.of(model.domain, model.degree)
+    quantities = model.quantities(grid.start)
+
+    def start_range(role: str) -> tuple[float, float]:
+        samples = Samples(quantities[role], space.points(space.rule[0]))
+        with together(space.comm):
+            samples.at(grid.start)
+        return global_range(space.comm, samples.range)
+
+    ranges = [
+        term.order.bounds if isinstance(term.order, DistributedOrder) else start_range(f"order{i}")
+        for i, term in enumerate(model.terms)
+    ]
+    has_storage = start_range("storage")[0] > 0
+    orders = list(zip(model.terms, ranges, strict=True))
+    return grid.with_grading(auto_grading(scheme, orders, has_storage))
+
+
+def _is_pointwise(role: str, quantity: Quantity) -> bool:
+    field = quantity.field
+    if role == "source":
+        return field.uniform or not field.steady
+    return field.nonlinear or role.startswith(("storage", "order", "weight"))

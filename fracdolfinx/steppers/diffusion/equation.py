@@ -1,0 +1,177 @@
+"""The discrete equation of a step: its residual, its matrix, and the integral of each term."""
+
+import warnings
+
+import numpy as np
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.evaluation import NodalSites
+from fracdolfinx.fem.space import load
+from fracdolfinx.fem.system import CorrectionSystem
+from fracdolfinx.steppers.diffusion.discretisation import Discretisation
+from fracdolfinx.steppers.diffusion.matrix_watch import Change, MatrixWatch
+from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
+from fracdolfinx.temporal.grid import Step
+
+UPTAKES = ("storage", "memory", "time_error")
+NO_AMOUNTS = dict.fromkeys((*UPTAKES, "source", "boundary", "wells", "reaction"), 0.0)
+# A known part of the right-hand side, and what it adds to each term's integral.
+Extra = tuple[Array, dict[str, float]]
+
+
+class StepEquation:
+    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + blend × increment.
+
+    The residual is always exact. The matrix only turns it into a small correction, so it may lag
+    behind the coefficients. Every method is collective.
+
+    Attributes:
+        is_local: The whole operator is the sparse matrix A.
+        watch: Knows how far the matrix lags.
+    """
+
+    is_local = True
+
+    def __init__(self, problem: Discretisation) -> None:
+        self.problem, self.space, self.transport = problem, problem.space, problem.transport
+        self.system = CorrectionSystem(self.space, self.transport.fixed, problem.method.solver)
+        self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
+        self._tests: dict[str, Array] | None = None
+        self.watch = MatrixWatch(self.space, self.transport)
+        self._warned = False
+
+    def begin(
+        self,
+        step: Step,
+        t: float,
+        blend: float,
+        previous: Array,
+        terms: list[PointwiseTerms],
+        extra: Extra | None,
+    ) -> None:
+        """Pose the equation at time t, to which the transport and the sites have been brought."""
+        self.step, self.t, self.blend, self.previous = step, t, blend, previous
+        self._terms, self._extra = terms, extra
+        tests = self.transport.test_inputs
+        for term in terms:
+            term.sites.test_with(tests)
+        if self._tests is None or (tests is not self._tests and (tests or self._tests)):
+            self._tests, self._source_load = tests, None
+            if (density := self.problem.steady_source) is not None:
+                self._source_load = self.space.vector(load, {"density": density} | tests)
+                self._source_total = self._source_load.sum()
+
+    def correction(self, increment: Array, scale: float, slack: float) -> Array:
+        """What to add to the increment to satisfy the equation, or its linearisation.
+
+        The matrix may lag by the share `slack`, unless growth could magnify that.
+        """
+        if self._nonlinear or self.transport.growth or self.system.solver.is_exact:
+            slack = 0.0
+        residual = self.residual(increment, slack)
+        correction, self._dirichlet_flux = self.system.solve(residual, scale)
+        return correction
+
+    def residual(self, increment: Array, slack: float | None) -> Array:
+        """This rank's share of the residual. With a `slack`, the matrix is brought within it."""
+        space, transport, terms = self.space, self.transport, self._terms
+        state = self.state(increment)
+        if self._nonlinear:
+            with together(space.comm):
+                forcings = [term.forcing(increment, state, self.blend) for term in terms]
+        else:
+            forcings = [term.forcing(increment, state, self.blend) for term in terms]
+        change = None if slack is None else self.watch.compare(terms, self.blend, slack)
+        rewrite = change is not None
+        if change is not None and change.large:
+            self._require_level()
+        values, parts = self.system.matrix.values, list(zip(terms, forcings, strict=True))
+        if isinstance(nodes := terms[0].sites, NodalSites):
+            term, forcing = parts.pop(0)
+            density = _spread(term.density, forcing) if rewrite else None
+            residual = self.system.combine(
+                nodes.mass, density, forcing, transport.matrix, self.blend, state
+            )
+        else:
+            residual = -space.pattern.multiply(transport.matrix, state)
+            if rewrite:
+                np.multiply(transport.matrix, self.blend, out=values)
+        for term, forcing in parts:
+            term.sites.add_load(forcing, residual)
+            if rewrite:
+                term.sites.add_matrix(_spread(term.density, forcing), values)
+        if change is not None:
+            self._publish(change)
+        for known in (transport.load, self._source_load, self._extra and self._extra[0]):
+            if known is not None:
+                residual += known
+        return residual
+
+    def state(self, increment: Array) -> Array:
+        """u at the time at which the equation holds."""
+        return self.previous + (increment if self.blend == 1 else self.blend * increment)
+
+    def _publish(self, change: Change) -> None:
+        self.system.publish()
+        self.system.solver.keeps_diagonal = not change.operator
+        if change.large:
+            symmetric = self.transport.symmetric and change.symmetric
+            self.system.choose_solver(self.transport.matrix, self.blend, symmetric)
+
+    def warn_if_outrun(self) -> None:
+        """An implicit step longer than the time of growth turns growth into decay, or flips u."""
+        if self._warned or not (self._nonlinear or self.transport.growth):
+            return
+        outrun = any(term.is_outrun(self.blend * self.transport.growth) for term in self._terms)
+        if any_rank(self.space.comm, outrun):
+            self._warned = True
+            warnings.warn(
+                f"at t = {self.t:g}, the source or reaction makes u grow faster than a step of "
+                f"{self.step.width:g} can follow; check the result with shorter steps",
+                stacklevel=2,
+            )
+
+    def _require_level(self) -> None:
+        """With no inertia, something else has to tell u from u + 1."""
+        anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
+        anchored = anchored or any(np.any(term.density) for term in self._terms)
+        if self.is_local and not self._nonlinear and not any_rank(self.space.comm, bool(anchored)):
+            raise InputError(
+                "with storage 0 and no memory, nothing fixes the level of u; add a memory term, "
+                "a reaction, or a value or transfer on some boundary"
+            )
+
+    def rates(self, increment: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, after a correction.
+
+        The uptakes are those of the storage and the memory; the gains are positive inward.
+        """
+        rates = NO_AMOUNTS | self.transport.gains
+        rates["boundary"] += self._dirichlet_flux
+        for term in self._terms:
+            term.tally(increment, self.step.width, rates)
+        if self._source_load is not None:
+            rates["source"] += self._source_total
+        if self.transport.losses:
+            state = self.state(increment)
+            for name, loss in self.transport.losses.items():
+                rates[name] -= loss.dot(state)
+        if self._extra is not None:
+            for name, rate in self._extra[1].items():
+                rates[name] += rate
+        return rates
+
+    def imbalance_at_rest(self, factor: float) -> Extra:
+        """`factor` times what the time derivatives must balance while u keeps its value."""
+        residual = factor * self.residual(np.zeros(self.space.size), slack=None)
+        return residual, {"time_error": -residual.sum()}
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self.system.close()
+
+
+def _spread(density: Array | float, like: Array) -> Array:
+    return density if isinstance(density, np.ndarray) else np.full_like(like, density)

@@ -1,0 +1,94 @@
+"""Noticing when a step's matrix must be rewritten, and when its preconditioner is out of date."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fracdolfinx.core.arrays import Values
+from fracdolfinx.core.compiled import compiled, entry
+from fracdolfinx.core.parallel import any_rank, greatest
+from fracdolfinx.fem.space import Space
+from fracdolfinx.operators.transport import Transport
+from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
+
+# A preconditioner serves until the numbers that it was built from have moved by this share.
+_DRIFT = 0.4
+
+
+class Change(NamedTuple):
+    """How the matrix differs from the last one.
+
+    Attributes:
+        operator: A has changed, and not only the density.
+        large: Since the last large change, the density somewhere or the size of A has drifted.
+        symmetric: The mass term is symmetric.
+    """
+
+    operator: bool
+    large: bool
+    symmetric: bool
+
+
+class MatrixWatch:
+    """Follows the ingredients of M diag(density) + blend A. Collective.
+
+    Attributes:
+        lag: The greatest relative distance of the written density, plus that of the written blend,
+            from those last compared. A solve with the written matrix errs by about this share.
+    """
+
+    def __init__(self, space: Space, transport: Transport) -> None:
+        self._space, self._transport = space, transport
+        self._version, self._blend, self._layout, self._trace = -1, 0.0, [0], 0.0
+        self._written: list[Values] = []
+        self._settled: list[Values] = []
+        self._settled_operator = (0.0, False)
+        self.lag = 0.0
+
+    def compare(self, terms: list[PointwiseTerms], blend: float, slack: float) -> Change | None:
+        """The change that these terms bring, or None if the matrix lags by `slack` at most."""
+        comm, operator = self._space.comm, self._version != self._transport.version
+        if operator:
+            self._version = self._transport.version
+            diagonal = self._transport.matrix[self._space.pattern.diagonal]
+            self._trace = comm.allreduce(np.abs(diagonal).sum())
+        layout = [id(term.sites) for term in terms]
+        same = layout == self._layout
+        lag = self._distance(terms, self._written) if same else math.inf
+        self.lag = lag + abs(blend - self._blend) / blend
+        if self.lag <= slack and not operator:
+            return None
+        # Scaling the columns of the mass matrix one by one spoils its symmetry.
+        skew = any_rank(
+            comm, any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
+        )
+        size, (settled, was_skew) = blend * self._trace, self._settled_operator
+        large = (
+            not same
+            or skew != was_skew
+            or abs(size - settled) > _DRIFT * max(size, settled)
+            or self._distance(terms, self._settled) > _DRIFT
+        )
+        self._written = [term.density for term in terms]
+        self._layout, self._blend, self.lag = layout, blend, 0.0
+        if large:
+            self._settled, self._settled_operator = self._written, (size, skew)
+        return Change(operator, large, not skew)
+
+    def _distance(self, terms: list[PointwiseTerms], densities: list[Values]) -> float:
+        distance = 0.0
+        for term, density in zip(terms, densities, strict=True):
+            distance = _relative_gap(term.density, density, len(term.sites.volumes), distance)
+        return greatest(self._space.comm, distance)
+
+
+@compiled
+def _relative_gap(a: Values, b: Values, count: int, gap: float) -> float:
+    """The greatest |a − b|/max(|a|, |b|), or `gap` if that is greater."""
+    for i in range(count):
+        difference = abs(entry(a, i) - entry(b, i))
+        size = max(abs(entry(a, i)), abs(entry(b, i)))
+        if difference > gap * size:
+            gap = difference / size
+    return gap

@@ -1,0 +1,259 @@
+"""One step of `Diffusion`: guess the increment, then correct it with a linear solve."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import summing
+from fracdolfinx.core.errors import SolverError
+from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.core.snapshots import Snapshot, nested, section
+from fracdolfinx.operators.projection import ErrorNorm
+from fracdolfinx.schemes.grading import superconvergence_offset
+from fracdolfinx.schemes.memory import Memory
+from fracdolfinx.steppers.diffusion.discretisation import Discretisation
+from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, UPTAKES, Extra, StepEquation
+from fracdolfinx.steppers.diffusion.fingerprint import identify
+from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
+from fracdolfinx.steppers.diffusion.predictor import Predictor
+from fracdolfinx.temporal.derivatives import RiemannLiouville
+from fracdolfinx.temporal.grid import Step
+
+_NEWTON_LIMIT = 30
+_REFINEMENTS = _CAUTIOUS = 3
+# The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
+_LAG_ERROR, _MOST_LAG = 0.1, 0.01
+
+
+class DiffusionStepper:
+    """The `Stepper` of a `Diffusion` model.
+
+    Attributes:
+        previous: u at the last accepted step.
+        increment: u − previous, for the last attempt.
+        totals: This rank's share of the mass balance.
+    """
+
+    def __init__(self, problem: Discretisation) -> None:
+        self.problem, self.space = problem, problem.space
+        self.u = fem.Function(self.space.V, name="u")
+        self._values = self.u.x.array
+        self._values[:] = self.previous = problem.initial_values()
+        self.memory = Memory(problem.plan, self.previous)
+        self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
+        self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
+        exact = problem.quantities.get("exact")
+        self._error = exact and ErrorNorm(self.space, exact)
+        self.totals = dict(NO_AMOUNTS)
+        self.equation = self.make_equation()
+        self.space.recall("rehearsal", self._rehearse)
+        self.show_time()
+
+    def _rehearse(self) -> None:
+        """Try the first step, so that compiling and refusing bad options belong to the set-up."""
+        try:
+            # The real attempt reports a failure, or with adaptive steps may well avoid it.
+            with suppress(SolverError):
+                self.attempt(self.problem.grid.step(1))
+        except BaseException:
+            self.close()
+            raise
+        self._values[:] = self.previous
+        self.equation.system.solver.iterations = 0
+
+    def show_time(self) -> None:
+        """Evaluating moves the user's time Constant about; between steps it is the level's."""
+        if self.problem.model.time is not None:
+            self.problem.model.time.value = self.memory.time
+
+    def make_equation(self) -> StepEquation:
+        """The algebra of a step; models with further operators bring their own."""
+        return StepEquation(self.problem)
+
+    def substeps(self, step: Step) -> int:
+        """Into how many equal parts a step of a fixed grid must be cut."""
+        return 1
+
+    def attempt(self, step: Step) -> None:
+        """See `Stepper.attempt`."""
+        problem, offset, opening = self.problem, 0.0, None
+        if problem.method.scheme == "l2-1sigma":
+            choice = problem.method.superconvergence
+            offset = superconvergence_offset(problem.single_order, step, choice)
+            opening = self._opening_rate(offset) if step.n == 1 else None
+        t = step.t - offset * step.width
+        self.memory.begin(step, offset, from_slope=opening is not None)
+        problem.transport.update(t)
+        terms = [PointwiseTerms(sites, self.memory, t) for sites in problem.sites.at(t)]
+
+        # A guess could carry u to where a nonlinear term is not defined.
+        guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
+        with together(self.space.comm):
+            problem.transport.set_fixed(step.t, guess, less=self.previous)
+        self._step, self.increment = step, problem.transport.agree(guess)
+        self.equation.begin(step, t, 1 - offset, self.previous, terms, opening)
+        try:
+            # Near a steady state, the rounding of u is all that is left to solve for.
+            self._correct(max(self._predictor.scale(step.width), 1e-7 * self._norm))
+            if self._nonlinear:
+                with together(self.space.comm):
+                    for term in terms:
+                        term.require_no_pole()
+        except SolverError as error:
+            raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
+
+    def _correct(self, scale: float) -> None:
+        """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
+        tolerance = self.equation.system.solver.rtol
+        # Room for a correction three times the last one.
+        slack = min(_MOST_LAG, _LAG_ERROR * tolerance * scale / (3 * self._last_change + 1e-300))
+        for count in range(1, _NEWTON_LIMIT + 1):
+            correction = self.equation.correction(self.increment, scale, slack)
+            held = self._nonlinear and count <= _CAUTIOUS and self._hold_at_zero(correction)
+            squares = _advance(
+                self.previous, self.increment, correction, self._values, self.space.owned
+            )
+            if self.space.comm.size > 1:
+                self.space.comm.Allreduce(MPI.IN_PLACE, squares)
+            change, self._size, solution = map(math.sqrt, squares.tolist())
+            self._trial_norm = solution
+            if not math.isfinite(solution):
+                raise SolverError("the solution is no longer finite")
+            if count == 1:
+                self._last_change, slack = change, 0.0
+            if self.equation.watch.lag * change > _LAG_ERROR * tolerance * scale:
+                continue
+            if self._nonlinear:
+                scale = self._size
+                if not held and change <= max(tolerance * self._size, 1e-13 * solution):
+                    return
+            elif max(scale, change) <= 100 * solution or count == _REFINEMENTS:
+                return
+            else:
+                scale = solution
+        names = [q.name for q in self.problem.quantities.values() if q.field.nonlinear]
+        raise SolverError(
+            f"Newton's method did not converge; take shorter steps, or smooth the "
+            f"{' or the '.join(names) or 'data'} where it jumps in u"
+        )
+
+    def _hold_at_zero(self, correction: Array) -> bool:
+        """Stop Newton's method at u = 0 on its way to the other sign; whether that was needed.
+
+        Rate laws such as u/(K + u) have a pole just beyond zero, and a false root beyond that.
+        """
+        u = self.previous + self.increment
+        crossing = (u * (u + correction) < 0) & (np.abs(u) > 1e-14 * np.abs(self.previous))
+        correction[crossing] = -u[crossing]
+        return any_rank(self.space.comm, crossing.any())
+
+    def _opening_rate(self, offset: float) -> Extra | None:
+        """(1 − α₁) s u_t at the start, from the equation: L2-1σ's first step needs it beside u_t.
+
+        None where u_t(t₀) is not finite or not defined, or s changes; the step then takes a plain
+        difference.
+        """
+        problem, start = self.problem, self.problem.grid.start
+        singular = any(isinstance(term, RiemannLiouville) for term in problem.plan.terms)
+        if singular or not self.equation.is_local:
+            return None
+        step = problem.grid.step(1)
+        try:
+            layout = problem.sites.evaluate(problem.sites.usual, step.t - offset * step.width)
+            later = [np.array(sites.samples["storage"].values) for sites in layout]
+            problem.transport.update(start)
+            problem.sites.evaluate(layout, start)
+        except (ValueError, ArithmeticError):
+            return None
+        storages = zip((sites.samples["storage"] for sites in layout), later, strict=True)
+        unfit = any(s.range[0] <= 0 or np.any(s.values != then) for s, then in storages)
+        if any_rank(self.space.comm, unfit):
+            return None
+        self.memory.begin(step)
+        terms = [PointwiseTerms(sites, self.memory, start) for sites in layout]
+        self.equation.begin(step, start, 1.0, self.previous, terms, None)
+        return self.equation.imbalance_at_rest(1 - 2 * offset)
+
+    def accept(self) -> None:
+        """See `Stepper.accept`."""
+        width = self._step.width
+        if not self.problem.adaptive:
+            self.equation.warn_if_outrun()
+        for name, rate in self.equation.rates(self.increment).items():
+            self.totals[name] = self.totals.get(name, 0.0) + width * rate
+        self.memory.accept(self.increment)
+        self._predictor.accept(width, self.increment, self._size)
+        self.previous, self._norm = self._values.copy(), self._trial_norm
+        self.show_time()
+
+    def error(self, t: float) -> float | None:
+        """See `Stepper.error`."""
+        return self._error(self.u, t) if self._error else None
+
+    def report(self) -> Mapping[str, Any]:
+        """See `Stepper.report`."""
+        balance, cells = self._global_totals(), self.problem.sites.quadrature_cells
+        net = sum(-amount if name in UPTAKES else amount for name, amount in balance.items())
+        return {
+            "history": self.problem.plan.engine,
+            "coefficients": "quadrature" if cells == self.space.cell_count else "nodal",
+            "quadrature_cells": cells,
+            "iterations": self.equation.system.solver.iterations,
+            "integral_final": self.space.integral(self._values),
+            "balance": balance | {"imbalance": net},
+        }
+
+    def _global_totals(self) -> dict[str, float]:
+        sums = self.space.comm.allreduce(np.array(list(self.totals.values())))
+        return dict(zip(self.totals, sums.tolist(), strict=True))
+
+    def identity(self) -> Identity:
+        """See `Stepper.identity`."""
+        identity = identify(self.problem)
+        self.show_time()
+        return identity
+
+    def snapshot(self) -> Snapshot:
+        """See `Stepper.snapshot`."""
+        state = nested("memory", self.memory.snapshot()) | nested("balance", self._global_totals())
+        return state | {"u": self.previous[None]}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """See `Stepper.restore`."""
+        self._values[:] = self.previous = np.array(snapshot["u"][0])
+        self.memory.restore(section("memory", snapshot))
+        self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
+        self.show_time()
+        share = float(self.space.comm.rank == 0)
+        self.totals |= {k: share * float(v) for k, v in section("balance", snapshot).items()}
+
+    def space_of(self, key: str) -> fem.FunctionSpace:
+        """See `Stepper.space_of`."""
+        return self.space.V
+
+    def close(self) -> None:
+        """See `Stepper.close`."""
+        self.equation.close()
+
+
+@summing
+def _advance(previous: Array, increment: Array, correction: Array, u: Array, owned: int) -> Array:
+    """Apply the correction, and return the squared norms of it, the increment and u."""
+    change = size = solution = 0.0
+    for i in range(len(u)):
+        increment[i] += correction[i]
+    for i in range(len(u)):
+        u[i] = previous[i] + increment[i]
+    for i in range(owned):
+        change += correction[i] * correction[i]
+        size += increment[i] * increment[i]
+        solution += u[i] * u[i]
+    return np.array([change, size, solution])

@@ -1,0 +1,75 @@
+"""The scalar components of an unknown, each of which may have its own units."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.fem.unknowns import Exchange
+
+
+class Components:
+    """The parts of a space that cannot be split further. Building and reducing are collective.
+
+    An element such as Raviart-Thomas is one component: its unknowns belong to no single axis.
+
+    Attributes:
+        unknowns: The owned unknowns of each component.
+        entries: For each, the flat entries of u that it holds.
+        fields: For each, the number of its field: a part of a mixed space, or else the whole.
+        labels: The component of each owned unknown.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.comm, self.exchange = V.mesh.comm, Exchange(V)
+        self.unknowns: list[np.ndarray] = []
+        self.entries: list[set[int]] = []
+        self.fields: list[int] = []
+        self.labels, first = np.zeros(self.exchange.owned, dtype=np.intp), 0
+        for number, field in enumerate(_fields(V)):
+            for space, entries in zip(scalar_spaces(field), _entries(field), strict=True):
+                unknowns = np.unique(space.dofmap.list).astype(np.intp)
+                unknowns = unknowns[unknowns < self.exchange.owned]
+                self.labels[unknowns] = len(self.unknowns)
+                self.unknowns.append(unknowns)
+                self.entries.append({first + entry for entry in entries})
+                self.fields.append(number)
+            first += int(np.prod(field.value_shape))
+
+    def __len__(self) -> int:
+        return len(self.unknowns)
+
+    def greatest(self, *arrays: Array) -> Array:
+        """The greatest magnitude in each component of each array; infinite for a NaN."""
+        sizes = np.array([[np.abs(a[u]).max(initial=0) for u in self.unknowns] for a in arrays])
+        sizes[np.isnan(sizes)] = np.inf
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        return sizes
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each component of values at the owned unknowns."""
+        return self.comm.allreduce(np.bincount(self.labels, values, len(self)).astype(float))
+
+
+def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces that cannot be split further, in the order of u's components."""
+    if not V.num_sub_spaces:
+        return [V]
+    return [leaf for i in range(V.num_sub_spaces) for leaf in scalar_spaces(V.sub(i))]
+
+
+def _fields(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [field for i in range(V.num_sub_spaces) for field in _fields(V.sub(i))]
+
+
+def _entries(field: fem.FunctionSpace) -> list[list[int]]:
+    """The flat entries of a field's value that each of its scalar spaces holds."""
+    count, size = len(scalar_spaces(field)), int(np.prod(field.value_shape))
+    if count == 1 or not field.ufl_element().is_symmetric:
+        return np.arange(size).reshape(count, -1).tolist()
+    n = field.value_shape[0]
+    return [[i * n + j, j * n + i] for i in range(n) for j in range(i + 1)]

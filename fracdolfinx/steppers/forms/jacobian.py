@@ -1,0 +1,188 @@
+"""The Jacobian of a step, scaled so that no solver sees the units of the components."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import SolverError
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.linalg.linear import STIFF, LinearSolver
+from fracdolfinx.mesh.jit import compile_form
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.steppers.forms.components import Components
+from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.steppers.forms.scaling import Coupling
+
+# New scales cost a new preconditioner, so the old ones serve until they are off by this factor.
+_DRIFT = 100.0
+
+
+class Jacobian:
+    """R J C, where the diagonal R and C have one value per component. All methods are collective.
+
+    Attributes:
+        is_constant: J does not depend on u.
+        is_mild: u is a scalar, and its time derivatives outweigh the rest.
+        fixed: The local unknowns that Dirichlet conditions set.
+        rows: R at the owned unknowns.
+        columns: C at the owned unknowns.
+        magnitudes: For each owned row and each component, the sum of |J| over its unknowns.
+        solver: Solves with the matrix.
+    """
+
+    def __init__(
+        self,
+        form: StepForm,
+        problem: VariationalProblem,
+        components: Components,
+        options: Mapping[str, object],
+    ) -> None:
+        self._components, self._comm = components, components.comm
+        self._bcs, owned = list(problem.bcs or ()), components.exchange.owned
+        self.fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in self._bcs)])
+        self._free = np.ones(owned, dtype=bool)
+        self._free[self.fixed[self.fixed < owned]] = False
+        self._counts = components.sums(self._free.astype(float))
+        derivative: ufl.Form = form.jacobian()
+        self._form = compile_form(derivative)
+        self.is_constant = {problem.u, form.increment}.isdisjoint(derivative.coefficients())
+        self._inputs = [f.x.array for f in derivative.coefficients()]
+        self._inputs += [c.value for c in derivative.constants()]
+        self._seen: list[Array] | None = None
+        self._slots: np.ndarray | None = None
+        self._scales: tuple[Array, Array] | None = None
+        self._changed, self._trace, self._scalar = True, np.nan, not problem.u.ufl_shape
+        self.magnitudes = self._earlier = np.zeros((owned, len(components)))
+        self._rounding: tuple[Array, Array] | None = None
+        self.matrix = petsc.create_matrix(self._form, "aij")
+        self._x, self._b = self.matrix.createVecs()
+        self.solver = LinearSolver(self.matrix, problem.domain.dim, options)
+
+    def update(self, residuals: Array, least: Array) -> bool:
+        """Follow u and the form's other inputs, and tell whether the scales have changed.
+
+        Args:
+            residuals: The size of each equation's residual.
+            least: The smallest scale that suits each component.
+        """
+        fresh = not self._is_current()
+        if fresh:
+            self._assemble()
+        self._wanted = self._coupling.scales(residuals, least)
+        self._moving = self._free
+        if not least.all():
+            # A solver's error there would be huge in units that are not known yet.
+            resting = self._coupling.at_rest(residuals, least)
+            self._moving = self._free & ~resting[self._components.labels]
+        rescaled = self._has_drifted()
+        if rescaled:
+            self._scales, self._trace = self._wanted, np.nan
+            if not fresh:
+                self._assemble()
+            self.normalise()
+        if fresh or rescaled:
+            self._finish()
+        return rescaled
+
+    def normalise(self) -> None:
+        """Move a factor between R and C, which leaves the matrix alone, to make corrections 1."""
+        assert self._scales is not None
+        rows, columns = self._scales
+        factor, labels = np.max(self._wanted[1] / columns), self._components.labels
+        self._scales = (rows / factor, columns * factor)
+        self.rows, self.columns = (scales[labels] for scales in self._scales)
+
+    def is_steady(self) -> bool:
+        """Whether J has hardly changed between its last two assemblies."""
+        if self.is_constant:
+            return True
+        assert self._scales is not None
+        gaps = np.abs(self.magnitudes - self._earlier) @ self._scales[1]
+        return not any_rank(self._comm, np.any(gaps > 1e-6 * (self.magnitudes @ self._scales[1])))
+
+    def _is_current(self) -> bool:
+        same = self._seen is not None and all(map(np.array_equal, self._inputs, self._seen))
+        return self.is_constant and not any_rank(self._comm, not same)
+
+    def _has_drifted(self) -> bool:
+        if self._scales is None:
+            return True
+        rows, columns = np.log(self._wanted) - np.log(self._scales)
+        drift = max(np.ptp(columns), np.abs(rows + columns).max())
+        symmetric = self._coupling.is_symmetric
+        return drift > np.log(_DRIFT) or (symmetric(*self._wanted) and not symmetric(*self._scales))
+
+    def _assemble(self) -> None:
+        """J itself, with empty rows and columns at the fixed unknowns."""
+        self._seen, count = None, len(self._components)
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self._form, self._bcs, diag=0.0)
+        self.matrix.assemble()
+        starts, columns, values = self.matrix.getValuesCSR()
+        if self._slots is None:
+            labels = np.concatenate(self._comm.allgather(self._components.labels.astype(np.int16)))
+            self._slots = np.repeat(np.arange(len(starts) - 1) * count, np.diff(starts))
+            self._slots += labels[columns]
+        sums = np.bincount(self._slots, np.abs(values), self.magnitudes.size)
+        self._earlier = self.magnitudes
+        self.magnitudes = sums.astype(float, copy=False).reshape(-1, count)
+        totals = np.array([self.magnitudes[u].sum(axis=0) for u in self._components.unknowns])
+        totals = self._comm.allreduce(totals)
+        if not np.isfinite(totals).all():
+            raise SolverError("the derivative of F is not finite")
+        self._coupling = Coupling(totals, self._counts)
+
+    def _finish(self) -> None:
+        """Scale the assembled matrix, fill its empty rows, and choose the method for it."""
+        self._b.array[:], self._x.array[:] = self.rows, self.columns
+        self.matrix.diagonalScale(self._b, self._x)
+        trace = self.matrix.getDiagonal(self._b).sum()
+        if not abs(trace - self._trace) <= 0.4 * abs(trace):
+            # Diffusion adds to the diagonal but not to the rows' sums.
+            sums = self.matrix.getRowSum(self._b).sum()
+            self._trace, self.is_mild = trace, self._scalar and 0 < trace < STIFF * sums
+            self.solver.choose(stiff=not self.is_mild, symmetric=False)
+        self._b.array[:] = ~self._free
+        self.matrix.setDiagonal(self._b, PETSc.InsertMode.ADD)
+        self._changed = True
+        if self.is_constant:
+            self._seen = [np.array(values) for values in self._inputs]
+
+    def solve(self, rhs: Array) -> Array:
+        """x with R J C x = rhs, at the owned unknowns."""
+        self._b.array[:] = rhs
+        self.solver.solve(self._b, self._x, self._changed, 0.0)
+        self._changed = False
+        return self._x.array_r * self._moving
+
+    def rounding(self, sizes: Array) -> Array:
+        """What rounding does to each component when they have these sizes: |J⁻¹ (±ε |J| sizes)|.
+
+        It takes a solve, so the answer is kept until a term of some equation doubles or halves.
+        """
+        if self._scales is None or not sizes.any():
+            return np.zeros(len(sizes))
+        state = np.append(self._coupling.blocks, self._coupling.blocks @ sizes)
+        if self._rounding is not None:
+            known, answer = self._rounding
+            if np.all((state <= 2 * known) & (known <= 2 * state)):
+                return answer
+        signs = np.random.default_rng(self._comm.rank).uniform(-2, 2, len(self._free))
+        errors = np.finfo(float).eps * signs * (self.magnitudes @ sizes)
+        answer = self._components.greatest(self.columns * self.solve(self.rows * errors))[0]
+        self._rounding = (state, answer)
+        return answer
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = R J C x, for a PETSc Python matrix through which the real one cannot be changed."""
+        self.matrix.mult(x, y)
+
+    def close(self) -> None:
+        """Free the PETSc objects and options."""
+        self.solver.close()
+        for item in (self._x, self._b, self.matrix):
+            item.destroy()

@@ -1,0 +1,50 @@
+"""Functions and Constants that follow the time."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fracdolfinx.coefficients.scope import Scope
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.parallel import together
+from fracdolfinx.fem.unknowns import Exchange
+from fracdolfinx.steppers.forms.terms import common_value, in_all_cells
+from fracdolfinx.temporal.derivatives import Coefficient
+
+
+class Prescribed:
+    """Sets one Function or Constant to a coefficient's value at a time. Collective."""
+
+    def __init__(
+        self, target: fem.Function | fem.Constant, value: Coefficient, scope: Scope
+    ) -> None:
+        mesh: Mesh = scope.domain.mesh
+        self._target, self._comm = target, mesh.comm
+        is_function = isinstance(target, fem.Function)
+        self.name = f"prescribed '{target.name}'" if is_function else "a prescribed Constant"
+        self.field = scope.field(self.name, value, [target.ufl_shape])
+        if is_function:
+            self._points = in_all_cells(mesh, target.function_space.element.interpolation_points)
+            self._exchange = Exchange(target.function_space)
+        else:
+            self._points = in_all_cells(mesh, np.full((1, mesh.topology.dim), 0.23))
+        self._evaluate = self.field.bind(self._points)
+
+    def update(self, t: float) -> None:
+        """Take the value at time t."""
+        target, points = self._target, self._points
+        with together(self._comm):
+            values = np.broadcast_to(self._evaluate(t), (*target.ufl_shape, len(points)))
+            rows = values.reshape(int(np.prod(target.ufl_shape)), len(points))
+            if not (finite := np.isfinite(rows).all(axis=0)).all():
+                x = points.x[: points.mesh.topology.dim, np.argmin(finite)]
+                place = ", ".join(f"{c:g}" for c in x)
+                raise InputError(f"{self.name} is not finite at x = ({place}), t = {t:g}")
+        if isinstance(target, fem.Function):
+            target.interpolate(lambda x: np.array(rows), points.cells)
+            self._exchange.to_ghosts(target.x.array)
+            return
+        common = [common_value(self._comm, row) for row in rows]
+        if None in common:
+            raise InputError(f"{self.name} varies in space; use a fem.Function for it")
+        target.value = np.array(common).reshape(target.ufl_shape)

@@ -1,0 +1,236 @@
+"""One step of a `VariationalProblem`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.parallel import any_rank, machine_count
+from fracdolfinx.core.resources import require_memory
+from fracdolfinx.core.snapshots import Snapshot, nested, section
+from fracdolfinx.models.method import Method
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.schemes.grading import auto_grading
+from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.steppers.forms.components import Components
+from fracdolfinx.steppers.forms.fingerprint import identify
+from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.steppers.forms.newton import Newton
+from fracdolfinx.steppers.forms.prescribed import Prescribed
+from fracdolfinx.steppers.forms.terms import PointTerm, Term
+from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
+
+# The start time, the initial values and the latest ones of each problem's last run.
+_LAST_RUNS: WeakKeyDictionary[VariationalProblem, tuple[float, Array, Array]] = WeakKeyDictionary()
+
+
+class VariationalStepper:
+    """The `Stepper` of a `VariationalProblem`.
+
+    Attributes:
+        u: A twin of the problem's unknown, so that a later run leaves this one's result alone.
+        grid: The time grid, with its grading chosen if that was left open.
+        highest_order: Among the derivatives; ∂/∂t has 1.
+        evolving: The owned unknowns of each scalar component that stands under a `Dt`.
+    """
+
+    def __init__(
+        self, problem: VariationalProblem, grid: TimeGrid | AutoGradedGrid, method: Method
+    ) -> None:
+        _require_supported(method)
+        self._problem, self._method, V = problem, method, problem.u.function_space
+        self._comm, self._start = V.mesh.comm, grid.start
+        self._form = form = StepForm(problem, grid.start)
+        scope = problem.scope(grid.start)
+        self._prescribed = [Prescribed(*item, scope) for item in problem.prescribed.items()]
+        self._set_time(grid.start)
+        self.grid = grid if isinstance(grid, TimeGrid) else self._graded(grid, method.scheme)
+        self._own_past = [term for term in form.terms if isinstance(term, PointTerm)]
+        self._shared = [t for t in form.terms if t.derivative and t not in self._own_past]
+        self._plan = self._make_plan(method)
+        acted_on = set().union(*form.components.values())
+        components = Components(V)
+        self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
+        self.evolving = [components.unknowns[i] for i in self._evolving]
+
+        self.u = fem.Function(V, name=problem.u.name)
+        self._initial = self._previous = self._initial_values()
+        self._show(self._initial)
+        _LAST_RUNS[problem] = (grid.start, self._initial, self._shown)
+        self._set_time(grid.start)
+        terms = [term.derivative for term in self._shared if term.derivative]
+        self._memory = Memory(replace(self._plan, terms=terms), self._initial)
+        for term in self._own_past:
+            term.start(self._plan)
+        self._identity: Identity = {}
+        self._newton = Newton(problem, form, components, method.solver)
+
+    def _initial_values(self) -> Array:
+        """What u holds; but if that is just what a run from the same time left, that run's."""
+        u = self._problem.u
+        u.x.scatter_forward()
+        self._shown = values = u.x.array.copy()
+        if any_rank(self._comm, not np.isfinite(values).all()):
+            raise InputError("the initial value in u is not finite")
+        start, initial, latest = _LAST_RUNS.get(self._problem, (None, values, values))
+        changed = any_rank(self._comm, not np.array_equal(values, latest))
+        return initial if start == self._start and not changed else values.copy()
+
+    def _make_plan(self, method: Method) -> MemoryPlan:
+        """Check the orders across the run, and refuse a past that cannot be kept."""
+        terms, ranges = self._form.terms, []
+        for t in sample_times(self.grid):
+            self._set_time(t)
+            ranges += [term.orders(t) for term in terms if term.derivative]
+        lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
+        orders = (max(0.0, min(lows)), min(1.0, max(highs)))
+        self.highest_order = orders[1] if all(term.derivative for term in terms) else 1.0
+        derivatives = [term.derivative for term in terms if term.derivative]
+        plan = MemoryPlan(
+            derivatives, self.grid, method.scheme, method.history, method.tolerance, orders
+        )
+        functions = [self._problem.u] * bool(self._shared)
+        functions += [term.previous for term in self._own_past if term.derivative]
+        size = self._comm.allreduce(sum(len(f.x.array) for f in functions))
+        what = f"history '{plan.engine}' of {size:.3g} values over {self.grid.steps} steps"
+        advice = "coarsen the mesh" if plan.engine == "soe" else "use history 'soe'"
+        require_memory(8 * size * plan.values_per_unknown, what, advice, machine_count(self._comm))
+        return plan
+
+    def _graded(self, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+        """The strongest grading that a component of u needs."""
+        components = self._form.components
+        ranges = {term: term.orders(grid.start) for term in self._form.terms}
+        gradings = [
+            _grading({t: r for t, r in ranges.items() if i in components[t]}, scheme)
+            for i in sorted(set().union(*components.values()))
+        ]
+        return grid.with_grading(max(gradings))
+
+    def _set_time(self, t: float) -> None:
+        if self._problem.time is not None:
+            self._problem.time.value = t
+        for prescribed in self._prescribed:
+            prescribed.update(t)
+
+    def _show(self, values: Array) -> None:
+        self._shown[:] = self.u.x.array[:] = self._problem.u.x.array[:] = values
+
+    def attempt(self, step: Step) -> None:
+        """See `Stepper.attempt`."""
+        values = self._problem.u.x.array
+        if any_rank(self._comm, not np.array_equal(values, self._shown)):
+            raise InputError(
+                "the unknown u was changed between steps, which the memory cannot follow; "
+                "work on u.copy(), or express the change as a source"
+            )
+        self._set_time(step.t)
+        self._memory.begin(step)
+        for term in self._form.terms:
+            term.update(self._memory, self._shared.index(term) if term in self._shared else 0, step)
+        try:
+            self._newton.solve(self._previous)
+        except BaseException as error:
+            self._show(self._previous)
+            if isinstance(error, SolverError):
+                raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
+            raise
+        self._show(values)
+
+    def noise(self) -> Array:
+        """For each entry of `evolving`, the size of the last attempt's rounding and solver error.
+
+        It is in that component's units, and the same on all ranks. Collective.
+        """
+        return self._newton.noise()[self._evolving]
+
+    def accept(self) -> None:
+        """See `Stepper.accept`."""
+        self._memory.accept(self._form.increment.x.array.copy())
+        for term in self._own_past:
+            term.accept()
+        self._previous = self._shown.copy()
+
+    def error(self, t: float) -> float | None:
+        """See `Stepper.error`."""
+        return None
+
+    def report(self) -> Mapping[str, Any]:
+        """See `Stepper.report`."""
+        topology = self.u.function_space.mesh.topology
+        return {
+            "history": self._plan.engine,
+            "coefficients": "quadrature",
+            "quadrature_cells": topology.index_map(topology.dim).size_global,
+            "iterations": self._newton.jacobian.solver.iterations,
+        }
+
+    def identity(self) -> Identity:
+        """See `Stepper.identity`. It describes the inputs as they are when it is first asked."""
+        if not self._identity:
+            data = [s.quantity.field for t in self._form.terms for s in t.samples.values()]
+            data += [prescribed.field for prescribed in self._prescribed]
+            problem, plan = self._problem, self._plan
+            now = self._start if problem.time is None else float(problem.time)
+            self._identity = identify(problem, self._form, self._method, plan, data, self._initial)
+            self._set_time(now)
+        return self._identity
+
+    def snapshot(self) -> Snapshot:
+        """See `Stepper.snapshot`."""
+        state = nested("memory", self._memory.snapshot()) | {"u": self._previous[None]}
+        for i, term in enumerate(self._own_past):
+            past = nested("memory", term.memory.snapshot()) | {"g": term.previous.x.array[None]}
+            state |= nested(f"points{i}", past)
+        return state
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """See `Stepper.restore`."""
+        self._previous = np.array(snapshot["u"][0])
+        self._show(self._previous)
+        self._memory.restore(section("memory", snapshot))
+        for i, term in enumerate(self._own_past):
+            past = section(f"points{i}", snapshot)
+            term.previous.x.array[:] = past["g"][0]
+            term.memory.restore(section("memory", past))
+        self._set_time(float(snapshot["memory.step"][1]))
+
+    def space_of(self, key: str) -> fem.FunctionSpace:
+        """See `Stepper.space_of`."""
+        spaces = {f"points{i}": term.space for i, term in enumerate(self._own_past)}
+        return spaces.get(key.partition(".")[0], self.u.function_space)
+
+    def close(self) -> None:
+        """See `Stepper.close`."""
+        self._newton.close()
+
+
+def _require_supported(method: Method) -> None:
+    if method.scheme == "l2-1sigma":
+        raise InputError(
+            "scheme 'l2-1sigma' imposes the equation between two levels, which a "
+            "VariationalProblem does not support; use scheme 'l2'"
+        )
+    allowed = {
+        "coefficients": ("auto", "quadrature"),
+        "advection": ("auto", "galerkin"),
+        "projection": ("interpolate",),
+    }
+    for name, choices in allowed.items():
+        if (value := getattr(method, name)) not in choices:
+            raise InputError(
+                f"{name} '{value}' is for Diffusion; a VariationalProblem is solved as its form "
+                "and its initial u are written"
+            )
+
+
+def _grading(ranges: dict[Term, tuple[float, float]], scheme: str) -> float:
+    """For a component with these initial orders; a term without a derivative is its u_t."""
+    orders = [(term.derivative, ends) for term, ends in ranges.items() if term.derivative]
+    return auto_grading(scheme, orders, has_storage=len(orders) < len(ranges))

@@ -1,0 +1,1 @@
+"""The time loop and its step control, which know no model."""

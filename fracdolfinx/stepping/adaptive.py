@@ -1,0 +1,372 @@
+"""Steps chosen during the run."""
+
+import math
+import warnings
+from bisect import bisect_right
+from collections.abc import Sequence
+from copy import deepcopy
+
+from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.hashes import Identity, digest
+from fracdolfinx.core.snapshots import Snapshot, nested, section
+from fracdolfinx.models.method import Method
+from fracdolfinx.stepping.companion import Companion
+from fracdolfinx.stepping.crawl import CrawlWatch
+from fracdolfinx.stepping.estimator import Estimator
+from fracdolfinx.stepping.pilot import pilot_sizes
+from fracdolfinx.stepping.stepper import Stepper
+from fracdolfinx.temporal.derivatives import Derivative
+from fracdolfinx.temporal.events import Stop
+from fracdolfinx.temporal.grid import AdaptiveGrid, Step
+
+# As shares of the run.
+_FIRST, _LONGEST, _SHORTEST, _PROGRESS = 1e-6, 1 / 8, 1e-60, 1e-9
+# A first step that is still unresolved at this length is taken as a jump, which leaves room for
+# shorter ones after it. Levels begin once it is a small part of the past.
+_JUMP, _SHORTEST_LEVEL = 1e-54, 1e-48
+# Variable-step BDF2 is stable below 1 + √2.
+_GROWTH = 2.0
+_AIM = 0.8
+_SMALLEST_DEFECT = 1e-14
+_UNRESOLVED = "the error does not fall with the step; the solution may blow up there"
+_FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
+# Measured errors, as multiples of the tolerance: above which a run is repeated, what the repeat
+# aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
+_REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
+_MOST_PASSES = 5
+# The kernel's error reaches u weakened at least this much.
+_KERNEL_MARGIN = 300
+# A repeat may take this many times the steps of the last pass, or else this many.
+_DEARER, _CHEAP = 10, 50_000
+# Without a guess, a field at rest counts from this share of the size that it reached before.
+_FAINTEST = 1e-20
+
+
+def require_adaptable(method: Method, terms: Sequence[Derivative], tolerance: float) -> None:
+    """Refuse the methods that cannot change their step, or whose error the estimate misses."""
+    printed = any(getattr(term, "l1_weights", "") == "printed" for term in terms)
+    obstacles = {
+        "history 'fdac', which needs equal steps; use 'soe'": method.history == "fdac",
+        "scheme 'l2-1sigma'; use 'l2', which has the same order": method.scheme == "l2-1sigma",
+        "advection 'ellam', whose error grows as steps shrink": method.advection == "ellam",
+        "the printed Hadamard weights; use l1_weights 'logarithmic'": printed,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise InputError(f"adaptive steps (time.tolerance) do not support {obstacle}")
+    # Both runs share the kernel's error, so neither shows it.
+    if terms and method.history != "direct" and method.tolerance > _KERNEL_MARGIN * tolerance:
+        warnings.warn(
+            f"method.tolerance lets the memory kernel err by {method.tolerance:g}, which "
+            f"time.tolerance, {tolerance:g}, does not cover; lower method.tolerance to match",
+            stacklevel=2,
+        )
+
+
+class AdaptivePacer:
+    """The `Pacer` that keeps the error below the tolerance, or says that it has not.
+
+    Each step is judged by the estimator, and the whole pass by the companion. A pass that fails is
+    repeated with a stricter test of each step.
+
+    After a jump at t > 0, the first steps may be shorter than the spacing of floats near t. The
+    memory works with their widths, so they are taken all the same, but they are not levels.
+
+    Args:
+        grid: The ends and the tolerance.
+        stops: Where steps must end.
+        estimator: The judge of single steps.
+        companion: The second run, at the start.
+        repeats: Whether the caller can take the levels of a pass back.
+        suspects: Names the terms that may keep the steps short, for messages.
+        weighs_initial: Some term acts on u₀ itself, as Riemann-Liouville's does.
+    """
+
+    def __init__(
+        self,
+        grid: AdaptiveGrid,
+        stops: list[Stop],
+        estimator: Estimator,
+        companion: Companion,
+        repeats: bool,
+        suspects: str,
+        weighs_initial: bool,
+    ) -> None:
+        self.grid, self.rejected = grid.nominal, 0
+        self._asked, self._stops, self._estimator = grid, stops, estimator
+        self._companion, self._repeats, self._suspects = companion, repeats, suspects
+        self._weighs_initial = weighs_initial
+        self._stop_times = [stop.t for stop in stops]
+        self._span = grid.end - grid.start
+        self._least = _SMALLEST_DEFECT ** (1 - estimator.order / estimator.points)
+        if grid.tolerance < self._least:
+            raise InputError(
+                f"time.tolerance is {grid.tolerance:g}, but rounding limits this scheme to "
+                f"{self._least:.2g} on this equation{self._better_scheme}"
+            )
+        self._tolerance, self._passes, self._last_error = grid.tolerance, 1, math.inf
+        self._initial = deepcopy(companion.stepper.snapshot())
+        self._guessed = not estimator.sizes.all()
+        if self._guessed:
+            estimator.expect(pilot_sizes(companion.stepper, grid, stops, estimator))
+            companion.stepper.restore(deepcopy(self._initial))
+        self._begin()
+
+    def _begin(self) -> None:
+        start = self._asked.start
+        self._t, self._levels, self._steps, self._hidden = start, 0, 0, 0.0
+        self._earliest, self._width = self._stops[0].first or start, _FIRST * self._span
+        self._setbacks, self._setback_time, self._setback_step = 0, start, 0
+        self._crawl = CrawlWatch(self._asked.end)
+
+    @property
+    def _better_scheme(self) -> str:
+        return "; scheme 'l2' goes further" if self._estimator.points == 2 else ""
+
+    @property
+    def finished(self) -> bool:
+        """See `Pacer.finished`."""
+        return self._t == self._asked.end
+
+    @property
+    def error(self) -> float | None:
+        """See `Pacer.error`."""
+        return self._companion.error
+
+    def conclude(self, stepper: Stepper) -> bool:
+        """See `Pacer.conclude`."""
+        error, asked, estimator = self._companion.error, self._asked.tolerance, self._estimator
+        if error <= _REPEAT_ABOVE * asked:
+            return True
+        distrusted = self._guessed and error > _DISTRUST_ABOVE * asked
+        # An error as large as u itself says only that the steps were far too long.
+        wanted = self._tolerance * _REPEAT_AIM * asked / min(error, 1.0)
+        rate = estimator.points - estimator.order
+        affordable = self._tolerance * max(_DEARER, _CHEAP / self._steps) ** -rate
+        stricter = self._tolerance if distrusted else max(wanted, self._least)
+        helped = error < 0.5 * self._last_error or error > 1
+        if not (self._repeats and helped and stricter >= affordable) or (
+            self._passes == _MOST_PASSES or (stricter == self._tolerance and not distrusted)
+        ):
+            if error > _WARN_ABOVE * asked:
+                warnings.warn(self._shortfall(error, helped), stacklevel=2)
+            return True
+        self._tolerance, self._passes = stricter, self._passes + 1
+        self._last_error = math.inf if distrusted else error
+        self._guessed &= not distrusted
+        reached = estimator.sizes
+        self._companion.stepper.restore(deepcopy(self._initial))
+        self._companion.restore_counts(0)
+        stepper.restore(deepcopy(self._initial))
+        estimator.begin(stepper.u.x.array, _FAINTEST * reached)
+        if self._guessed:
+            estimator.expect(reached)
+        self._begin()
+        return False
+
+    def _shortfall(self, error: float, helped: bool) -> str:
+        if not helped:
+            advice = (
+                "Shorter steps did not help: look for data that are singular in time, or for an "
+                "equation so unstable that no run can follow it to time.end"
+            )
+        elif self._repeats:
+            advice = f"Lower time.tolerance, which takes more steps{self._better_scheme}"
+        else:
+            advice = "Lower the tolerance, or use solve, which repeats a run that misses it"
+        size = f"about {error:.2g} of" if error < 1 else "as large as"
+        return (
+            f"adaptive steps did not meet the tolerance {self._asked.tolerance:g}: a second run "
+            f"puts the error in time at {size} the greatest |u|. {advice}"
+        )
+
+    def close(self) -> None:
+        """See `Pacer.close`."""
+        self._companion.stepper.close()
+
+    def advance(self, stepper: Stepper) -> Step:
+        """See `Pacer.advance`."""
+        t = self._t
+        while self._t == t:
+            self._take_step(stepper)
+        self._levels += 1
+        return Step(self._levels, self._t, t - self._asked.start, self._t - t)
+
+    def _take_step(self, stepper: Stepper) -> None:
+        estimator, stop = self._estimator, self._stops[bisect_right(self._stop_times, self._t)]
+        failures, misses = 0, []
+        while True:
+            step, level = self._propose(stop)
+            try:
+                excess = self._attempt(stepper, step) / self._tolerance
+            except SolverError as error:
+                failures += 1
+                cause = str(error).partition(": ")[2] or str(error)
+                if failures == _FAILURES_IN_A_ROW or step.width <= self._shortest:
+                    raise self._stuck(step, cause) from None
+                self._set_back(step, 0.5 ** (1 + failures), cause)
+                continue
+            if step.n == 1 and self._starts_with_a_jump(stepper, step, excess):
+                self._width = 0.0
+                step, level = self._propose(stop)
+                step, excess = step._replace(jump=True), 1.0
+                stepper.attempt(step)
+                estimator.error(step, stepper.u.x.array)
+            # Below the shortest step nothing can be resolved, and the memory soon forgets it.
+            if excess <= 1 or (level == self._t and step.width <= self._shortest):
+                break
+            misses.append((step.width, excess))
+            self._set_back(step, self._shrinkage(misses), _UNRESOLVED)
+            if estimator.age and (len(misses) == 3 or step.width < 1e-12 * estimator.age):
+                # Something has jumped that the data did not announce.
+                estimator.restart()
+                misses.clear()
+
+        stepper.accept()
+        # Gently near the aim: a change of step itself shows in the next defects.
+        room = math.log(_AIM / max(excess, 1e-9))
+        growth = math.exp(max(room / 2, room - 0.5) / estimator.points)
+        limit = _GROWTH if estimator.age and not (failures or misses) else 1.0
+        self._width = step.width * min(limit, max(growth, 0.5))
+        estimator.accept(step, stepper.u.x.array)
+        after_jump = stop.first if level == stop.t else None
+        closes = after_jump is not None or level == self._asked.end
+        self._companion.follow(step, stepper, self._earliest, closes)
+        self._steps = step.n
+        self._hidden = self._hidden + step.width if level == self._t else 0.0
+        self._t = level
+        if after_jump is not None:
+            estimator.restart()
+            # Far shorter than the last step, so that `l2` does not bend through the kink.
+            fresh = 0.1 * math.sqrt(self._tolerance) * step.width
+            self._earliest, self._width = after_jump, min(fresh, _FIRST * self._span)
+        elif growth < 1 and step.width < 1e-13 * estimator.age and step.n > self._setback_step + 9:
+            raise self._stuck(step, "the solution seems to blow up")
+        if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):
+            raise self._stuck(step, cause)
+
+    def _starts_with_a_jump(self, stepper: Stepper, step: Step, excess: float) -> bool:
+        """Whether no first step resolves the start, or u leaps in a way that the memory keeps.
+
+        A Riemann-Liouville term alone takes u₀ away at once. A straight line leaves γ u₀ of it,
+        whatever its length, and that fades only like t^{γ−1}.
+        """
+        if excess > 1:
+            return step.width <= _JUMP * self._span
+        estimator, values = self._estimator, stepper.u.x.array
+        if not self._weighs_initial or estimator.distance(values) <= self._tolerance:
+            return False
+        plain = values.copy()
+        stepper.attempt(step._replace(jump=True))
+        if estimator.distance(values, plain) > self._tolerance:
+            return True
+        stepper.attempt(step)
+        return False
+
+    @property
+    def _soonest(self) -> float:
+        """The first time after this level that has the data of the next step."""
+        return max(self._earliest, math.nextafter(self._t, math.inf))
+
+    @property
+    def _shortest(self) -> float:
+        return _SHORTEST * self._span
+
+    def _propose(self, stop: Stop) -> tuple[Step, float]:
+        """The next step, and the level that it reaches: the present one if it is too short."""
+        t, hidden = self._t, self._hidden
+        shortest = self._shortest if self._steps else _JUMP * self._span
+        width = min(max(self._width, shortest), _LONGEST * self._span)
+        remaining = stop.t - t - hidden
+        if width >= remaining:
+            level, width = stop.t, remaining
+        else:
+            # Two equal steps to the stop, rather than a long one and a sliver.
+            width = min(width, remaining / 2)
+            level = t + (hidden + width)
+            if width < max(16 * math.ulp(t), _SHORTEST_LEVEL * self._span) and level < stop.t:
+                level = t
+            else:
+                width = level - t - hidden
+        time = min(max(t + (hidden + width), self._soonest), stop.last)
+        before = t - self._asked.start + hidden
+        return Step(self._steps + 1, stop.last if level == stop.t else time, before, width), level
+
+    def _attempt(self, stepper: Stepper, step: Step) -> float:
+        """Solve the step and estimate its error."""
+        shorter = []
+        for share in () if self._estimator.age else (1 / 4, 1 / 16):
+            time = min(step.t, max(self._t + self._hidden + share * step.width, self._soonest))
+            stepper.attempt(step._replace(t=time, width=share * step.width))
+            shorter.append(stepper.u.x.array.copy())
+        stepper.attempt(step)
+        return self._estimator.error(step, stepper.u.x.array, shorter)
+
+    def _shrinkage(self, misses: list[tuple[float, float]]) -> float:
+        """By what to multiply the step, given the (width, error/tolerance) of those that missed."""
+        width, excess = misses[-1]
+        if self._estimator.age:
+            return max(0.1, (_AIM / excess) ** (1 / (self._estimator.points - 1)))
+        # A first step errs like τ^σ, and σ may be as small as the order.
+        power = 1.0
+        if len(misses) > 1 and misses[-2][0] > width:
+            power = math.log(misses[-2][1] / excess) / math.log(misses[-2][0] / width)
+        return max(1e-6, (0.5 / excess) ** (1 / min(max(power, 0.05), 2.0)))
+
+    def _set_back(self, step: Step, factor: float, cause: str) -> None:
+        self.rejected += 1
+        self._width, self._setback_step = factor * step.width, step.n
+        if self._t > self._setback_time + _PROGRESS * (self._t - self._asked.start):
+            self._setbacks, self._setback_time = 0, self._t
+        self._setbacks += 1
+        if self._setbacks > _SETBACKS_IN_ONE_PLACE or step.width <= self._shortest:
+            raise self._stuck(step, cause)
+
+    def _stuck(self, step: Step, cause: str) -> SolverError:
+        return SolverError(
+            f"adaptive steps cannot get past t = {self._t:.9g}, even with a step of "
+            f"{step.width:.2g}: {cause}{self._suspects}"
+        )
+
+    def identity(self) -> Identity:
+        """See `Pacer.identity`."""
+        grid = self._asked
+        return {
+            "time": repr((grid.start, grid.end, "adaptive")),
+            "time.tolerance": repr(grid.tolerance),
+            "time.outputs": digest(repr(grid.outputs).encode()),
+        }
+
+    def snapshot(self) -> Snapshot:
+        """See `Pacer.snapshot`."""
+        runs = nested("companion", self._companion.snapshot())
+        return (
+            nested("estimator", self._estimator.snapshot())
+            | runs
+            | {
+                "passes": [self._passes, self._guessed, self._tolerance, self._last_error],
+                "times": [self._t, self._earliest, self._width, self._setback_time],
+                "counts": [
+                    self._levels,
+                    self._steps,
+                    self.rejected,
+                    self._setbacks,
+                    self._setback_step,
+                ],
+            }
+        )
+
+    def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
+        """See `Pacer.restore`."""
+        self._estimator.restore(section("estimator", snapshot))
+        self._t, self._earliest, self._width, self._setback_time = map(float, snapshot["times"])
+        counts = map(int, snapshot["counts"])
+        self._levels, self._steps, self.rejected, self._setbacks, self._setback_step = counts
+        if "passes" in snapshot:
+            passes, guessed, self._tolerance, self._last_error = map(float, snapshot["passes"])
+            self._passes, self._guessed = int(passes), bool(guessed)
+            self._companion.restore(section("companion", snapshot))
+        else:
+            # Release 0.1.0 kept no second run, so one sets out from here.
+            self._companion.stepper.restore(deepcopy(stepper))
+            self._companion.restore_counts(self._steps)

@@ -1,0 +1,84 @@
+"""What the time loop asks of a discretised problem."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from dolfinx import fem
+
+from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.temporal.grid import Step, TimeGrid
+
+
+class Stepper(Protocol):
+    """Advances `u` by one step at a time. Every method is collective."""
+
+    u: fem.Function
+
+    def attempt(self, step: Step) -> None:
+        """Solve the step from the last accepted state, leaving the trial value in `u`.
+
+        Attempting again discards the trial, also after a `SolverError`.
+        """
+
+    def accept(self) -> None:
+        """Make the last attempt part of the past."""
+
+    def error(self, t: float) -> float | None:
+        """‖u − exact‖ in L2, if the exact solution is known."""
+
+    def report(self) -> Mapping[str, Any]:
+        """The fields of `Result` that only the stepper knows."""
+
+    def identity(self) -> Identity:
+        """What a checkpoint must agree with."""
+
+    def snapshot(self) -> Snapshot:
+        """The state after the last accepted step."""
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Continue from a snapshot."""
+
+    def space_of(self, key: str) -> fem.FunctionSpace:
+        """The space whose local unknowns are the columns of this array in a snapshot."""
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+
+
+class Pacer(Protocol):
+    """Decides the steps.
+
+    Attributes:
+        grid: The time grid, or for adaptive steps a nominal one with the same ends.
+        rejected: The number of attempts discarded.
+    """
+
+    grid: TimeGrid
+    rejected: int
+
+    @property
+    def finished(self) -> bool:
+        """Whether the end is reached."""
+
+    def advance(self, stepper: Stepper) -> Step:
+        """Have the stepper take and accept one step."""
+
+    @property
+    def error(self) -> float | None:
+        """The relative error from time stepping so far, if it is estimated."""
+
+    def conclude(self, stepper: Stepper) -> bool:
+        """At the end, whether the levels stand. If not, the stepper is taken back to the start."""
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+
+    def identity(self) -> Identity:
+        """What a checkpoint must agree with."""
+
+    def snapshot(self) -> Snapshot:
+        """The state between two steps."""
+
+    def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
+        """Continue from a snapshot, beside which the stepper's was taken."""
