@@ -14,7 +14,7 @@ from timing import row, table
 import fracdolfinx as fd
 from fracdolfinx.inverse.forward import Forward
 from fracdolfinx.inverse.search import OPTIMISERS
-from fracdolfinx.steppers.solve import start
+from fracdolfinx.steppers.setup import start
 
 AQUIFER = Path(__file__).parents[1] / "meshes" / "aquifer.msh"
 TARGET = 1.2

@@ -16,7 +16,7 @@ from ufl import dx
 import fracdolfinx as fd
 from fracdolfinx import Caputo, Dt, RiemannLiouville, TimeGrid
 from fracdolfinx.cli.main import main
-from fracdolfinx.steppers.solve import start
+from fracdolfinx.steppers.setup import start
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel

@@ -8,8 +8,8 @@ from scipy.special import gamma
 
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.history.engine import Sampler
-from fracdolfinx.schemes.grading import SCHEMES
 from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.schemes.registry import SCHEMES
 from fracdolfinx.temporal.derivatives import Caputo, DistributedOrder, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import Step, TimeGrid
 

@@ -84,6 +84,31 @@ def test_a_node_that_moves_on_one_rank_is_noticed_on_all():
         watch.require_still()
 
 
+@pytest.mark.parametrize("make", [plume, form])
+def test_moving_the_nodes_between_steps_is_refused(make):
+    domain = fd.make_mesh("square", 4)
+    with pytest.raises(fd.InputError, match="moved between steps"):
+        for _ in fd.evolve(make(domain), GRID):
+            domain.mesh.geometry.x[:] *= 1.01
+
+
+def test_a_fit_may_move_the_nodes():
+    domain = fd.make_mesh("interval", 12)
+    unit = domain.mesh.geometry.x.copy()
+
+    def bar(values):
+        domain.mesh.geometry.x[:] = values["length"] * unit
+        initial = f"cos(pi*x/{values['length']!r})"
+        return fd.Diffusion(domain, storage=0, memory=fd.Caputo(0.5), initial=initial, degree=2)
+
+    t = np.array([0.25, 0.5, 1.0])
+    exact = np.cos(np.pi * 0.4 / 2) * erfcx(np.pi**2 / 4 * np.sqrt(t))
+    data = fd.Measurements(t=t, x=np.full(3, 0.4), value=exact)
+    grid, method = fd.TimeGrid.graded(1, 100, 3), fd.Method(scheme="l2")
+    found = fd.fit(bar, grid, data, {"length": (1, 3)}, start={"length": 1.5}, method=method)
+    assert found.values["length"] == pytest.approx(2, rel=1e-3)
+
+
 def left_part(comm, length=1, **options):
     whole = mesh.create_rectangle(comm, [[0, 0], [length, 1]], [8 * length, 8], **options)
     cells = mesh.locate_entities(whole, 2, lambda x: x[0] < 0.5 + 1e-9)

@@ -19,7 +19,7 @@ from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io import case as cases
 from fracdolfinx.io.collection import Collection
 from fracdolfinx.io.plots import plot_probes
-from fracdolfinx.steppers.solve import start
+from fracdolfinx.steppers.setup import start
 
 SMALL = ("--quiet", "--set", "mesh.cells=2", "output.plots=false")
 

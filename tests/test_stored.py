@@ -133,7 +133,7 @@ def test_released_names_arguments_and_keys_remain():
 
 
 if __name__ == "__main__":
-    from fracdolfinx.steppers.solve import start
+    from fracdolfinx.steppers.setup import start
 
     for name, make in RUNS.items():
         if not (path := STORED / f"{name}.npz").exists():

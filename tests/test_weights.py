@@ -6,9 +6,15 @@ import pytest
 from scipy.special import rgamma
 
 from fracdolfinx.history.fdac import expansion_terms, lag_factors, order_factors
-from fracdolfinx.history.loops import mode_weights, newest_mean_weight
+from fracdolfinx.history.loops import mode_weights
 from fracdolfinx.temporal.exponentials import exponential_sum
-from fracdolfinx.temporal.weights import bend_weight, kernel, mean_weight, newest_weights
+from fracdolfinx.temporal.weights import (
+    kernel,
+    mean_weight,
+    newest_mean_weight,
+    newest_weights,
+    quadratic_weight,
+)
 
 
 def exact_weights(order, near, width, tempering):
@@ -33,7 +39,7 @@ def test_weights_hold_over_sixteen_decades_of_step_ratio(tempering):
         order, (near, width) = rng.uniform(0, 0.999), 10 ** rng.uniform(-16, 0, 2)
         mean, bend = exact_weights(order, near, width, tempering)
         assert mean_weight(order, near, width, tempering) == pytest.approx(mean, rel=1e-11)
-        assert abs(bend_weight(order, near, width, tempering) - bend) < 1e-11 * mean
+        assert abs(quadratic_weight(order, near, width, tempering) - bend) < 1e-11 * mean
         mean, bend = exact_weights(order, 0, width, tempering)
         assert newest_weights(order, width, tempering) == pytest.approx((mean, bend), rel=1e-10)
 
@@ -53,7 +59,7 @@ def test_l1_weights_grow_towards_the_present_and_sum_to_the_power_law():
 def test_order_one_has_no_memory(tempering):
     assert newest_weights(1.0, 0.25, tempering) == pytest.approx((4.0, 4.0), rel=1e-15)
     assert mean_weight(1.0, 0.1, 0.25, tempering) == 0
-    assert bend_weight(1.0, 0.1, 0.25, tempering) == 0
+    assert quadratic_weight(1.0, 0.1, 0.25, tempering) == 0
 
 
 def test_compiled_newest_weight_is_the_formula():

@@ -13,7 +13,7 @@ from fracdolfinx.io.case import Case, read_case, require_mesh_room
 from fracdolfinx.io.convergence import as_text, write_study
 from fracdolfinx.io.folder import prepare, require_unused
 from fracdolfinx.models.diffusion import Diffusion
-from fracdolfinx.steppers.solve import Grid
+from fracdolfinx.steppers.setup import Grid
 from fracdolfinx.temporal.grid import MAX_STEPS, TimeGrid
 from fracdolfinx.verification.convergence import check_levels, converge, default_reference
 

@@ -41,14 +41,14 @@ class Field:
         uniform: It is known to be the same at all points.
         steady: It is known never to change.
         nonlinear: It depends on u.
-        broken: It may have a different value on each side of a facet.
-        restless: It may acquire a jump at any step, without its range changing.
+        discontinuous: It may have a different value on each side of a facet.
+        may_become_discontinuous: It may acquire a jump at any step, without its range changing.
         partition: For a label that only numbers regions, the number of each cell; else None.
     """
 
     shape: Shape = ()
     uniform = steady = True
-    nonlinear = broken = restless = False
+    nonlinear = discontinuous = may_become_discontinuous = False
     partition: np.ndarray | None = None
 
     def bind(self, points: Points) -> Evaluator:
@@ -69,7 +69,7 @@ class Field:
         return not self.uniform and any(f is None or f.may_be_narrow(False) for f in formulas)
 
     def labels(self) -> list["Field"]:
-        """Fields that differ across exactly those facets where this one is broken."""
+        """Fields that differ across exactly those facets where this one is discontinuous."""
         return []
 
     def turns(self, times: np.ndarray) -> list[float]:
@@ -152,8 +152,8 @@ class _Composite(Field):
         self.uniform = all(p.uniform for p in parts)
         self.steady = all(p.steady for p in parts)
         self.nonlinear = any(p.nonlinear for p in parts)
-        self.broken = any(p.broken for p in parts)
-        self.restless = any(p.restless for p in parts)
+        self.discontinuous = any(p.discontinuous for p in parts)
+        self.may_become_discontinuous = any(p.may_become_discontinuous for p in parts)
 
     def switches(self) -> list[Field]:
         return [switch for part in self._parts for switch in part.switches()]
@@ -185,7 +185,7 @@ class RegionsField(_Composite):
     def __init__(self, parts: list[Field], part_of_cell: np.ndarray) -> None:
         super().__init__(parts, max(p.shape for p in parts))
         self._part_of_cell = part_of_cell
-        self.uniform, self.broken = False, True
+        self.uniform, self.discontinuous = False, True
 
     def bind(self, points: Points) -> Evaluator:
         owner = self._part_of_cell[points.cell_of]

@@ -125,10 +125,10 @@ class UflField(Field):
         nodes = [
             n for n in unique_pre_traversal(expression) if type(n) is not ufl.SpatialCoordinate
         ]
-        self.broken = any(
+        self.discontinuous = any(
             isinstance(n, (*breaking, ufl.classes.Conditional)) for n in nodes
         ) or any(f.ufl_element().sobolev_space != ufl.H1 for f in self._functions)
-        self.restless = self.broken and not self.steady
+        self.may_become_discontinuous = self.discontinuous and not self.steady
 
     def bind(self, points: Points) -> Evaluator:
         compiled = points.compile(self._expression)
@@ -145,7 +145,7 @@ class UflField(Field):
         return [] if expression is None else [Piece.of(expression)]
 
     def labels(self) -> list[Field]:
-        return [self] if self.broken else []
+        return [self] if self.discontinuous else []
 
 
 def _remembering(inputs: Callable[[float], list[np.ndarray]], evaluate: Evaluator) -> Evaluator:

@@ -7,7 +7,7 @@ import numpy as np
 from fracdolfinx.core.arrays import Array
 
 # What makes a problem the one it is: by name, a text, or sums paired with their scales.
-Identity = dict[str, str | list[float]]
+Fingerprint = dict[str, str | list[float]]
 
 
 def scattered(numbers: np.ndarray) -> Array:
@@ -20,7 +20,7 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:24]
 
 
-def differences(stored: Identity, present: Identity) -> list[str]:
+def differences(stored: Fingerprint, present: Fingerprint) -> list[str]:
     """The names of the parts in which two problems differ."""
     names = [name for name in stored | present if not _agree(stored.get(name), present.get(name))]
     # Coefficients are sampled on the mesh and the grid, so they differ whenever those do.

@@ -21,7 +21,7 @@ from fracdolfinx.mesh.points import Points, tabulate
 Quantities = Mapping[str, Quantity]
 
 
-class Sites:
+class EvaluationPoints:
     """Points with the quantities at them. All methods but `evaluate` are collective.
 
     Attributes:
@@ -71,7 +71,7 @@ class Sites:
         raise NotImplementedError
 
 
-class NodalSites(Sites):
+class NodalPoints(EvaluationPoints):
     """The nodes, for some cells or for all. The step applies their `mass` in its own pass."""
 
     def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
@@ -92,7 +92,7 @@ class NodalSites(Sites):
         self.mass = space.mass if plain else space.matrix(weighted_mass, self._tests, self._cells)
 
 
-class BorderSites(Sites):
+class BorderPoints(EvaluationPoints):
     """The nodes of the cells at regions' borders, with a mass matrix for each side."""
 
     def __init__(self, space: Space, quantities: Quantities, cells: CellSet) -> None:
@@ -136,15 +136,15 @@ class BorderSites(Sites):
         self._weights = np.bincount(self._entry, masses.ravel(), len(self._sites)).astype(float)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
-        """See `Sites.add_load`."""
+        """See `EvaluationPoints.add_load`."""
         _add_products(vector, self._rows, self._weights, forcing, self._sites)
 
     def add_matrix(self, density: Array, values: Array) -> None:
-        """See `Sites.add_matrix`."""
+        """See `EvaluationPoints.add_matrix`."""
         _add_products(values, self._positions, self._weights, density, self._sites)
 
 
-class QuadratureSites(Sites):
+class QuadraturePoints(EvaluationPoints):
     """The quadrature points of some cells or of all, assembled by DOLFINx forms."""
 
     is_nodal = False
@@ -160,11 +160,11 @@ class QuadratureSites(Sites):
         self.samples[role] = refined(self._space, old.quantity, old.points, rough, subdivide)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
-        """See `Sites.add_load`."""
+        """See `EvaluationPoints.add_load`."""
         vector += self._space.vector(load, {"density": forcing, **self._tests}, self._cells)
 
     def add_matrix(self, density: Array, values: Array) -> None:
-        """See `Sites.add_matrix`."""
+        """See `EvaluationPoints.add_matrix`."""
         values += self._space.matrix(
             weighted_mass, {"density": density, **self._tests}, self._cells
         )

@@ -8,21 +8,22 @@ import numpy as np
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Mask
 from fracdolfinx.core.parallel import any_rank, together
-from fracdolfinx.fem.evaluation import BorderSites, NodalSites, QuadratureSites, Sites
+from fracdolfinx.core.setup_cache import SetupCache
+from fracdolfinx.fem.evaluation import BorderPoints, EvaluationPoints, NodalPoints, QuadraturePoints
 from fracdolfinx.fem.refinement import is_affordable
 from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
 from fracdolfinx.fem.smoothness import (
     Findings,
-    Survey,
+    SmoothnessIndicator,
     Tracker,
     border_cells,
+    find_rough_cells,
     seam_cells,
-    survey_run,
 )
 from fracdolfinx.fem.space import CellSet, Space
 
 
-class SitePlan:
+class PointLayout:
     """Divides the cells between nodes and quadrature points. All methods are collective.
 
     Args:
@@ -32,6 +33,7 @@ class SitePlan:
             the cells found rough at `times`, and watches for surprises between them.
         times: A sample of the run's times.
         events: Further times at which to look at a field that may be narrow.
+        cache: Holds the findings of nearly equal runs.
 
     Attributes:
         usual: The sites of an ordinary step.
@@ -44,12 +46,13 @@ class SitePlan:
         quantities: Mapping[str, Quantity],
         treatment: str,
         times: Sequence[float],
-        events: Sequence[float] = (),
+        events: Sequence[float],
+        cache: SetupCache,
     ) -> None:
         eventful = sorted({*times, *events})
         self._space, self._quantities = space, quantities
         self._envelopes: dict[str, list[float]] = {}
-        self._surveys: dict[str, Survey] = {}
+        self._surveys: dict[str, SmoothnessIndicator] = {}
         self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
         self._by_role: dict[str, Mask] = {}
         # A rough source that moves is sought anew at every step.
@@ -64,7 +67,9 @@ class SitePlan:
                 rough = seam_cells(space, field, times[0])
             else:
                 when = eventful if field.may_be_narrow() else times
-                findings[role] = rough, moving, envelope = survey_run(space, quantity, when)
+                findings[role] = rough, moving, envelope = find_rough_cells(
+                    space, quantity, when, cache
+                )
                 # A jump that moves passes through cells between the times.
                 rough = rough | moving
                 if not (field.steady or field.uniform or field.nonlinear):
@@ -111,31 +116,31 @@ class SitePlan:
         rough = self._tracker.rough_cells(t)
         self._refine_source(self.usual[-1], self._by_role | {"source": rough})
 
-    def _refine_source(self, sites: Sites, rough: Mapping[str, Mask]) -> None:
+    def _refine_source(self, sites: EvaluationPoints, rough: Mapping[str, Mask]) -> None:
         """Where another coefficient is rough too, the source has to see the same points as it."""
-        if "source" in rough and isinstance(sites, QuadratureSites):
+        if "source" in rough and isinstance(sites, QuadraturePoints):
             others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
             sites.refine("source", rough["source"] & ~others, self._subdivide)
 
-    def _divided(self, border: CellSet, rough: CellSet) -> list[Sites]:
+    def _divided(self, border: CellSet, rough: CellSet) -> list[EvaluationPoints]:
         space, quantities = self._space, self._quantities
         smooth = None
         if border.count or rough.count:
             smooth = CellSet(
                 space, np.delete(space.cells, np.append(border.indices, rough.indices))
             )
-        layout: list[Sites] = [NodalSites(space, quantities, smooth)]
+        layout: list[EvaluationPoints] = [NodalPoints(space, quantities, smooth)]
         if border.count:
-            layout.append(BorderSites(space, quantities, border))
+            layout.append(BorderPoints(space, quantities, border))
         if rough.count:
-            layout.append(QuadratureSites(space, quantities, rough))
+            layout.append(QuadraturePoints(space, quantities, rough))
         return layout
 
     @cached_property
-    def _everywhere(self) -> list[Sites]:
-        return [QuadratureSites(self._space, self._quantities, None)]
+    def _everywhere(self) -> list[EvaluationPoints]:
+        return [QuadraturePoints(self._space, self._quantities, None)]
 
-    def at(self, t: float) -> list[Sites]:
+    def at(self, t: float) -> list[EvaluationPoints]:
         """The sites for a step at time t, evaluated."""
         if self._tracker is not None:
             self._track_source(t)
@@ -151,7 +156,7 @@ class SitePlan:
         self._refine_source(self._everywhere[0], self._by_role | rough)
         return self.evaluate(self._everywhere, t)
 
-    def evaluate(self, layout: list[Sites], t: float) -> list[Sites]:
+    def evaluate(self, layout: list[EvaluationPoints], t: float) -> list[EvaluationPoints]:
         """Bring these sites to time t."""
         with together(self._space.comm):
             for sites in layout:
@@ -165,7 +170,7 @@ class SitePlan:
                 least, greatest = sites.samples[role].range
                 if sites.is_nodal and (least < low - margin or greatest > high + margin):
                     return True
-            if self._quantities[role].field.restless:
+            if self._quantities[role].field.may_become_discontinuous:
                 return True
         return False
 
@@ -174,7 +179,7 @@ class SitePlan:
         found = {}
         for role, (low, high) in self._envelopes.items():
             if role not in self._surveys:
-                self._surveys[role] = Survey(self._space, self._quantities[role].field)
+                self._surveys[role] = SmoothnessIndicator(self._space, self._quantities[role].field)
             found[role], (least, greatest) = self._surveys[role].rough_cells(t)
             if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
                 self._envelopes[role] = [min(low, least), max(high, greatest)]

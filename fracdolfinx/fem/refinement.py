@@ -10,8 +10,9 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.subdivision import integrate
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import together
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement
-from fracdolfinx.fem.smoothness import survey_run
+from fracdolfinx.fem.smoothness import find_rough_cells
 from fracdolfinx.fem.space import CellSet, Space
 from fracdolfinx.mesh.points import Points, polynomial_basis
 
@@ -86,12 +87,14 @@ def refined(
     return Samples(quantity, points)
 
 
-def steady_density(space: Space, quantity: Quantity, t: float, refine: bool) -> Array:
+def steady_density(
+    space: Space, quantity: Quantity, t: float, refine: bool, cache: SetupCache
+) -> Array:
     """A quantity at all quadrature points; with `refine`, fit to integrate where it is rough."""
     points = space.points(space.rule[0])
     samples = Samples(quantity, points)
     if refine:
-        rough = survey_run(space, quantity, [t]).rough
+        rough = find_rough_cells(space, quantity, [t], cache).rough
         samples = refined(space, quantity, points, rough)
         if misjudgement(space, lambda t: samples, rough, [t], TOLERATED_IN_A_SOURCE):
             samples = refined(space, quantity, points, rough, subdivide=True)

@@ -17,6 +17,7 @@ from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.subdivision import corners_of, integrate, overshoot
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import polynomial_basis
 
@@ -63,7 +64,7 @@ def _disagreeing(space: Space, values: Array) -> Mask:
     return (greatest - least > 1e-10 * scale)[space.unknowns].any(axis=1)
 
 
-class Survey:
+class SmoothnessIndicator:
     """Compares a scalar field inside the cells with its values at their nodes. Collective.
 
     `looks` is about how often it will be asked, which limits the points that it can afford.
@@ -87,7 +88,7 @@ class Survey:
         # At a region's border, each cell has its own values at the nodes.
         self._border = np.flatnonzero(border_cells(space, field)).astype(np.int32)
         self._at_border = None
-        if field.broken:
+        if field.discontinuous:
             self._at_border = field.bind(space.points(space.element.points, self._border))
         self._basis = space.sampler(inside).basis
         self._unknowns = np.ascontiguousarray(space.unknowns.T)
@@ -185,8 +186,10 @@ class Tracker:
 
     def __init__(self, space: Space, field: Field) -> None:
         parts = _parts(field)
-        self._surveys = [Survey(space, part) for part in parts if not part.steady]
-        fixed = [Survey(space, part).rough_cells(0.0)[0] for part in parts if part.steady]
+        self._surveys = [SmoothnessIndicator(space, part) for part in parts if not part.steady]
+        fixed = [
+            SmoothnessIndicator(space, part).rough_cells(0.0)[0] for part in parts if part.steady
+        ]
         self._fixed = np.any([np.zeros(len(space.cells), dtype=bool), *fixed], axis=0)
 
     def rough_cells(self, t: float) -> Mask:
@@ -196,7 +199,9 @@ class Tracker:
 
 def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
     """The cells that the sparsest survey finds rough at any of these times. Collective."""
-    surveys = [(Survey(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)]
+    surveys = [
+        (SmoothnessIndicator(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)
+    ]
     found = [s.rough_cells(t)[0] for s, steady in surveys for t in (times[:1] if steady else times)]
     return np.any(found, axis=0)
 
@@ -215,23 +220,25 @@ class Findings(NamedTuple):
     ends: list[float]
 
 
-def survey_run(space: Space, quantity: Quantity, times: Sequence[float]) -> Findings:
-    """Survey a field at these times, and its switches and narrow factors too. Collective."""
+def find_rough_cells(
+    space: Space, quantity: Quantity, times: Sequence[float], cache: SetupCache
+) -> Findings:
+    """Examine a field at these times, and its switches and narrow factors too. Collective."""
     field = quantity.field
     if "?" in field.formula():
-        return _survey_run(space, field, times)
+        return _find_rough_cells(space, field, times)
     # A slight change of a formula's numbers changes nothing here, unless it moves a switch.
     key = (quantity.name, *times, *(switch.formula() for switch in field.switches()))
-    return space.recall(key, lambda: _survey_run(space, field, times))
+    return cache.recall(key, lambda: _find_rough_cells(space, field, times))
 
 
-def _survey_run(space: Space, field: Field, times: Sequence[float]) -> Findings:
+def _find_rough_cells(space: Space, field: Field, times: Sequence[float]) -> Findings:
     rough, moving, ends = np.zeros(len(space.cells), dtype=bool), False, [np.inf, -np.inf]
     if field.uniform:
         return Findings(rough, moving, ends)
     for part in _parts(field):
         when = times[:1] if part.steady else times
-        survey, found = Survey(space, part, len(when)), []
+        survey, found = SmoothnessIndicator(space, part, len(when)), []
         for t in when:
             cells, (least, greatest) = survey.rough_cells(t)
             found.append(cells | rough)

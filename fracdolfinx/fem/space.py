@@ -1,11 +1,10 @@
 """A Lagrange space with its nodes, quadrature and forms, built once per domain and degree."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import basix
@@ -17,7 +16,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array, Indices, PerCell, Uniform
-from fracdolfinx.fem.unknowns import Exchange, cell_unknowns, last_appearances
+from fracdolfinx.fem.unknowns import GhostScatter, cell_unknowns, last_appearances
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.linalg.sparse import Pattern
 from fracdolfinx.mesh.domain import Domain
@@ -25,7 +24,6 @@ from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.mesh.points import Points, is_affine, tabulate
 from fracdolfinx.mesh.state import NodeWatch
 
-T = TypeVar("T")
 # (trial function, test function, named inputs) -> what to integrate
 Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
 
@@ -41,7 +39,7 @@ class Space:
         self.mesh, self.degree, self.comm, self.dim = mesh, degree, mesh.comm, mesh.topology.dim
         self.V = fem.functionspace(mesh, ("Lagrange", degree))
         self.element = self.V.element.basix_element
-        self.exchange = Exchange(self.V)
+        self.exchange = GhostScatter(self.V)
         self.unknowns = cell_unknowns(self.V)
         self.cells = np.arange(len(self.unknowns), dtype=np.int32)
         self.cell_count = mesh.topology.index_map(self.dim).size_global
@@ -50,27 +48,8 @@ class Space:
         self.rule_degree = 2 * degree + 2
         self.rule = basix.make_quadrature(mesh.basix_cell(), self.rule_degree)
         self._watch = NodeWatch(mesh)
-        self._findings: dict[Any, Any] | None = None
         self._inputs: dict[Any, Any] = {}
         self._forms: dict[Any, fem.Form] = {}
-
-    @contextmanager
-    def reusing(self, findings: dict[Any, Any]) -> Iterator[None]:
-        """Let a series of nearly equal runs share what `recall` finds, in the caller's dict."""
-        self._findings = findings
-        try:
-            yield
-        finally:
-            self._findings = None
-
-    def recall(self, key: Any, find: Callable[[], T]) -> T:
-        """The result of `find`, from an earlier run while `reusing`. All ranks give one key."""
-        if self._findings is None:
-            return find()
-        # What another space found held for the nodes as they were.
-        if key not in self._findings or self._findings[key][0] is not self:
-            self._findings[key] = (self, find())
-        return self._findings[key][1]
 
     @staticmethod
     def of(domain: Domain, degree: int) -> "Space":

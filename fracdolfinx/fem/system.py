@@ -1,6 +1,6 @@
 """The linear system of a correction: S e = r, with e = 0 at the Dirichlet unknowns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,19 @@ from fracdolfinx.linalg.sparse import SharedMatrix
 
 
 class CorrectionSystem:
-    """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective."""
+    """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective.
 
-    def __init__(self, space: Space, fixed: NDArray[np.intp], options: Mapping[str, Any]) -> None:
-        self.space, self.fixed = space, fixed
+    Attributes:
+        theta: The factor on the operators in S, for a solver that adds one without a matrix.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        fixed: NDArray[np.intp],
+        make_solver: Callable[["CorrectionSystem"], LinearSolver],
+    ) -> None:
+        self.space, self.fixed, self.theta = space, fixed, 1.0
         pattern = space.pattern
         self.is_fixed = np.zeros(space.size, dtype=bool)
         self.is_fixed[fixed] = True
@@ -36,8 +45,12 @@ class CorrectionSystem:
             PETSc.Vec().createWithArray(array[: space.owned], size, comm=space.comm)
             for array in (self._rhs, self._correction)
         ]
-        self.solver = LinearSolver(self.matrix.petsc, space.dim, options)
         self._changed = False
+        try:
+            self.solver = make_solver(self)
+        except BaseException:
+            self._free()
+            raise
 
     def combine(
         self,
@@ -45,10 +58,10 @@ class CorrectionSystem:
         density: Array | None,
         forcing: Array,
         operator: Array,
-        blend: float,
+        theta: float,
         state: Array,
     ) -> Array:
-        """M forcing − A state; and unless `density` is None, S = M diag(density) + blend A."""
+        """M forcing − A state; and unless `density` is None, S = M diag(density) + theta A."""
         p = self.space.pattern
         if density is None:
             return _residual(p.runs, p.run_rows, p.columns, mass, forcing, operator, state)
@@ -61,7 +74,7 @@ class CorrectionSystem:
             operator,
             state,
             density,
-            blend,
+            theta,
             self.matrix.values,
         )
 
@@ -72,12 +85,12 @@ class CorrectionSystem:
         self.matrix.publish()
         self._changed = True
 
-    def choose_solver(self, operator: Array, blend: float, symmetric: bool) -> None:
-        """Pick the method by how the rows of blend × `operator` compare with the rest of S."""
+    def choose_solver(self, operator: Array, theta: float, symmetric: bool) -> None:
+        """Pick the method by how the rows of theta × `operator` compare with the rest of S."""
         space, pattern = self.space, self.space.pattern
-        reach = space.accumulate(pattern.rows, np.abs(operator)) * (blend / 2)
+        reach = space.accumulate(pattern.rows, np.abs(operator)) * (theta / 2)
         inertia = space.accumulate(
-            pattern.rows[pattern.diagonal], operator[pattern.diagonal] * -blend
+            pattern.rows[pattern.diagonal], operator[pattern.diagonal] * -theta
         )
         inertia[: space.owned] += self.matrix.values[pattern.diagonal[: space.owned]]
         excess = space.exchange.to_owners(reach - STIFF * inertia)
@@ -106,9 +119,17 @@ class CorrectionSystem:
     def close(self) -> None:
         """Free the PETSc objects."""
         self.solver.close()
+        self._free()
+
+    def _free(self) -> None:
         for vector in self._vectors:
             vector.destroy()
         self.matrix.close()
+
+
+def sparse_solver(system: CorrectionSystem, options: Mapping[str, Any]) -> LinearSolver:
+    """The solver for a system whose matrix is the whole of it."""
+    return LinearSolver(system.matrix.petsc, system.space.dim, options)
 
 
 @compiled
@@ -135,7 +156,7 @@ def _residual_and_matrix(
     operator: Array,
     u: Array,
     density: Array,
-    blend: float,
+    theta: float,
     values: Array,
 ) -> Array:
     residual = np.zeros(len(u))
@@ -145,7 +166,7 @@ def _residual_and_matrix(
             j, m, a = columns[k], mass[k], operator[k]
             gain += m * g[j]
             loss += a * u[j]
-            values[k] = m * density[j] + blend * a
+            values[k] = m * density[j] + theta * a
         residual[rows[run]] += gain - loss
     return residual
 

@@ -10,7 +10,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.mesh.state import cell_numbers
 
 
-class Exchange:
+class GhostScatter:
     """Ghost updates for plain arrays with one value per local unknown. All are collective."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
@@ -78,7 +78,7 @@ def last_appearances(V: fem.FunctionSpace) -> tuple[NDArray[np.int64], NDArray[n
     places = cell_numbers(V.mesh)[:count, None] * per_cell + np.arange(per_cell)
     local = np.full((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs, -1)
     np.maximum.at(local, unknowns.ravel(), places.ravel())
-    keys = Exchange(V).max(local.astype(float)).astype(np.int64)
+    keys = GhostScatter(V).max(local.astype(float)).astype(np.int64)
     here = np.full(len(keys), -1)
     mine = np.flatnonzero(places.ravel() == keys[unknowns.ravel()])
     here[unknowns.ravel()[mine]] = mine

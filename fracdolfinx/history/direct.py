@@ -6,42 +6,48 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
-from fracdolfinx.history.engine import Sampler, sampled, with_rows
+from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled, with_rows
 from fracdolfinx.temporal.derivatives import Mixture, Order
-from fracdolfinx.temporal.weights import bend_weight, mean_weight
 
 _WEIGHTS_AT_ONCE = 2**15
 
 
-class DirectSum:
-    """history = Σ_k mean_weight_k increment_k + bend_weight_k bend_k."""
+class DirectSum(Engine):
+    """history = Σ_k mean_weight_k increment_k + quadratic_weight_k quadratic_k."""
 
-    def __init__(self, size: int, steps: int, tempering: float = 0.0) -> None:
-        self._tempering = tempering
+    is_exact = True
+
+    def __init__(self, size: int, workload: Workload) -> None:
+        self._kernel, steps = workload.kernel, workload.grid.steps
         self._count = 0
         self._widths = np.zeros(steps)
         self._increments = np.zeros((steps, size))
-        self._bends: Array | None = None
+        self._quadratics: Array | None = None
 
-    def push(self, width: float, increment: Array, bend: Array | None) -> None:
+    @staticmethod
+    def values_per_unknown(workload: Workload) -> int:
+        """Every coefficient of every step."""
+        return workload.degree * workload.grid.steps
+
+    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
         """See `Engine.push`."""
         k = self._count
         self._widths = with_rows(self._widths, k + 1, k)
         self._increments = with_rows(self._increments, k + 1, k)
         self._widths[k], self._increments[k] = width, increment
-        if self._bends is not None:
-            self._bends = with_rows(self._bends, k + 1, k)
-        if bend is not None:
-            if self._bends is None:
-                self._bends = np.zeros(self._increments.shape)
-            self._bends[k] = bend
+        if self._quadratics is not None:
+            self._quadratics = with_rows(self._quadratics, k + 1, k)
+        if quadratic is not None:
+            if self._quadratics is None:
+                self._quadratics = np.zeros(self._increments.shape)
+            self._quadratics[k] = quadratic
         self._count += 1
 
     def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:
         """See `Engine.history`."""
-        total = self._sum(mean_weight, self._increments, order, lag, sampler)
-        if self._bends is not None:
-            total += self._sum(bend_weight, self._bends, order, lag, sampler)
+        total = self._sum(self._kernel.mean_moment, self._increments, order, lag, sampler)
+        if self._quadratics is not None:
+            total += self._sum(self._kernel.quadratic_moment, self._quadratics, order, lag, sampler)
         return total
 
     def _sum(
@@ -57,12 +63,12 @@ class DirectSum:
         near[:-1] += np.cumsum(widths[:0:-1], axis=0)[::-1]
         if not isinstance(order, np.ndarray):
             orders, shares = order if isinstance(order, Mixture) else (order, np.ones(1))
-            return sampled(weight(orders, near, widths, self._tempering) @ shares @ rows, sampler)
+            return sampled(weight(orders, near, widths) @ shares @ rows, sampler)
         total = np.zeros(len(order))
         block = max(8, _WEIGHTS_AT_ONCE // max(1, len(order)))
         for first in range(0, self._count, block):
             k = slice(first, first + block)
-            weights = weight(order, near[k], widths[k], self._tempering)
+            weights = weight(order, near[k], widths[k])
             total += np.einsum("kp,kp->p", weights, sampled(rows[k], sampler))
         return total
 
@@ -70,11 +76,11 @@ class DirectSum:
         """See `Engine.snapshot`."""
         count = self._count
         state = {"widths": self._widths[:count], "increments": self._increments[:count]}
-        return state if self._bends is None else state | {"bends": self._bends[:count]}
+        return state if self._quadratics is None else state | {"bends": self._quadratics[:count]}
 
     def restore(self, snapshot: Snapshot) -> None:
         """See `Engine.restore`."""
-        self._count, self._bends = 0, None
-        bends = snapshot.get("bends", [None] * len(snapshot["widths"]))
-        for interval in zip(snapshot["widths"], snapshot["increments"], bends, strict=True):
+        self._count, self._quadratics = 0, None
+        quadratics = snapshot.get("bends", [None] * len(snapshot["widths"]))
+        for interval in zip(snapshot["widths"], snapshot["increments"], quadratics, strict=True):
             self.push(*interval)

@@ -1,8 +1,9 @@
 """The interface of the history engines."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.temporal.derivatives import Order
+from fracdolfinx.temporal.grid import TimeGrid
+from fracdolfinx.temporal.kernels import Kernel
 
 _POINTS_PER_CHUNK = 8192
 _ITSELF = np.ones((1, 1))
@@ -58,26 +61,70 @@ def sampled(values: Array, sampler: Sampler | None) -> Array:
     return values if sampler is None else sampler(values)
 
 
-class Engine(Protocol):
-    """Keeps the intervals that are over, for every unknown. It never communicates."""
+class Workload(NamedTuple):
+    """What an engine is to keep.
 
-    def push(self, width: float, increment: Array, bend: Array | None) -> None:
-        """Take the next interval, on which the slope is (increment + bend ξ)/width.
+    Attributes:
+        kernel: Of the terms that share it.
+        grid: The time grid; with adaptive steps, only its ends matter.
+        degree: Of the polynomial on each interval.
+        tolerance: The relative error allowed in the kernel.
+        orders: The range of orders to expect.
+    """
+
+    kernel: Kernel
+    grid: TimeGrid
+    degree: int
+    tolerance: float
+    orders: tuple[float, float]
+
+
+class Engine(ABC):
+    """Keeps the intervals that are over, for every unknown. It never communicates.
+
+    Attributes:
+        needs_equal_steps: It works on uniform grids only.
+        needs_l1: It works only for straight lines, and for a lag of one step.
+        is_exact: It does not approximate the kernel.
+    """
+
+    needs_equal_steps = needs_l1 = is_exact = False
+
+    @abstractmethod
+    def __init__(self, size: int, workload: Workload) -> None:
+        """An empty history for `size` unknowns."""
+
+    @staticmethod
+    def obstacle(kernel: Kernel) -> str:
+        """What keeps it from serving this kernel, for a message; or nothing."""
+        return ""
+
+    @staticmethod
+    @abstractmethod
+    def values_per_unknown(workload: Workload) -> int:
+        """About how many numbers it will hold for each unknown."""
+
+    @abstractmethod
+    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
+        """Take the next interval, on which the slope is (increment + quadratic ξ)/width.
 
         The engine may hold on to the arrays, so the caller leaves them as they are.
         """
 
+    @abstractmethod
     def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:
         """∫ k(t − s) u′(s) ds over the pushed intervals, `lag` after the last has ended.
 
-        Asking changes nothing, so a step can be tried again with another length.
+        Asking changes nothing, so it may be asked at several lags, and a step may be tried again.
         """
 
+    @abstractmethod
     def snapshot(self) -> Snapshot:
         """The state, for a checkpoint."""
 
+    @abstractmethod
     def restore(self, snapshot: Snapshot) -> None:
-        """Continue from a snapshot."""
+        """Continue from a snapshot, whatever it holds now."""
 
 
 def with_rows(array: Array, rows: int, spare: int) -> Array:

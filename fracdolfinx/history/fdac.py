@@ -18,9 +18,11 @@ from scipy.special import factorial
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
-from fracdolfinx.history.engine import Sampler, sampled
-from fracdolfinx.history.loops import newest_mean_weight, taylor_sum
+from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled
+from fracdolfinx.history.loops import taylor_sum
 from fracdolfinx.temporal.derivatives import Mixture, Order
+from fracdolfinx.temporal.kernels import Kernel
+from fracdolfinx.temporal.weights import newest_mean_weight
 
 _LEAF = 16
 _DENSE_UP_TO = 192
@@ -70,30 +72,37 @@ def window_length(steps: int) -> int:
     return max(_LEAF, 2 ** math.ceil(math.log2(steps / _WINDOWS)))
 
 
-class DivideAndConquer:
+class DivideAndConquer(Engine):
     """Each finished half of a block of steps adds its share of Z_s to the other half at once.
 
     The recursion stops at an eighth of the run, so the stored sums take about as much memory as
     the increments; above that, the whole past is applied to one window at a time.
-
-    Args:
-        size: The number of unknowns.
-        steps: N.
-        orders: The expected range of the order. The expansion is redone if an order leaves it.
-        tolerance: The weights' relative error.
+    The expansion is redone if an order leaves the expected range.
     """
 
-    def __init__(
-        self, size: int, steps: int, orders: tuple[float, float], tolerance: float
-    ) -> None:
-        self._tolerance = tolerance
+    needs_equal_steps = needs_l1 = True
+
+    def __init__(self, size: int, workload: Workload) -> None:
+        self._tolerance, steps = workload.tolerance, workload.grid.steps
         self._increments = np.zeros((steps, size))
         self._count = 0
         self._sums: Array | None = None
         self._window, self._unit = window_length(steps), math.sqrt(steps)
-        self._expand(orders)
+        self._expand(workload.orders)
 
-    def push(self, width: float, increment: Array, bend: Array | None) -> None:
+    @staticmethod
+    def obstacle(kernel: Kernel) -> str:
+        """The expansion is that of a plain power."""
+        return kernel.peculiarity
+
+    @staticmethod
+    def values_per_unknown(workload: Workload) -> int:
+        """The increments, and a window of sums for each term of the expansion."""
+        steps = workload.grid.steps
+        terms = expansion_terms(workload.orders, steps, workload.tolerance)
+        return steps + terms * window_length(steps)
+
+    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
         """See `Engine.push`."""
         self._increments[self._count] = increment
         self._count += 1

@@ -3,33 +3,12 @@
 import math
 
 import numpy as np
-from scipy.special import rgamma
 
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.compiled import compiled, entry
 from fracdolfinx.temporal.exponentials import FUSED_POWERS
 
 _BLOCK = 8192
-_CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)
-# 1/Γ(2 − γ) as a polynomial in 2γ − 1, exact to rounding on [0, 1].
-_RECIPROCAL_GAMMA = np.linalg.solve(np.vander(_CHEBYSHEV), rgamma(1.5 - _CHEBYSHEV / 2))
-
-
-def newest_mean_weight(order: Array, width: float) -> Array:
-    """τ^{−γ}/Γ(2 − γ) for an order per point, several times faster than through SciPy."""
-    weight = order * -math.log(width)
-    _over_gamma(np.exp(weight, out=weight), order)
-    return weight
-
-
-@compiled
-def _over_gamma(values: Array, order: Array) -> None:
-    for i in range(len(order)):
-        z = 2 * order[i] - 1
-        total = 0.0
-        for m in range(17):
-            total = total * z + _RECIPROCAL_GAMMA[m]
-        values[i] *= total
 
 
 @compiled
@@ -37,12 +16,6 @@ def add_multiple(total: Array, factor: Values, values: Array) -> None:
     """total += factor × values, without a temporary."""
     for i in range(len(total)):
         total[i] += entry(factor, i) * values[i]
-
-
-@compiled
-def scaled_difference(scale: float, new: Array, ratio: float, old: Array) -> Array:
-    """scale × (new − ratio × old), in one pass."""
-    return scale * (new - ratio * old)
 
 
 @compiled
@@ -64,8 +37,10 @@ def _horner(c: tuple[float, ...], z: float, value: float) -> float:
 
 
 @compiled
-def recurrence(rates: Array, width: float, bent: bool, first: int, kept: int, lag: float) -> Array:
-    """Rows (decay, gain, bend gain, e^{−λ lag}) that add one interval to the modes from `first` on.
+def recurrence(
+    rates: Array, width: float, curved: bool, first: int, kept: int, lag: float
+) -> Array:
+    """Rows (decay, gain, quadratic gain, e^{−λ lag}) that add one interval to the modes from `first` on.
 
     With z = λτ the three are e^{−z}, (1 − e^{−z})/z and (1 + e^{−z} − 2 gain)/z. Modes from `kept`
     on hold nothing worth keeping.
@@ -79,9 +54,9 @@ def recurrence(rates: Array, width: float, bent: bool, first: int, kept: int, la
         decay = math.exp(-z)
         gain = -math.expm1(-z) / z if z > 0 else 1.0
         factors[j, 0], factors[j, 1] = decay if j < kept else 0.0, gain
-        if bent and z > 0.25:
+        if curved and z > 0.25:
             factors[j, 2] = (1 + decay - 2 * gain) / z
-        elif bent:
+        elif curved:
             a = z * z / 4
             series = 1 + a / 10 * (1 + a / 28 * (1 + a / 54 * (1 + a / 88)))
             factors[j, 2] = math.sqrt(decay) * z / 6 * series
@@ -112,11 +87,17 @@ def mode_weights(orders: Array, shares: Array, table: Array, span: float, count:
 
 @compiled
 def sweep(
-    modes: Array, factors: Array, rise: Array, bend: Array, order: Array, table: Array, out: Array
+    modes: Array,
+    factors: Array,
+    rise: Array,
+    quadratic: Array,
+    order: Array,
+    table: Array,
+    out: Array,
 ) -> None:
     """Advance the modes and sum them, in one pass through memory.
 
-    Row j of `factors` is (decay, gain, bend gain, weight). With an empty `order`,
+    Row j of `factors` is (decay, gain, quadratic gain, weight). With an empty `order`,
     out = Σ_j weight_j modes_j. Otherwise `out` comes in as T^{−γ}, and each mode is also weighted
     for the point's order, by Horner's rule in q.
     """
@@ -127,7 +108,7 @@ def sweep(
     head1, nothing = np.zeros(size), np.zeros(size)
     for lo in range(0, len(out), _BLOCK):
         n = min(_BLOCK, len(out) - lo)
-        gamma, d, b, result = order[lo:], rise[lo:], bend[lo:], out[lo:]
+        gamma, d, b, result = order[lo:], rise[lo:], quadratic[lo:], out[lo:]
         for i in range(n):
             total[i] = 0.0
         if varying:
@@ -187,11 +168,11 @@ def _four_modes(
     (e0, g0, c0, w0), (e1, g1, c1, w1) = factors[j], factors[j + 1]
     (e2, g2, c2, w2), (e3, g3, c3, w3) = factors[j + 2], factors[j + 3]
     for i in range(n):
-        rise, bend, ratio = d[i], b[i], q[i]
-        v0 = e0 * m0[i] + g0 * rise + c0 * bend
-        v1 = e1 * m1[i] + g1 * rise + c1 * bend
-        v2 = e2 * m2[i] + g2 * rise + c2 * bend
-        v3 = e3 * m3[i] + g3 * rise + c3 * bend
+        rise, quadratic, ratio = d[i], b[i], q[i]
+        v0 = e0 * m0[i] + g0 * rise + c0 * quadratic
+        v1 = e1 * m1[i] + g1 * rise + c1 * quadratic
+        v2 = e2 * m2[i] + g2 * rise + c2 * quadratic
+        v3 = e3 * m3[i] + g3 * rise + c3 * quadratic
         m0[i], m1[i], m2[i], m3[i] = v0, v1, v2, v3
         total[i] = (
             ((total[i] * ratio + w3 * v3) * ratio + w2 * v2) * ratio + w1 * v1

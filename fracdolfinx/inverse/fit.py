@@ -28,8 +28,9 @@ from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.inverse.search import OPTIMISERS, TURNING_POINT, Search
 from fracdolfinx.linalg.linear import DEFAULT_RTOL
+from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.method import Method, or_default
-from fracdolfinx.steppers.solve import Grid, Model
+from fracdolfinx.steppers.setup import Grid
 
 MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000

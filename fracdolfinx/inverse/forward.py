@@ -3,21 +3,22 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
-from fracdolfinx.fem.space import Space
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.observer import Observer, require_within
+from fracdolfinx.mesh.state import NodeWatch
+from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.transport import UNIT_STIFFNESS
-from fracdolfinx.steppers.solve import Grid, Model, solve, start
+from fracdolfinx.steppers.setup import Grid, start
+from fracdolfinx.steppers.solve import solve
 from fracdolfinx.stepping.run import Run
 from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid
 
@@ -58,13 +59,14 @@ class Forward:
         self._first = made = self._build(dict(first))
         self._initial = None if isinstance(made, Diffusion) else (made.u, made.u.x.array.copy())
         self._examined = np.full(len(first), np.nan)
-        self._findings: dict[Any, Any] = {}
+        self._cache = SetupCache()
         self._observer: Observer | None = None
         self.trials, self.comm = 0, made.domain.comm
+        self._nodes = NodeWatch(made.domain.mesh)
         if isinstance(grid, AutoGradedGrid):
             run = start(made, grid, method)
-            run.stepper.close()
-            grid = run.pacer.grid
+            run.close()
+            grid = run.controller.grid
         if not isinstance(grid, TimeGrid):
             grid = TimeGrid(np.unique(solve(made, grid, method=method).times))
         self.grid = grid
@@ -100,14 +102,10 @@ class Forward:
     def _start(self, values: Array, grid: TimeGrid) -> Run:
         """Trials close to one another share the search for rough cells, and other checks."""
         model = self.model(values)
-        begin = partial(start, model, grid, self._method, check_switches=self.trials == 1)
-        if not isinstance(model, Diffusion):
-            return begin()
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
             self._examined = values.copy()
-            self._findings = {k: v for k, v in self._findings.items() if k == UNIT_STIFFNESS}
-        with Space.of(model.domain, model.degree).reusing(self._findings):
-            return begin()
+            self._cache.forget(but=UNIT_STIFFNESS)
+        return start(model, grid, self._method, warns=self.trials == 1, cache=self._cache)
 
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
         """What the model predicts for each measurement."""
@@ -119,10 +117,12 @@ class Forward:
             initial = next(states)
             V = initial.u.function_space
             if self._observer is None:
-                self._observer = Observer(V, self._data, self._component)
                 self._element = V.ufl_element()
             elif V.ufl_element() != self._element:
                 raise MovedMesh("the model's function must use one element for all trials")
+            if self._observer is None or self._nodes.moved():
+                self._observer = Observer(V, self._data, self._component)
+                self._nodes = NodeWatch(V.mesh)
             return self._observer(grid, chain([initial], states))
 
 

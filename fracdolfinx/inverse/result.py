@@ -10,8 +10,8 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.method import Method
-from fracdolfinx.steppers.solve import Model
 from fracdolfinx.temporal.grid import TimeGrid
 
 

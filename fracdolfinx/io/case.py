@@ -22,7 +22,7 @@ from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
-from fracdolfinx.steppers.solve import Grid
+from fracdolfinx.steppers.setup import Grid
 from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import TimeGrid, require_span
 

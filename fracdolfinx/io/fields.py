@@ -55,7 +55,7 @@ class FieldWriter:
         self._orders = {}
         for i, field in enumerate(orders):
             # An order that jumps is shown by cell, so that the jump stays sharp.
-            by_cell = field.broken or bool(field.switches())
+            by_cell = field.discontinuous or bool(field.switches())
             evaluate = field.bind(centres if by_cell else points)
             self._orders[f"order{i + 1}" if i else "order"] = (by_cell, evaluate)
         self._collection = Collection(folder / "fields.pvd")

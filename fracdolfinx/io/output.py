@@ -16,8 +16,8 @@ from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
 from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
-from fracdolfinx.steppers.solve import start
-from fracdolfinx.stepping.fixed import GridPacer
+from fracdolfinx.steppers.setup import start
+from fracdolfinx.stepping.fixed import FixedController
 from fracdolfinx.stepping.progress import with_progress
 from fracdolfinx.stepping.run import Run, State
 
@@ -88,8 +88,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
                 fields = FieldWriter(folder, case.model, state) if case.fields else None
             with together(comm):
                 if table is not None:
-                    table.extend(now=run.pacer.finished)
-            if fields is not None and (run.pacer.finished or is_due(state)):
+                    table.extend(now=run.controller.finished)
+            if fields is not None and (run.controller.finished or is_due(state)):
                 fields.write(state)
     except (InputError, SolverError, Interrupted):
         # The levels before a failure are results too.
@@ -103,8 +103,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
 
 def _schedule(case: Case, run: Run) -> Callable[[State], bool]:
     """Snapshots are evenly spaced in steps, or at an adaptive run's output times."""
-    if isinstance(run.pacer, GridPacer):
-        steps = set(np.linspace(run.pacer.grid.steps, 0, case.fields).round().tolist())
+    if isinstance(run.controller, FixedController):
+        steps = set(np.linspace(run.controller.grid.steps, 0, case.fields).round().tolist())
         return lambda state: state.step in steps
     times = set(getattr(case.grid, "outputs", ()))
     return lambda state: state.t in times or (state.step == 0 and case.fields > 1)

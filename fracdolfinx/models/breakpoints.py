@@ -24,7 +24,7 @@ from fracdolfinx.models.dt import derivatives_in
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.temporal.bursts import find_bursts
 from fracdolfinx.temporal.derivatives import DistributedOrder
-from fracdolfinx.temporal.events import Events, Signal, Stop
+from fracdolfinx.temporal.events import Breakpoint, Events, Signal
 from fracdolfinx.temporal.grid import AdaptiveGrid, TimeGrid
 
 Model = Diffusion | VariationalProblem
@@ -56,11 +56,11 @@ class Timetable(NamedTuple):
     telling: list[float]
 
 
-def find_stops(model: Model, grid: AdaptiveGrid) -> list[Stop]:
+def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
     """Where adaptive steps must end, the same on any number of ranks. Collective."""
     x = _some_points(model.domain.mesh)
 
-    def search() -> list[Stop]:
+    def search() -> list[Breakpoint]:
         events, values = Events(grid.start, grid.end), list(_coefficients(model))
         for value in values:
             if tape := _formula(value, model):

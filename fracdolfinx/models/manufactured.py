@@ -51,8 +51,10 @@ class _Manufactured(Field):
         self._axes = [SYMBOLS[name] for name in AXES[: model.domain.dim]]
         fields = {role: quantity.field for role, quantity in model.quantities(start).items()}
         self._fields = {r: f for r, f in fields.items() if r not in ("source", "initial")}
-        self.broken = any(field.broken for field in self._fields.values())
-        self.restless = any(field.restless for field in self._fields.values())
+        self.discontinuous = any(field.discontinuous for field in self._fields.values())
+        self.may_become_discontinuous = any(
+            field.may_become_discontinuous for field in self._fields.values()
+        )
 
         exact = parse("exact", model.exact, model.parameters)
         self._pieces = separate(to_symbols("exact", exact, "xyzt", start))
@@ -127,7 +129,7 @@ class _Manufactured(Field):
             symbols = to_symbols(role, parse(role, text, model.parameters), "xyz")
             return _Tape(to_tape(symbols.diff(self._axes[axis])))
         scope = model.scope(self._start)
-        if isinstance(entry, ufl.core.expr.Expr) and not scope.field(role, entry).broken:
+        if isinstance(entry, ufl.core.expr.Expr) and not scope.field(role, entry).discontinuous:
             slope = ufl.algorithms.expand_derivatives(entry.dx(axis)) if _has_mesh(entry) else 0
             return scope.field(role, slope if _has_mesh(slope) else float(ufl.as_ufl(slope)(())))
         if callable(entry) and not isinstance(entry, ufl.core.expr.Expr):

@@ -1,19 +1,17 @@
 """The numerical choices of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
 from fracdolfinx.core.errors import InputError, brief, require_choice, require_number
+from fracdolfinx.history.registry import ENGINES
 from fracdolfinx.linalg.petsc_options import check_options
-from fracdolfinx.schemes.grading import SCHEMES
-from fracdolfinx.schemes.memory import ENGINES
+from fracdolfinx.schemes.registry import DEFAULT_SCHEME, SCHEMES
 from fracdolfinx.temporal.exponentials import TOLERANCES
 
-_CHOICES = {
-    "scheme": SCHEMES,
-    "history": ENGINES,
+_CHOICES: dict[str, Iterable[str]] = {
     "coefficients": ("auto", "nodal", "quadrature"),
     "advection": ("auto", "galerkin", "supg", "ellam"),
     "tracking": ("rk4", "euler"),
@@ -26,8 +24,10 @@ class Method:
     """How a model is solved.
 
     Attributes:
-        scheme: "l1", "l2-1sigma" or "l2".
-        history: "auto", "soe", "fdac" or "direct".
+        scheme: The formula in time. "l1": backward Euler with L1, for rough data. "l2": second
+            order, for any terms. "l2-1sigma": second order, for one order α(t).
+        history: How the past is summed. "soe" (what "auto" picks): exponential sums, O(log N)
+            storage. "fdac": divide and conquer, uniform L1 only. "direct": the O(N²) reference.
         tolerance: The relative error allowed in the memory kernel.
         coefficients: "auto", "nodal" or "quadrature".
         advection: "auto", "galerkin", "supg" or "ellam".
@@ -37,7 +37,7 @@ class Method:
         solver: PETSc options.
     """
 
-    scheme: str = "l1"
+    scheme: str = DEFAULT_SCHEME
     history: str = "auto"
     tolerance: float = 1e-8
     coefficients: str = "auto"
@@ -48,7 +48,8 @@ class Method:
     solver: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
+        listed: dict[str, Iterable[str]] = {"scheme": SCHEMES, "history": ("auto", *ENGINES)}
+        for name, choices in (listed | _CHOICES).items():
             require_choice(name, getattr(self, name), choices)
         require_number("method.tolerance", self.tolerance, *TOLERANCES)
         if isinstance(self.superconvergence, str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import basix
@@ -13,20 +14,23 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.refinement import steady_density
 from fracdolfinx.fem.space import Space, load
-from fracdolfinx.fem.system import CorrectionSystem
+from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
 from fracdolfinx.mesh.points import tabulate
 from fracdolfinx.operators.transport import transport_form
 
 
 def interpolate(space: Space, quantity: Quantity, t: float) -> Array:
     """Nodal values. Where cells disagree at a node, their mean by volume, which keeps the mass."""
-    broken = quantity.field.broken
-    samples = Samples(quantity, space.points(space.element.points) if broken else space.nodes)
+    discontinuous = quantity.field.discontinuous
+    samples = Samples(
+        quantity, space.points(space.element.points) if discontinuous else space.nodes
+    )
     with together(space.comm):
         samples.at(t)
-    if not broken:
+    if not discontinuous:
         return np.array(samples.full())
     volumes = space.volumes(space.points(space.rule[0]), space.rule[1])
     weights = np.repeat(volumes.reshape(-1, len(space.rule[1])).sum(axis=1), space.element.dim)
@@ -39,7 +43,9 @@ def interpolate(space: Space, quantity: Quantity, t: float) -> Array:
 
 def l2_projection(space: Space, quantity: Quantity, t: float) -> Array:
     """u_h with (u_h, v) = (u, v) for all v."""
-    residual = space.vector(load, {"density": steady_density(space, quantity, t, refine=True)})
+    residual = space.vector(
+        load, {"density": steady_density(space, quantity, t, True, SetupCache())}
+    )
     return _solve(space, np.empty(0, dtype=np.intp), space.mass, False, residual)
 
 
@@ -50,7 +56,7 @@ def ritz_projection(
 
     Without Dirichlet nodes a mass term of the size of the slowest mode makes it unique.
     """
-    if quantity.field.broken or quantity.field.switches():
+    if quantity.field.discontinuous or quantity.field.switches():
         raise InputError(
             "projection 'ritz' needs a smooth initial value; use 'l2' or 'interpolate'"
         )
@@ -88,7 +94,8 @@ def _diffusive_load(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.
 
 
 def _solve(space: Space, fixed: np.ndarray, matrix: Array, stiff: bool, residual: Array) -> Array:
-    with closing(CorrectionSystem(space, fixed, {"ksp_rtol": 1e-12})) as system:
+    make_solver = partial(sparse_solver, options={"ksp_rtol": 1e-12})
+    with closing(CorrectionSystem(space, fixed, make_solver)) as system:
         system.matrix.values[:] = matrix
         system.publish()
         system.solver.choose(stiff, symmetric=True)

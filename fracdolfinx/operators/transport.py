@@ -1,6 +1,7 @@
 """The part of the equation without time derivatives: ∇·(v u) − ∇·(K∇u) + r u, and its edges."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array, PerCell, Uniform
 from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.probes import locate
 from fracdolfinx.fem.space import Space, load, tested
 from fracdolfinx.mesh.points import Points
@@ -26,9 +28,10 @@ from fracdolfinx.operators.boundaries import (
     facet_rule,
 )
 from fracdolfinx.operators.inlets import InletWatch
+from fracdolfinx.operators.operator import Operator
 from fracdolfinx.operators.upwinding import Upwinding
 
-# The key under which `Space.recall` keeps the matrix for K = 1, which no parameter changes.
+# The key under which a `SetupCache` keeps the matrix for K = 1, which no parameter changes.
 UNIT_STIFFNESS = "unit stiffness"
 
 
@@ -70,8 +73,8 @@ class _Exchange:
         return gain, given.get("loss", 0.0) + transfer + outflow
 
 
-class Transport:
-    """Keeps the operator A and its load up to date, reassembling only what has changed.
+class Transport(Operator):
+    """The sparse `Operator` A with its load, which reassembles only what has changed.
 
     Building and `update` are collective. All arrays are this rank's share.
 
@@ -95,6 +98,7 @@ class Transport:
         boundary: Mapping[Any, Condition],
         wells: Sequence[Well],
         advection: str,
+        cache: SetupCache,
     ) -> None:
         self._space, self._advection = space, advection
         points = space.points(space.rule[0])
@@ -130,6 +134,11 @@ class Transport:
         self.quantities = [s.quantity for s in self._watched] + [
             s.quantity for _, s in self._values
         ]
+        self._unit_stiffness, spread = None, interior["diffusivity"].field
+        if len(interior) == 1 and spread.uniform and not spread.shape:
+            unit = {"diffusivity": np.ones(1).view(Uniform)}
+            assemble = partial(space.matrix, transport_form, unit)
+            self._unit_stiffness = cache.recall(UNIT_STIFFNESS, assemble)
         self.version, self.growth = 0, 0.0
         self.load: Array | None = None
         self.test_inputs: dict[str, Array] = {}
@@ -143,7 +152,7 @@ class Transport:
     def agree(self, values: Array) -> Array:
         """Make the ranks agree on `values`, in place, even where a value has two sides."""
         space = self._space
-        if not any(samples.quantity.field.broken for _, samples in self._values):
+        if not any(samples.quantity.field.discontinuous for _, samples in self._values):
             return space.exchange.to_ghosts(values)
         values[space.appearances < 0] = 0.0
         return space.exchange.sum(values)
@@ -218,13 +227,28 @@ class Transport:
             )
 
     def _interior_values(self, inputs: Mapping[str, Array]) -> Array:
-        space, diffusivity = self._space, inputs["diffusivity"]
-        if len(inputs) > 1 or not isinstance(diffusivity, Uniform) or diffusivity.ndim > 1:
-            return space.matrix(transport_form, inputs)
-        unit = {"diffusivity": np.ones(1).view(Uniform)}
-        return diffusivity.item() * space.recall(
-            UNIT_STIFFNESS, lambda: space.matrix(transport_form, unit)
-        )
+        unit = self._unit_stiffness
+        if unit is None:
+            return self._space.matrix(transport_form, inputs)
+        if self._interior["diffusivity"].quantity.field.steady:
+            self._unit_stiffness = None
+        return inputs["diffusivity"].item() * unit
+
+    def apply(self, u: Array) -> Array:
+        """See `Operator.apply`."""
+        return self._space.pattern.multiply(self.matrix, u)
+
+    def apply_transpose(self, v: Array) -> Array:
+        """See `Operator.apply_transpose`."""
+        pattern = self._space.pattern
+        return self._space.accumulate(pattern.columns, self.matrix * v[pattern.rows])
+
+    def rates(self, u: Array) -> dict[str, float]:
+        """See `Operator.rates`. The load counts too."""
+        rates = dict(self.gains)
+        for name, loss in self.losses.items():
+            rates[name] = rates.get(name, 0.0) - loss.dot(u)
+        return rates
 
 
 def _natural(

@@ -3,44 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.snapshots import Snapshot, nested, section
-from fracdolfinx.history.direct import DirectSum
-from fracdolfinx.history.engine import Engine, Sampler, sampled
-from fracdolfinx.history.fdac import DivideAndConquer, expansion_terms, window_length
-from fracdolfinx.history.loops import add_multiple, newest_mean_weight, scaled_difference
-from fracdolfinx.history.soe import ExponentialModes
-from fracdolfinx.schemes.grading import is_sudden
-from fracdolfinx.temporal.derivatives import Derivative, Hadamard, Mixture, Order, RiemannLiouville
-from fracdolfinx.temporal.exponentials import exponential_sum
+from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled
+from fracdolfinx.history.loops import add_multiple
+from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
+from fracdolfinx.schemes.registry import DEFAULT_SCHEME, SCHEMES, require_support
+from fracdolfinx.schemes.scheme import Feature, Stencil
+from fracdolfinx.temporal.derivatives import Derivative, Order
 from fracdolfinx.temporal.grid import Step, TimeGrid
-from fracdolfinx.temporal.weights import bend_weight, kernel, mean_weight, newest_weights
+from fracdolfinx.temporal.kernels import Kernel, kernel_of
 
-ENGINES = ("auto", "soe", "fdac", "direct")
 # The share of its step in which a jump enters the history.
 _INSTANT = 1e-12
-
-
-class _Clock(NamedTuple):
-    """What terms must have in common to share an engine."""
-
-    logarithmic: bool
-    printed: bool
-    tempering: float
-
-    @classmethod
-    def of(cls, term: Derivative) -> "_Clock":
-        weights = term.l1_weights if isinstance(term, Hadamard) else None
-        return cls(weights is not None, weights == "printed", float(term.tempering))
-
-    def length(self, begin: float, width: float) -> float:
-        """The length on this clock of the interval [begin, begin + width]."""
-        return math.log1p(width / begin) if self.logarithmic else width
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,74 +29,57 @@ class MemoryPlan:
     Attributes:
         terms: The derivatives, with numbers for their tempering.
         grid: The time grid; with adaptive steps, only its ends matter.
-        scheme: One of `SCHEMES`.
-        engine: "soe", "fdac" or "direct"; "auto" is resolved when the plan is built.
+        scheme: A key of `SCHEMES`.
+        engine: A key of `ENGINES`; "auto" is resolved when the plan is built.
         tolerance: Of the kernel's approximation.
-        orders: The range of orders that `fdac` should expect.
+        orders: The range of orders that an engine should expect.
     """
 
     terms: Sequence[Derivative]
     grid: TimeGrid
-    scheme: str = "l1"
+    scheme: str = DEFAULT_SCHEME
     engine: str = "auto"
     tolerance: float = 1e-8
     orders: tuple[float, float] = (0.0, 1.0)
 
     def __post_init__(self) -> None:
         if self.engine == "auto":
-            # Valid everywhere, and measured to be the fastest beyond a handful of steps.
-            object.__setattr__(self, "engine", "soe")
-        logarithmic = any(clock.logarithmic for clock in self.clocks)
-        if logarithmic and self.grid.start <= 0:
+            object.__setattr__(self, "engine", DEFAULT_ENGINE)
+        scheme, engine = SCHEMES[self.scheme], ENGINES[self.engine]
+        for kernel in self.kernels:
+            kernel.require_start(self.grid.start)
+            if kernel.is_stretched:
+                what, otherwise = "the printed Hadamard weights", "l1_weights 'logarithmic'"
+                require_support(scheme, Feature.L1_FORMULAS, what, otherwise)
+        if engine.needs_l1:
+            what, otherwise = f"history '{self.engine}'", f"history '{DEFAULT_ENGINE}'"
+            require_support(scheme, Feature.L1_FORMULAS, what, otherwise)
+        obstacles = [engine.obstacle(kernel) for kernel in self.kernels]
+        if engine.needs_equal_steps and not self.grid.is_uniform:
+            obstacles.append("a time grid that is not uniform")
+        if obstacle := next(filter(None, obstacles), ""):
             raise InputError(
-                f"a Hadamard derivative needs time.start > 0, not {self.grid.start:g}: "
-                "its kernel is a power of log(t/s)"
+                f"history '{self.engine}' does not support {obstacle}; use history "
+                f"'{DEFAULT_ENGINE}'"
             )
-        if self.scheme != "l1" and any(clock.printed for clock in self.clocks):
-            raise InputError(
-                "the printed Hadamard weights belong to scheme 'l1'; use that scheme, "
-                "or l1_weights 'logarithmic'"
-            )
-        obstacles = {
-            f"scheme '{self.scheme}'": self.scheme != "l1",
-            "a time grid that is not uniform": not self.grid.is_uniform,
-            "a Hadamard derivative": logarithmic,
-            "tempering": any(clock.tempering for clock in self.clocks),
-        }
-        for obstacle, present in obstacles.items():
-            if present and self.engine == "fdac":
-                raise InputError(
-                    f"history 'fdac' does not support {obstacle}: it is for 'l1' with Caputo or "
-                    "Riemann-Liouville on a uniform grid. Use history 'soe' or 'direct'"
-                )
 
     @property
-    def clocks(self) -> list[_Clock]:
+    def kernels(self) -> list[Kernel]:
         """One for each engine."""
-        return list(dict.fromkeys(map(_Clock.of, self.terms)))
+        return list(dict.fromkeys(map(kernel_of, self.terms)))
 
     @property
     def values_per_unknown(self) -> int:
         """About how many numbers the engines hold for each unknown."""
-        steps = self.grid.steps
-        if self.engine == "direct":
-            each = steps if self.scheme == "l1" else 2 * steps
-        elif self.engine == "fdac":
-            terms = expansion_terms(self.orders, steps, self.tolerance)
-            each = steps + terms * window_length(steps)
-        else:
-            shortest = self.grid.widths.min() / self.grid.elapsed[-1]
-            each = exponential_sum(self.tolerance).count(shortest)
-        return each * len(self.clocks)
+        return sum(ENGINES[self.engine].values_per_unknown(self._workload(k)) for k in self.kernels)
 
-    def make_engine(self, clock: _Clock, size: int) -> Engine:
+    def make_engine(self, kernel: Kernel, size: int) -> Engine:
         """An empty engine for `size` unknowns."""
-        if self.engine == "direct":
-            return DirectSum(size, self.grid.steps, clock.tempering)
-        if self.engine == "fdac":
-            return DivideAndConquer(size, self.grid.steps, self.orders, self.tolerance)
-        span = clock.length(self.grid.start, self.grid.elapsed[-1])
-        return ExponentialModes(size, span, self.tolerance, clock.tempering)
+        return ENGINES[self.engine](size, self._workload(kernel))
+
+    def _workload(self, kernel: Kernel) -> Workload:
+        degree = SCHEMES[self.scheme].degree
+        return Workload(kernel, self.grid, degree, self.tolerance, self.orders)
 
 
 class Memory:
@@ -128,12 +90,10 @@ class Memory:
     """
 
     def __init__(self, plan: MemoryPlan, initial: Array) -> None:
-        self.plan = plan
-        self._initial = initial.copy()
-        self._clocks = [_Clock.of(term) for term in plan.terms]
-        self._engines = {clock: plan.make_engine(clock, len(initial)) for clock in plan.clocks}
-        self._start = plan.grid.start
-        self._lagging = plan.scheme == "l2-1sigma"
+        self.plan, self._scheme = plan, SCHEMES[plan.scheme]
+        self._initial, self._start = initial.copy(), plan.grid.start
+        self._engines = {kernel: plan.make_engine(kernel, len(initial)) for kernel in plan.kernels}
+        self._of_terms = [(k, self._engines[k]) for k in map(kernel_of, plan.terms)]
         self._last_increment = np.zeros_like(initial)
         self._last_step = Step(0, self._start, 0.0, math.inf)
 
@@ -143,100 +103,45 @@ class Memory:
         return self._last_step.t
 
     def begin(self, step: Step, offset: float = 0.0, from_slope: bool = False) -> None:
-        """Try a step whose equation holds at t_n − offset × τ.
-
-        With `from_slope`, a first step's u_t is (2 − α) increment/τ − (1 − α) u_t(t₀), where
-        α = 2 offset, and the caller supplies the second part.
-        """
-        self._step, self._offset, self._from_slope = step, offset, from_slope
-        second_order = self.plan.scheme != "l1" and step.n > 1
-        self._bent_rate = second_order and not is_sudden(step, self._last_step.width)
-        # L2-1σ bends only intervals that are over, which is safe for any ratio of steps.
-        self._quadratic = second_order if self._lagging else self._bent_rate
+        """Try a step. The arguments are those of `Stencil`."""
+        self._stencil = Stencil(self._start, step, self._last_step, offset, from_slope)
 
     def rate(self, sampler: Sampler | None = None) -> tuple[float, Values]:
-        """(weight, history) of u_t: backward Euler, or the slope of the last quadratic."""
-        width = self._step.width
-        if not self._bent_rate:
-            return (2 - 2 * self._offset if self._from_slope else 1) / width, 0.0
-        ratio = width / self._last_step.width
-        bend = (1 - 2 * self._offset) * ratio / (1 + ratio)
-        return (1 + bend) / width, sampled(self._last_increment, sampler) * (-bend * ratio / width)
+        """(weight, history) of u_t."""
+        weight, factor = self._scheme.rate(self._stencil)
+        return weight, 0.0 if factor is None else sampled(self._last_increment, sampler) * factor
 
     def derivative(
         self, term: int, order: Order, sampler: Sampler | None = None
     ) -> tuple[Values, Array]:
         """(weight, history) of D^γ u for one of the plan's terms, without its own weight."""
-        clock, step = self._clocks[term], self._step
-        engine = self._engines[clock]
-        width = self._length(clock, step)
-        if self._lagging:
-            weight, history = self._offset_derivative(clock, order, width, sampler)
-        else:
-            weight, bend = _newest(order, width, clock.tempering, self._quadratic)
-            history = engine.history(order, width, sampler)
-            if self._quadratic:
-                ratio = width / self._length(clock, self._last_step)
-                bend *= ratio / (1 + ratio)
-                weight += bend
-                bend *= -ratio
-                add_multiple(history, bend, sampled(self._last_increment, sampler))
-            elif clock.printed:
-                weight *= step.t * width / step.width
-        if isinstance(self.plan.terms[term], RiemannLiouville):
-            age = step.before + (1 - self._offset) * step.width
-            if step.jump:
-                # The kernel's mean over the step, since its end value misses most of its integral.
-                strength = weight
-            elif isinstance(order, Mixture):
-                strength = kernel(order.orders, age, clock.tempering) @ order.shares
-            else:
-                strength = kernel(order, age, clock.tempering)
+        (kernel, engine), stencil = self._of_terms[term], self._stencil
+        weight, factor, lag = self._scheme.derivative(stencil, kernel, order)
+        history = engine.history(order, lag, sampler)
+        if factor is not None:
+            add_multiple(history, factor, sampled(self._last_increment, sampler))
+        if self.plan.terms[term].weighs_initial:
+            step = stencil.step
+            age = step.before + (1 - stencil.offset) * step.width
+            # A jump takes the kernel's mean, since its end value misses most of its integral.
+            strength = weight if step.jump else kernel.value(order, age)
             add_multiple(history, strength, sampled(self._initial, sampler))
         return weight, history
 
-    def _offset_derivative(
-        self, clock: _Clock, order: Order, width: float, sampler: Sampler | None
-    ) -> tuple[Values, Array]:
-        """L2-1σ: the interval before this one bends through t_n, so it is not history yet."""
-        step, engine = self._step, self._engines[clock]
-        lag = clock.length(self._start + step.before, (1 - self._offset) * step.width)
-        weight = _newest(order, lag, clock.tempering, False)[0] * lag / width
-        if step.n == 1:
-            return weight, engine.history(order, lag, sampler)
-        earlier = self._length(clock, self._last_step)
-        assert not isinstance(order, Mixture), "L2-1σ has one order"
-        mean = mean_weight(order, lag, earlier, clock.tempering)
-        bend = bend_weight(order, lag, earlier, clock.tempering, mean) * (
-            earlier / (earlier + width)
-        )
-        history = engine.history(order, lag + earlier, sampler)
-        add_multiple(history, mean - bend, sampled(self._last_increment, sampler))
-        return weight + bend * earlier / width, history
-
     def accept(self, increment: Array) -> None:
         """End the step with u_n − u_{n−1}. The array is kept, so the caller leaves it as it is."""
-        step, last = self._step, self._last_increment
-        for clock, engine in self._engines.items():
-            width = self._length(clock, step)
+        stencil, step = self._stencil, self._stencil.step
+        for kernel, engine in self._engines.items():
             if step.jump:
-                engine.push(_INSTANT * width, increment, None)
-                engine.push(width, np.zeros_like(increment), None)
-            elif self._quadratic:
-                earlier = self._length(clock, self._last_step)
-                bent, rise = (earlier, last) if self._lagging else (width, increment)
-                scale = bent * bent / (width * (width + earlier))
-                engine.push(bent, rise, scaled_difference(scale, increment, width / earlier, last))
-            elif clock.printed:
-                engine.push(width, increment * (step.t * width / step.width), None)
-            elif not self._lagging:
-                engine.push(width, increment, None)
+                engine.push(_INSTANT * stencil.length(kernel), increment, None)
+                engine.push(stencil.length(kernel), np.zeros_like(increment), None)
+            elif interval := self._scheme.interval(
+                stencil, kernel, increment, self._last_increment
+            ):
+                engine.push(*interval)
         # A jump has no slope for the next step's quadratic, and nor has a step without end.
         self._last_step = step._replace(width=math.inf) if step.jump else step
         self._last_increment = increment
-
-    def _length(self, clock: _Clock, step: Step) -> float:
-        return clock.length(self._start + step.before, step.width)
 
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
@@ -253,13 +158,3 @@ class Memory:
         self._initial = np.array(snapshot["initial"][0])
         for i, engine in enumerate(self._engines.values()):
             engine.restore(section(f"engine{i}", snapshot))
-
-
-def _newest(order: Order, width: float, tempering: float, bent: bool) -> tuple[Values, Values]:
-    if isinstance(order, Mixture):
-        mean, bend = newest_weights(order.orders, width, tempering)
-        return float(mean @ order.shares), float(bend @ order.shares)
-    if tempering or not isinstance(order, np.ndarray):
-        return newest_weights(order, width, tempering)
-    mean = newest_mean_weight(order, width)
-    return mean, mean * order / (2 - order) if bent else 0.0

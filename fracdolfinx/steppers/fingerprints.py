@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.hashes import Identity, scattered
+from fracdolfinx.core.hashes import Fingerprint, scattered
 from fracdolfinx.core.parallel import together
 from fracdolfinx.mesh.points import Points
 from fracdolfinx.mesh.state import cell_numbers
@@ -24,10 +24,10 @@ _ALWAYS_RECORDED = (
 )
 
 
-def identify_method(method: Method, engine: str, terms: Sequence[Derivative]) -> Identity:
+def method_fingerprint(method: Method, engine: str, terms: Sequence[Derivative]) -> Fingerprint:
     """The choices that shape the state. The linear solver may change between runs."""
     chosen = replace(method, history=engine)
-    identity: Identity = {
+    fingerprint: Fingerprint = {
         f"method.{key.name}": str(value)
         for key in fields(chosen)
         if key.name != "solver"
@@ -36,17 +36,17 @@ def identify_method(method: Method, engine: str, terms: Sequence[Derivative]) ->
     }
     for i, term in enumerate(terms):
         kind = (type(term).__name__, float(term.tempering), getattr(term, "l1_weights", ""))
-        identity[f"memory term {i + 1}"] = repr(kind)
+        fingerprint[f"memory term {i + 1}"] = repr(kind)
         if isinstance(term.order, DistributedOrder):
             orders, shares = term.order.sampled
-            identity[f"density of memory term {i + 1}"] = [
+            fingerprint[f"density of memory term {i + 1}"] = [
                 float(shares @ np.exp(3 * orders)),
                 shares.sum(),
             ]
-    return identity
+    return fingerprint
 
 
-def identify_mesh(mesh: Mesh) -> list[float]:
+def mesh_fingerprint(mesh: Mesh) -> list[float]:
     """Sums that tell whether the cells are the same, in the same order, vertex by vertex."""
     cells = mesh.topology.index_map(mesh.topology.dim)
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: cells.size_local]]
@@ -82,9 +82,9 @@ def _cell_sums(mesh: Mesh, rows: Array) -> list[float]:
     weights = np.outer(
         np.sqrt(2.0 + np.arange(len(rows))), 1 + scattered(cell_numbers(mesh)[: rows.shape[1]])
     )
-    return _sums(mesh, rows, weights)
+    return weighted_sums(mesh, rows, weights)
 
 
-def _sums(mesh: Mesh, values: Array, weights: Array | float) -> list[float]:
+def weighted_sums(mesh: Mesh, values: Array, weights: Array | float) -> list[float]:
     weighted = values * weights
     return mesh.comm.allreduce(np.array([weighted.sum(), np.abs(weighted).sum()])).tolist()

@@ -3,20 +3,19 @@
 import math
 import warnings
 from bisect import bisect_right
-from collections.abc import Sequence
 from copy import deepcopy
 
 from fracdolfinx.core.errors import InputError, SolverError
-from fracdolfinx.core.hashes import Identity, digest
+from fracdolfinx.core.hashes import Fingerprint, digest
 from fracdolfinx.core.snapshots import Snapshot, nested, section
-from fracdolfinx.models.method import Method
+from fracdolfinx.schemes.registry import best_for
+from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.stepping.companion import Companion
 from fracdolfinx.stepping.crawl import CrawlWatch
 from fracdolfinx.stepping.estimator import Estimator
 from fracdolfinx.stepping.pilot import pilot_sizes
 from fracdolfinx.stepping.stepper import Stepper
-from fracdolfinx.temporal.derivatives import Derivative
-from fracdolfinx.temporal.events import Stop
+from fracdolfinx.temporal.events import Breakpoint
 from fracdolfinx.temporal.grid import AdaptiveGrid, Step
 
 # As shares of the run.
@@ -34,37 +33,14 @@ _FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
 # aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
 _REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
 _MOST_PASSES = 5
-# The kernel's error reaches u weakened at least this much.
-_KERNEL_MARGIN = 300
 # A repeat may take this many times the steps of the last pass, or else this many.
 _DEARER, _CHEAP = 10, 50_000
 # Without a guess, a field at rest counts from this share of the size that it reached before.
 _FAINTEST = 1e-20
 
 
-def require_adaptable(method: Method, terms: Sequence[Derivative], tolerance: float) -> None:
-    """Refuse the methods that cannot change their step, or whose error the estimate misses."""
-    printed = any(getattr(term, "l1_weights", "") == "printed" for term in terms)
-    obstacles = {
-        "history 'fdac', which needs equal steps; use 'soe'": method.history == "fdac",
-        "scheme 'l2-1sigma'; use 'l2', which has the same order": method.scheme == "l2-1sigma",
-        "advection 'ellam', whose error grows as steps shrink": method.advection == "ellam",
-        "the printed Hadamard weights; use l1_weights 'logarithmic'": printed,
-    }
-    for obstacle, present in obstacles.items():
-        if present:
-            raise InputError(f"adaptive steps (time.tolerance) do not support {obstacle}")
-    # Both runs share the kernel's error, so neither shows it.
-    if terms and method.history != "direct" and method.tolerance > _KERNEL_MARGIN * tolerance:
-        warnings.warn(
-            f"method.tolerance lets the memory kernel err by {method.tolerance:g}, which "
-            f"time.tolerance, {tolerance:g}, does not cover; lower method.tolerance to match",
-            stacklevel=2,
-        )
-
-
-class AdaptivePacer:
-    """The `Pacer` that keeps the error below the tolerance, or says that it has not.
+class AdaptiveController:
+    """The `StepController` that keeps the error below the tolerance, or says that it has not.
 
     Each step is judged by the estimator, and the whole pass by the companion. A pass that fails is
     repeated with a stricter test of each step.
@@ -85,7 +61,7 @@ class AdaptivePacer:
     def __init__(
         self,
         grid: AdaptiveGrid,
-        stops: list[Stop],
+        stops: list[Breakpoint],
         estimator: Estimator,
         companion: Companion,
         repeats: bool,
@@ -93,10 +69,10 @@ class AdaptivePacer:
         weighs_initial: bool,
     ) -> None:
         self.grid, self.rejected = grid.nominal, 0
-        self._asked, self._stops, self._estimator = grid, stops, estimator
+        self._asked, self._breakpoints, self._estimator = grid, stops, estimator
         self._companion, self._repeats, self._suspects = companion, repeats, suspects
         self._weighs_initial = weighs_initial
-        self._stop_times = [stop.t for stop in stops]
+        self._breakpoint_times = [stop.t for stop in stops]
         self._span = grid.end - grid.start
         self._least = _SMALLEST_DEFECT ** (1 - estimator.order / estimator.points)
         if grid.tolerance < self._least:
@@ -115,26 +91,28 @@ class AdaptivePacer:
     def _begin(self) -> None:
         start = self._asked.start
         self._t, self._levels, self._steps, self._hidden = start, 0, 0, 0.0
-        self._earliest, self._width = self._stops[0].first or start, _FIRST * self._span
+        self._earliest, self._width = self._breakpoints[0].first or start, _FIRST * self._span
         self._setbacks, self._setback_time, self._setback_step = 0, start, 0
         self._crawl = CrawlWatch(self._asked.end)
 
     @property
     def _better_scheme(self) -> str:
-        return "; scheme 'l2' goes further" if self._estimator.points == 2 else ""
+        best = best_for(Feature.ADAPTIVE_STEPS)
+        better = best.interpolation_points > self._estimator.points
+        return f"; scheme '{best.name}' goes further" if better else ""
 
     @property
     def finished(self) -> bool:
-        """See `Pacer.finished`."""
+        """See `StepController.finished`."""
         return self._t == self._asked.end
 
     @property
     def error(self) -> float | None:
-        """See `Pacer.error`."""
+        """See `StepController.error`."""
         return self._companion.error
 
     def conclude(self, stepper: Stepper) -> bool:
-        """See `Pacer.conclude`."""
+        """See `StepController.conclude`."""
         error, asked, estimator = self._companion.error, self._asked.tolerance, self._estimator
         if error <= _REPEAT_ABOVE * asked:
             return True
@@ -181,11 +159,11 @@ class AdaptivePacer:
         )
 
     def close(self) -> None:
-        """See `Pacer.close`."""
+        """See `StepController.close`."""
         self._companion.stepper.close()
 
     def advance(self, stepper: Stepper) -> Step:
-        """See `Pacer.advance`."""
+        """See `StepController.advance`."""
         t = self._t
         while self._t == t:
             self._take_step(stepper)
@@ -193,7 +171,10 @@ class AdaptivePacer:
         return Step(self._levels, self._t, t - self._asked.start, self._t - t)
 
     def _take_step(self, stepper: Stepper) -> None:
-        estimator, stop = self._estimator, self._stops[bisect_right(self._stop_times, self._t)]
+        estimator, stop = (
+            self._estimator,
+            self._breakpoints[bisect_right(self._breakpoint_times, self._t)],
+        )
         failures, misses = 0, []
         while True:
             step, level = self._propose(stop)
@@ -272,7 +253,7 @@ class AdaptivePacer:
     def _shortest(self) -> float:
         return _SHORTEST * self._span
 
-    def _propose(self, stop: Stop) -> tuple[Step, float]:
+    def _propose(self, stop: Breakpoint) -> tuple[Step, float]:
         """The next step, and the level that it reaches: the present one if it is too short."""
         t, hidden = self._t, self._hidden
         shortest = self._shortest if self._steps else _JUMP * self._span
@@ -328,8 +309,8 @@ class AdaptivePacer:
             f"{step.width:.2g}: {cause}{self._suspects}"
         )
 
-    def identity(self) -> Identity:
-        """See `Pacer.identity`."""
+    def fingerprint(self) -> Fingerprint:
+        """See `StepController.fingerprint`."""
         grid = self._asked
         return {
             "time": repr((grid.start, grid.end, "adaptive")),
@@ -338,7 +319,7 @@ class AdaptivePacer:
         }
 
     def snapshot(self) -> Snapshot:
-        """See `Pacer.snapshot`."""
+        """See `StepController.snapshot`."""
         runs = nested("companion", self._companion.snapshot())
         return (
             nested("estimator", self._estimator.snapshot())
@@ -357,7 +338,7 @@ class AdaptivePacer:
         )
 
     def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
-        """See `Pacer.restore`."""
+        """See `StepController.restore`."""
         self._estimator.restore(section("estimator", snapshot))
         self._t, self._earliest, self._width, self._setback_time = map(float, snapshot["times"])
         counts = map(int, snapshot["counts"])

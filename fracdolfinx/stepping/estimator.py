@@ -19,6 +19,7 @@ from scipy.special import gamma
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.temporal.grid import Step
+from fracdolfinx.temporal.kernels import Kernel
 
 # Extrapolating from three levels, with a step twice the last, magnifies their noise this much.
 _NOISE_GAIN = 16.0
@@ -36,7 +37,7 @@ class Estimator:
         fields: The owned unknowns of each field.
         points: p.
         order: γ, the highest in the equation.
-        logarithmic: Some derivative interpolates in log t, so defects count on that clock too.
+        kernels: Of the derivatives. Defects count on each of their clocks too.
         noise: Gives each field's rounding error in the latest attempt, where a field may be
             nothing else.
 
@@ -52,10 +53,11 @@ class Estimator:
         fields: Sequence[NDArray[np.intp] | slice],
         points: int,
         order: float,
-        logarithmic: bool,
+        kernels: Sequence[Kernel],
         noise: Callable[[], Array] | None = None,
     ) -> None:
-        self._comm, self._fields, self._logarithmic = comm, fields, logarithmic
+        self._comm, self._fields = comm, fields
+        self._clocks = [kernel for kernel in kernels if kernel.length(1.0, 1.0) != 1.0]
         self.points, self.order, self._noise = points, order, noise
         self.begin(initial)
 
@@ -129,9 +131,9 @@ class Estimator:
     def _extrapolations(self, step: Step) -> list[Array | float]:
         widths = [step.width, *self._widths]
         clocks = [widths]
-        if self._logarithmic:
+        for kernel in self._clocks:
             begins = step.t - np.cumsum(widths)
-            clocks.append([math.log1p(w / t) for w, t in zip(widths, begins, strict=True)])
+            clocks.append([kernel.length(t, w) for w, t in zip(widths, begins, strict=True)])
         return [_extrapolate(clock, self._increments) for clock in clocks]
 
     def accept(self, step: Step, values: Array) -> None:

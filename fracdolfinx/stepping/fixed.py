@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.stepping.stepper import Stepper
 from fracdolfinx.temporal.grid import Step, TimeGrid
 
 
-class GridPacer:
-    """The `Pacer` of a fixed grid. It takes each step in as many parts as `substeps` asks for."""
+class FixedController:
+    """The `StepController` of a fixed grid. It cuts each step into `substeps` parts."""
 
     error = None
 
@@ -20,11 +20,11 @@ class GridPacer:
 
     @property
     def finished(self) -> bool:
-        """See `Pacer.finished`."""
+        """See `StepController.finished`."""
         return self._done == self.grid.steps
 
     def advance(self, stepper: Stepper) -> Step:
-        """See `Pacer.advance`."""
+        """See `StepController.advance`."""
         step = self.grid.step(self._done + 1)
         count = self._substeps(step) if self._substeps else 1
         for part in step.divided(count) if count > 1 else (step,):
@@ -34,23 +34,23 @@ class GridPacer:
         return step
 
     def conclude(self, stepper: Stepper) -> bool:
-        """See `Pacer.conclude`."""
+        """See `StepController.conclude`."""
         return True
 
     def close(self) -> None:
-        """See `Pacer.close`."""
+        """See `StepController.close`."""
 
-    def identity(self) -> Identity:
-        """See `Pacer.identity`."""
+    def fingerprint(self) -> Fingerprint:
+        """See `StepController.fingerprint`."""
         grid = self.grid
         shape = float(np.cos(np.arange(grid.steps)) @ np.log(grid.widths))
         scale = float(np.abs(np.log(grid.widths)).sum() + 1)
         return {"time": repr((grid.start, grid.end, grid.steps)), "time grid": [shape, scale]}
 
     def snapshot(self) -> Snapshot:
-        """See `Pacer.snapshot`."""
+        """See `StepController.snapshot`."""
         return {"done": self._done}
 
     def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
-        """See `Pacer.restore`."""
+        """See `StepController.restore`."""
         self._done = int(snapshot["done"])

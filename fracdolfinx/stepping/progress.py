@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 
-from fracdolfinx.stepping.fixed import GridPacer
+from fracdolfinx.stepping.fixed import FixedController
 from fracdolfinx.stepping.run import Run, State
 
 
@@ -11,7 +11,7 @@ def with_progress(run: Run, states: Iterator[State]) -> Iterator[State]:
     """Pass the states on while rank 0 draws a bar: of steps, or of time if steps are adaptive."""
     from tqdm import tqdm
 
-    grid, counted = run.pacer.grid, isinstance(run.pacer, GridPacer)
+    grid, counted = run.controller.grid, isinstance(run.controller, FixedController)
 
     def done(state: State) -> float:
         return state.step if counted else state.t - grid.start

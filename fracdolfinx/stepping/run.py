@@ -12,10 +12,10 @@ from dolfinx import fem
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
-from fracdolfinx.core.hashes import Identity, digest
+from fracdolfinx.core.hashes import Fingerprint, digest
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.fem.probes import Probes
-from fracdolfinx.stepping.stepper import Pacer, Stepper
+from fracdolfinx.stepping.stepper import StepController, Stepper
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +85,7 @@ class Result:
         return None if self.errors is None else float(self.errors[-1])
 
 
-class Keeper(Protocol):
+class Checkpointer(Protocol):
     """Saves a run as it goes, as `fracdolfinx.Checkpoint` does."""
 
     def attach(self, run: "Run") -> AbstractContextManager[Callable[[], None]]:
@@ -99,35 +99,37 @@ class Run:
         state: The latest level.
     """
 
-    def __init__(self, stepper: Stepper, pacer: Pacer, probes: Probes, began: float) -> None:
-        self.stepper, self.pacer, self.probes = stepper, pacer, probes
+    def __init__(
+        self, stepper: Stepper, controller: StepController, probes: Probes, began: float
+    ) -> None:
+        self.stepper, self.controller, self.probes = stepper, controller, probes
         self.comm = stepper.u.function_space.mesh.comm
         self._record_start()
         self._seconds = {"setup": time.perf_counter() - began, "stepping": 0.0}
 
-    def states(self, keeper: Keeper | None = None) -> Generator[State, None, None]:
+    def states(self, checkpointer: Checkpointer | None = None) -> Generator[State, None, None]:
         """Every level from the present one on. The run is closed when this ends.
 
         Level 0 comes again if adaptive steps repeat the run; the earlier levels are then void.
         """
         with ExitStack() as stack:
             stack.enter_context(closing(self))
-            if keeper is not None and not hasattr(keeper, "attach"):
+            if checkpointer is not None and not hasattr(checkpointer, "attach"):
                 raise InputError(
-                    f"checkpoint must be a Checkpoint(path, every), not {brief(keeper)}"
+                    f"checkpoint must be a Checkpoint(path, every), not {brief(checkpointer)}"
                 )
-            after_step = stack.enter_context(keeper.attach(self)) if keeper else None
+            after_step = stack.enter_context(checkpointer.attach(self)) if checkpointer else None
             yield self.state
             yield from self._to_the_end(after_step)
-            while not self.pacer.conclude(self.stepper):
+            while not self.controller.conclude(self.stepper):
                 self._record_start()
                 yield self.state
                 yield from self._to_the_end(after_step)
 
     def _to_the_end(self, after_step: Callable[[], None] | None) -> Iterator[State]:
-        while not self.pacer.finished:
+        while not self.controller.finished:
             began = time.perf_counter()
-            step = self.pacer.advance(self.stepper)
+            step = self.controller.advance(self.stepper)
             self._record(step.n, step.t)
             self._seconds["stepping"] += time.perf_counter() - began
             yield self.state
@@ -138,11 +140,11 @@ class Run:
     def close(self) -> None:
         """Free the PETSc objects."""
         self.stepper.close()
-        self.pacer.close()
+        self.controller.close()
 
     def _record_start(self) -> None:
         self._times, self._readings, self._errors = array("d"), array("d"), array("d")
-        self._record(0, self.pacer.grid.start)
+        self._record(0, self.controller.grid.start)
 
     def _record(self, step: int, t: float) -> None:
         self.state = State(step, t, self.stepper.u)
@@ -166,20 +168,22 @@ class Run:
             probes={name: readings[:, i] for i, name in enumerate(self.probes.names)},
             errors=np.array(self._errors) if self._errors else None,
             seconds=dict(self._seconds),
-            rejected=self.pacer.rejected,
-            time_error_estimate=self.pacer.error,
+            rejected=self.controller.rejected,
+            time_error_estimate=self.controller.error,
             **self.stepper.report(),
         )
 
-    def identity(self) -> Identity:
+    def fingerprint(self) -> Fingerprint:
         """What a checkpoint must agree with."""
-        recorded: Identity = {"probes": digest(repr(self.probes.places).encode())}
-        return self.stepper.identity() | self.pacer.identity() | recorded
+        recorded: Fingerprint = {"probes": digest(repr(self.probes.places).encode())}
+        return self.stepper.fingerprint() | self.controller.fingerprint() | recorded
 
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
         record = {"times": self._times, "probes": self._readings, "errors": self._errors}
-        state = nested("stepper", self.stepper.snapshot()) | nested("pacer", self.pacer.snapshot())
+        state = nested("stepper", self.stepper.snapshot()) | nested(
+            "pacer", self.controller.snapshot()
+        )
         return state | record | {"stepping": self._seconds["stepping"]}
 
     def space_of(self, key: str) -> fem.FunctionSpace:
@@ -188,7 +192,7 @@ class Run:
 
     def restore(self, snapshot: Snapshot) -> None:
         """Continue from a snapshot."""
-        self.pacer.restore(section("pacer", snapshot), section("stepper", snapshot))
+        self.controller.restore(section("pacer", snapshot), section("stepper", snapshot))
         self.stepper.restore(section("stepper", snapshot))
         self._times, self._readings, self._errors = (
             array("d", snapshot[name]) for name in ("times", "probes", "errors")

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from dolfinx import fem
 
-from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.temporal.grid import Step, TimeGrid
 
@@ -30,7 +30,7 @@ class Stepper(Protocol):
     def report(self) -> Mapping[str, Any]:
         """The fields of `Result` that only the stepper knows."""
 
-    def identity(self) -> Identity:
+    def fingerprint(self) -> Fingerprint:
         """What a checkpoint must agree with."""
 
     def snapshot(self) -> Snapshot:
@@ -46,7 +46,7 @@ class Stepper(Protocol):
         """Free the PETSc objects."""
 
 
-class Pacer(Protocol):
+class StepController(Protocol):
     """Decides the steps.
 
     Attributes:
@@ -74,7 +74,7 @@ class Pacer(Protocol):
     def close(self) -> None:
         """Free the PETSc objects."""
 
-    def identity(self) -> Identity:
+    def fingerprint(self) -> Fingerprint:
         """What a checkpoint must agree with."""
 
     def snapshot(self) -> Snapshot:

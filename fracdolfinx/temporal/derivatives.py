@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -86,6 +86,9 @@ class Derivative:
         tempering: λ, a number or an expression in the parameters.
     """
 
+    #: Whether it has the term u₀ k(t − t₀).
+    weighs_initial: ClassVar[bool] = False
+
     order: Coefficient
     weight: Coefficient = 1.0
     tempering: float | str = 0.0
@@ -105,6 +108,8 @@ class Caputo(Derivative):
 @dataclass(frozen=True)
 class RiemannLiouville(Derivative):
     """D^γ u = the Caputo derivative + u₀ k(t − t₀). Order 0 gives u."""
+
+    weighs_initial: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ _SAME_INSTANT = 16
 _SEARCHES, _SINGULAR = 3, 1e-9
 
 
-class Stop(NamedTuple):
+class Breakpoint(NamedTuple):
     """A time on which a step must end.
 
     Attributes:
@@ -147,10 +147,10 @@ class Events:
                 f"the data jump more than {MAX_JUMPS} times, which is too often for adaptive steps"
             )
 
-    def stops(self, outputs: Sequence[float]) -> list[Stop]:
+    def stops(self, outputs: Sequence[float]) -> list[Breakpoint]:
         """The start, the outputs, the jumps, the peaks and the end, in order."""
         wanted = np.unique([self.start, *outputs, self.end])
-        stops = {t: Stop(t, t) for t in wanted.tolist()}
+        stops = {t: Breakpoint(t, t) for t in wanted.tolist()}
         latest = self.start
         for low, high in sorted(self.jumps):
             slack = max(_SAME_INSTANT * np.spacing(abs(low)), 1e-30 * (self.end - self.start))
@@ -160,13 +160,15 @@ class Events:
             if low == 0:
                 # Floats crowd at zero, so bisection ends long before the next one.
                 high = math.ulp(0.0)
-            stops[latest] = Stop(latest, min(low, stops.get(latest, Stop(low, low)).last), high)
+            stops[latest] = Breakpoint(
+                latest, min(low, stops.get(latest, Breakpoint(low, low)).last), high
+            )
         taken, latest = np.sort(list(stops)), self.start
         for t in sorted(self.peaks):
             i = np.searchsorted(taken, t)
             distance = np.abs([*taken[max(i - 1, 0) : i + 1] - t, latest - t]).min()
             if distance > 1e-9 * (t - self.start):
-                stops[t], latest = Stop(t, t), t
+                stops[t], latest = Breakpoint(t, t), t
         return sorted(stops.values())
 
 

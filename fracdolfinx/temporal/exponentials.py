@@ -8,6 +8,7 @@ slow tail j < 0 folds into a few modes by interpolating exp(−λt) in λ.
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,22 @@ class ExponentialSum:
         """The first `count` rates, slowest first."""
         fast = np.exp(self.spacing * np.arange(count - len(self.slow_rates)))
         return np.concatenate([self.slow_rates, fast])
+
+
+class Exponentials(NamedTuple):
+    """A sum for lags up to `span`, with `tempering` added to every rate."""
+
+    unit: ExponentialSum
+    span: float
+    tempering: float
+
+    def count(self, lag: float) -> int:
+        """How many modes matter at this lag and all longer ones."""
+        return self.unit.count(lag / self.span)
+
+    def rates(self, count: int) -> Array:
+        """The first `count` rates, slowest first."""
+        return self.unit.rates(count) / self.span + self.tempering
 
 
 @cache

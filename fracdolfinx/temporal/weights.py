@@ -1,8 +1,8 @@
 """Integrals of the kernel over one interval: the weights of every scheme.
 
 On an interval of length τ that ended `near` ago, the interpolant's slope is
-(increment + bend ξ)/τ, with ξ running from −1 to 1. It adds
-mean_weight × increment + bend_weight × bend to the derivative.
+(increment + quadratic ξ)/τ, with ξ running from −1 to 1. It adds
+mean_weight × increment + quadratic_weight × quadratic to the derivative.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import gamma, gammainc, gammaincc, rgamma
 
 from fracdolfinx.core.arrays import Array, Values
+from fracdolfinx.core.compiled import compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Beyond this many widths the closed forms cancel, and eight Gauss points are exact to rounding.
@@ -52,7 +53,7 @@ def mean_weight(order: Values, near: Values, width: Values, tempering: float = 0
     )
 
 
-def bend_weight(
+def quadratic_weight(
     order: Values, near: Values, width: Values, tempering: float = 0.0, mean: Values | None = None
 ) -> Array:
     """(1/τ) ∫ k(s) ξ ds over [near, near + τ], with ξ = 1 − 2 (s − near)/τ, for near > 0.
@@ -113,3 +114,25 @@ def _gauss(order: Values, near: Values, width: Values, tempering: float, weights
         lag = near + width * (1 - node) / 2
         total = total + weight * np.exp(-order * np.log(lag) - tempering * lag)
     return total * rgamma(1 - order) / 2
+
+
+_CHEBYSHEV = np.cos(np.pi * np.arange(17) / 16)
+# 1/Γ(2 − γ) as a polynomial in 2γ − 1, exact to rounding on [0, 1].
+_RECIPROCAL_GAMMA = np.linalg.solve(np.vander(_CHEBYSHEV), rgamma(1.5 - _CHEBYSHEV / 2))
+
+
+def newest_mean_weight(order: Array, width: float) -> Array:
+    """τ^{−γ}/Γ(2 − γ) for an order per point, several times faster than through SciPy."""
+    weight = order * -math.log(width)
+    _over_gamma(np.exp(weight, out=weight), order)
+    return weight
+
+
+@compiled
+def _over_gamma(values: Array, order: Array) -> None:
+    for i in range(len(order)):
+        z = 2 * order[i] - 1
+        total = 0.0
+        for m in range(17):
+            total = total * z + _RECIPROCAL_GAMMA[m]
+        values[i] *= total

@@ -17,7 +17,8 @@ from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.space import Space
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method, or_default
-from fracdolfinx.steppers.solve import Grid, solve, start
+from fracdolfinx.steppers.setup import Grid, start
+from fracdolfinx.steppers.solve import solve
 from fracdolfinx.stepping.run import State
 
 MAX_LEVELS = 20
@@ -147,7 +148,7 @@ def _against_finer(
             run = start(model, grid, method)
             states = stack.enter_context(closing(run.states()))
             first = next(states)
-            spans.add((run.pacer.grid.start, run.pacer.grid.end))
+            spans.add((run.controller.grid.start, run.controller.grid.end))
             return first, states
 
         spans: set[tuple[float, float]] = set()

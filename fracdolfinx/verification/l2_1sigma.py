@@ -16,7 +16,7 @@ from fracdolfinx.mesh.shapes import make_mesh
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Dirichlet
-from fracdolfinx.schemes.grading import superconvergence_offset
+from fracdolfinx.schemes.l2_1sigma import L21Sigma
 from fracdolfinx.schemes.memory import Memory, MemoryPlan
 from fracdolfinx.steppers.solve import solve
 from fracdolfinx.temporal.derivatives import Caputo
@@ -92,7 +92,7 @@ def _discrete_source(model: Diffusion, grid: TimeGrid, point: str | float) -> Ca
     times, amplitudes = [], []
     for n, increment in enumerate(np.diff(grid.points**power)[:, None], start=1):
         step = grid.step(n)
-        offset = superconvergence_offset(order, step, point)
+        offset = L21Sigma().offset(step, order, point)
         times.append(t := step.t - offset * step.width)
         memory.begin(step, offset)
         weight, history = memory.derivative(0, float(order(t)))

@@ -209,7 +209,7 @@ class View:
         )
 
     def _stop_early(self, path, options):
-        from fracdolfinx.steppers.solve import start
+        from fracdolfinx.steppers.setup import start
 
         method = fd.Method(**{k: v for k, v in options.items() if v and k != "probes"})
         run = start(self.model(), self.grid(), method, options["probes"], repeats=True)

@@ -52,7 +52,7 @@ class Checkpoint:
 
     @contextmanager
     def attach(self, run: Run) -> Iterator[Callable[[], None]]:
-        """See `Keeper.attach`."""
+        """See `Checkpointer.attach`."""
         path = Path(self.path)
         with ExitStack() as stack:
             with together(run.comm), writing(path):
@@ -66,12 +66,12 @@ class Checkpoint:
 
     @contextmanager
     def _keeping(self, run: Run, path: Path) -> Iterator[Callable[[], None]]:
-        archive, identity = Archive(path, run.comm, run.space_of), run.identity()
+        archive, fingerprint = Archive(path, run.comm, run.space_of), run.fingerprint()
         if exists := on_root(run.comm, path.exists):
             if not self.resume:
                 raise InputError(f"checkpoint {path} exists; pass resume=True, or remove it")
             header = archive.read_header()
-            if changed := differences(header["problem"], identity):
+            if changed := differences(header["problem"], fingerprint):
                 raise InputError(
                     f"checkpoint {path} belongs to another problem, which differs in: "
                     f"{', '.join(changed)}"
@@ -79,14 +79,14 @@ class Checkpoint:
             run.restore(archive.read(header))
 
         def after_step() -> None:
-            state, finished = run.state, run.pacer.finished
+            state, finished = run.state, run.controller.finished
             stop = any_rank(run.comm, signalled()) and not finished
             due = self.every and state.step % self.every == 0
             # A file that is left behind must not rewind a finished run.
             if stop or due or (finished and (self.every or exists)):
                 header = {"written_by": __version__, "step": state.step, "t": state.t}
                 growing = () if stop or finished else _RECORD
-                archive.write(header | {"problem": identity}, run.snapshot(), growing)
+                archive.write(header | {"problem": fingerprint}, run.snapshot(), growing)
             if stop:
                 raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
 

@@ -1,6 +1,6 @@
 """Krylov solves with the sum of a sparse step matrix and the fractional Laplacian."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,24 +34,36 @@ class NonlocalSolver(LinearSolver):
     preconditioner is built from a sparse surrogate, in which a reaction and a Laplacian stand
     for H. A user's `pc_type` acts on the surrogate too.
 
-    Attributes:
-        weight: ν, for the next solve.
+    Args:
+        system: Holds S.
+        stiffness: H.
+        weight: Gives the operator's present weight, of which ν is the step's share.
+        options: PETSc options.
     """
 
     def __init__(
-        self, system: CorrectionSystem, stiffness: FractionalStiffness, options: Mapping[str, Any]
+        self,
+        system: CorrectionSystem,
+        stiffness: FractionalStiffness,
+        weight: Callable[[], float],
+        options: Mapping[str, Any],
     ) -> None:
         if str(options.get("ksp_type")).lower() == "preonly":
             raise InputError(
                 "solver.ksp_type 'preonly' cannot solve with the fractional Laplacian, whose "
                 "matrix is never formed; use 'cg' or 'gmres'"
             )
-        self.weight = 0.0
+        self._weight = weight
         self._system, self._stiffness = system, stiffness
         self._operator = StepOperator(system.matrix.petsc, stiffness)
         self._sine = SinePreconditioner(self._operator)
         self._surrogate: SharedMatrix | None = None
         super().__init__(self._operator.as_matrix(), system.space.dim, options)
+
+    @property
+    def weight(self) -> float:
+        """ν."""
+        return self._system.theta * self._weight()
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """See `LinearSolver.choose`."""

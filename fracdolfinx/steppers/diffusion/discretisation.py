@@ -3,31 +3,32 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError
-from fracdolfinx.core.parallel import global_range, machine_count, together
+from fracdolfinx.core.parallel import any_rank, global_range, machine_count, together
 from fracdolfinx.core.resources import require_memory
-from fracdolfinx.fem.layout import SitePlan
+from fracdolfinx.core.setup_cache import SetupCache
+from fracdolfinx.fem.layout import PointLayout
 from fracdolfinx.fem.refinement import steady_density
 from fracdolfinx.fem.resolution import warn_of_thin_layers
 from fracdolfinx.fem.space import Space
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators import projection
+from fracdolfinx.operators.operator import Operator, Setting
+from fracdolfinx.operators.registry import OPERATORS, make_operator
 from fracdolfinx.operators.transport import Transport
 from fracdolfinx.schemes.grading import auto_grading
 from fracdolfinx.schemes.memory import MemoryPlan
+from fracdolfinx.schemes.registry import SCHEMES, require_support
+from fracdolfinx.schemes.scheme import Feature, Scheme
+from fracdolfinx.steppers.diffusion.box import fit_to_box
 from fracdolfinx.temporal.derivatives import DistributedOrder
 from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid, sample_times
 
 _TURNS, _EVENTS = 16, 64
-_NOT_ONE_ORDER = (
-    "scheme 'l2-1sigma' imposes the equation at a point set by one order α(t), so it does not "
-    "support {}; use scheme 'l2'"
-)
 
 
 class Discretisation:
@@ -35,13 +36,17 @@ class Discretisation:
 
     Args:
         model, grid, method: The run.
+        cache: Holds what nearly equal runs have found.
         adaptive: The grid is nominal, and two steppers take turns with this discretisation.
         events: Times at which the data peak or have just jumped.
 
     Attributes:
         quantities: The model's coefficients by role.
         space: The finite element space.
-        transport: The operator without time derivatives.
+        scheme: The formula in time.
+        transport: The sparse operator.
+        matrix_free: The other operators.
+        box: The mesh as a lattice, if an operator or ELLAM needs that.
         sites: Where the pointwise terms are evaluated.
         plan: How the memory is kept.
         steady_source: A source that is constant in time, at the quadrature points; or None.
@@ -52,44 +57,49 @@ class Discretisation:
         model: Diffusion,
         grid: TimeGrid,
         method: Method,
+        cache: SetupCache,
         adaptive: bool = False,
         events: Sequence[float] = (),
     ) -> None:
+        model, method, self.box = fit_to_box(model, method)
         if model.is_manufactured:
             from fracdolfinx.models.manufactured import manufactured_source
 
             model = replace(model, source=manufactured_source(model, grid.start))
         self.model, self.grid, self.method, self.adaptive = model, grid, method, adaptive
+        self.scheme, self.clock = SCHEMES[method.scheme], model.time
         self.plan = MemoryPlan(
             model.terms, grid, method.scheme, method.history, method.tolerance, orders=(0.5, 0.5)
         )
         times = sample_times(grid)
         self.quantities = quantities = model.quantities(times[0])
-        if method.scheme == "l2-1sigma" and (
-            len(model.terms) > 1 or ("order0" not in quantities and model.terms)
-        ):
-            raise InputError(_NOT_ONE_ORDER.format("several terms or a distributed order"))
+        if len(model.terms) > 1 or ("order0" not in quantities and model.terms):
+            require_support(self.scheme, Feature.ANY_ORDERS, "several terms or a distributed order")
         self._require_memory()
         self.space = space = Space.of(model.domain, model.degree)
+        cache.serve(space)
 
         pointwise = {role: q for role, q in quantities.items() if _is_pointwise(role, q)}
         self.steady_source = None
         if "source" not in pointwise:
             refine = method.coefficients == "auto"
-            self.steady_source = steady_density(space, quantities["source"], times[0], refine)
-        self.sites = SitePlan(
+            self.steady_source = steady_density(
+                space, quantities["source"], times[0], refine, cache
+            )
+        self.sites = PointLayout(
             space,
             pointwise,
             method.coefficients,
             _telling_times(grid, pointwise),
             events[:: 1 + len(events) // _EVENTS],
+            cache,
         )
         self._order: Samples | None = None
-        if method.scheme == "l2-1sigma" and model.terms:
+        if model.terms and not self.scheme.supports(Feature.ANY_ORDERS):
             # The quadrature points show a jump that the nodes of smooth cells would miss.
             everywhere = space.nodes if len(self.sites.usual) == 1 else space.points(space.rule[0])
             self._order = Samples(quantities["order0"], everywhere)
-        self.plan = replace(self.plan, orders=space.recall("orders", lambda: self._preview(times)))
+        self.plan = replace(self.plan, orders=cache.recall("orders", lambda: self._preview(times)))
         self._require_memory()
 
         roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
@@ -98,16 +108,38 @@ class Discretisation:
         interior = {role: quantity for role, quantity in quantities.items() if role in roles}
         scope = model.scope(times[0])
         self.transport = Transport(
-            space, scope, interior, model.boundary, model.wells, method.advection
+            space, scope, interior, model.boundary, model.wells, method.advection, cache
         )
-        space.recall("transport", lambda: self.transport.preview(times))
+        cache.recall("transport", lambda: self.transport.preview(times))
         self.transport.update(times[0])
         for role in ("diffusivity", "reaction"):
             if role in interior and method.coefficients == "auto":
                 check = partial(
                     warn_of_thin_layers, space, interior[role], times[:: len(times) // 2 + 1]
                 )
-                space.recall(f"layers of {role}", check)
+                cache.recall(f"layers of {role}", check)
+        if self.box is not None:
+            self.box.require_no_inner_boundary(self.transport)
+            for t in times:
+                self.box.require_zero_boundary(self.transport, t)
+        setting = Setting(space, scope, times, self.box.lattice if self.box else None)
+        terms = {name: getattr(model, name) for name in OPERATORS}
+        self.matrix_free = [make_operator(k, v, setting) for k, v in terms.items() if v is not None]
+
+    @property
+    def operators(self) -> list[Operator]:
+        """All the terms without time derivatives."""
+        return [self.transport, *self.matrix_free]
+
+    @cached_property
+    def highest_order(self) -> float:
+        """Of the equation's time derivatives, among which u_t has 1."""
+        stored = any(
+            sites.samples["storage"].range[1] > 0
+            for t in sample_times(self.grid)
+            for sites in self.sites.evaluate(self.sites.usual, t)
+        )
+        return 1.0 if any_rank(self.space.comm, stored) else self.plan.orders[1]
 
     def initial_values(self) -> Array:
         """u at the start."""
@@ -120,7 +152,7 @@ class Discretisation:
         return projection.interpolate(*arguments)
 
     def single_order(self, t: float) -> float:
-        """α(t) for L2-1σ, which is 0 without a memory term."""
+        """α(t), for a scheme that needs one order. It is 0 without a memory term."""
         if self._order is None:
             return 0.0
         if self._order.quantity.field.uniform:
@@ -129,7 +161,7 @@ class Discretisation:
             self._order.at(t)
         least, greatest = global_range(self.space.comm, self._order.range)
         if greatest - least > 1e-12:
-            raise InputError(_NOT_ONE_ORDER.format("an order that varies in space"))
+            require_support(self.scheme, Feature.ANY_ORDERS, "an order that varies in space")
         return greatest
 
     def _preview(self, times: list[float]) -> tuple[float, float]:
@@ -171,7 +203,7 @@ def _telling_times(grid: TimeGrid, quantities: Mapping[str, Quantity]) -> list[f
     return sorted(times)
 
 
-def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: Scheme) -> TimeGrid:
     """The grid with the grading that suits the orders at the start."""
     space = Space.of(model.domain, model.degree)
     quantities = model.quantities(grid.start)

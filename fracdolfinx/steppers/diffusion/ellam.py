@@ -1,4 +1,4 @@
-"""What a characteristic meets on its way during an ELLAM step: sources, sinks and diffusivity."""
+"""The advective part of an ELLAM step, and what a characteristic meets on its way."""
 
 import math
 from numbers import Real
@@ -6,10 +6,11 @@ from numbers import Real
 import numpy as np
 
 from fracdolfinx.coefficients.expressions import ANY_U
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.coefficients.quantities import Samples
+from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import together
-from fracdolfinx.fem.evaluation import NodalSites, Sites
+from fracdolfinx.fem.evaluation import EvaluationPoints, NodalPoints
 from fracdolfinx.fem.space import load
 from fracdolfinx.operators.ellam.characteristics import Characteristics
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
@@ -25,20 +26,16 @@ _FEWEST = 2
 _FLAT = 1e-7
 
 
-class PathTerms:
-    """Divides a step until its paths sample these terms well. Every method is collective.
+class Ellam:
+    """Carries u along the characteristics of V = v/s, in steps that sample the other terms well.
 
-    Args:
-        problem: The discretisation.
-        characteristics: The flow.
-        storage: s.
+    Every method is collective.
     """
 
-    def __init__(
-        self, problem: Discretisation, characteristics: Characteristics, storage: float
-    ) -> None:
-        self._problem, self._space, self._flow = problem, problem.space, characteristics
-        self._storage, self._lattice = storage, characteristics.lattice
+    def __init__(self, problem: Discretisation) -> None:
+        assert problem.box is not None
+        self._problem, self._space, self._lattice = problem, problem.space, problem.box.lattice
+        self._flow = self._characteristics()
         self._source = np.zeros(self._space.size)
         if problem.steady_source is not None:
             self._source = self._space.vector(load, {"density": problem.steady_source})
@@ -49,6 +46,49 @@ class PathTerms:
         self._supplied = bool(problem.model.wells) or not (isinstance(source, Real) and source == 0)
         self._bends: Array | None = None
         self._supply: Array | None = None
+
+    def _characteristics(self) -> Characteristics:
+        space, grid, quantities = self._space, self._problem.grid, self._problem.quantities
+        storage, velocity = quantities["storage"], quantities["velocity"]
+        fixed = storage.field.uniform and storage.field.steady
+        self._storage = float(Samples(storage, space.nodes).at(grid.start)) if fixed else 0.0
+        if not self._storage > 0:
+            raise InputError(
+                "advection 'ellam' needs a storage that is one positive number; "
+                "for any other, use advection 'galerkin'"
+            )
+        discontinuous = velocity.field.discontinuous
+        samples = Samples(
+            velocity, space.points(space.element.points) if discontinuous else space.nodes
+        )
+
+        def total(values: Array) -> Array:
+            return space.exchange.sum(space.accumulate(space.unknowns, values))
+
+        def at_nodes(t: float) -> Array:
+            with together(space.comm):
+                samples.at(t)
+            values = samples.full()
+            if discontinuous:
+                values = np.array([total(v) for v in values]) / total(np.ones(values.shape[1]))
+            return values[:, : space.owned] / self._storage
+
+        tracking = self._problem.method.tracking
+        characteristics = Characteristics(self._lattice, at_nodes, velocity.field.steady, tracking)
+        longest = grid.step(1 + int(np.argmax(grid.widths)))
+        characteristics.require_step(longest.width, longest.t)
+        return characteristics
+
+    def carry(self, u: Array, step: Step) -> Array:
+        """The value from which a backward Euler step without advection completes the step."""
+        carried, owned = np.zeros_like(u), self._space.owned
+        supply, start = self._half_supply(step), self._problem.grid.start + step.before
+        carried[:owned] = self._flow.carry(u[:owned] + supply, start, step.t) - supply
+        return self._space.exchange.to_ghosts(carried)
+
+    def mass(self, u: Array) -> float:
+        """This rank's share of ∫ s u."""
+        return self._storage * self._space.node_volumes.dot(u)
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts the step must be cut."""
@@ -67,8 +107,8 @@ class PathTerms:
             )
         return count
 
-    def half_supply(self, step: Step) -> Array | None:
-        """Half of what the sources add to u during the step, at the owned unknowns; or None.
+    def _half_supply(self, step: Step) -> Values:
+        """Half of what the sources add to u during the step, at the owned unknowns.
 
         Carrying it with the flow, and taking it off again afterwards, turns the step's own source
         at the head of each path into the mean of those at its head and its foot.
@@ -77,9 +117,9 @@ class PathTerms:
             total = self._source_load(step.t, self._sites_at(step.t))
             rate = self._flow.project(total / math.prod(self._lattice.spacing))
             self._supply = self._lattice.owned(rate) if total.any() else None
-        return None if self._supply is None else self._supply * step.width / (2 * self._storage)
+        return 0.0 if self._supply is None else self._supply * step.width / (2 * self._storage)
 
-    def _sites_at(self, t: float) -> list[Sites]:
+    def _sites_at(self, t: float) -> list[EvaluationPoints]:
         self._problem.transport.update(t)
         return self._problem.sites.at(t)
 
@@ -93,14 +133,14 @@ class PathTerms:
         bends = [_bends(self._gathered(v) / self._volumes) / _OTHER_TRAVEL**2 for v in others]
         return np.array([_bends(source) / _SOURCE_TRAVEL**2, *bends])
 
-    def _source_load(self, t: float, layout: list[Sites]) -> Array:
+    def _source_load(self, t: float, layout: list[EvaluationPoints]) -> Array:
         """(f, φ_i) on the lattice, for the wells and a source that does not depend on u."""
         total, wells = self._source, self._problem.transport.load
         if "source" in layout[0].samples and "source" not in layout[0].nonlinear:
             total = self._load(layout, "source", t)
         return self._gathered(total if wells is None else total + wells)
 
-    def _load(self, layout: list[Sites], role: str, t: float) -> Array:
+    def _load(self, layout: list[EvaluationPoints], role: str, t: float) -> Array:
         total = np.zeros(self._space.size)
         for sites in layout:
             values = sites.samples[role].values
@@ -108,7 +148,7 @@ class PathTerms:
                 with together(self._space.comm):
                     values = 0.0 if sites.idle else sites.samples[role].evaluate(t, ANY_U)
             values = np.nan_to_num(np.full(len(sites.volumes), values), posinf=0, neginf=0)
-            if isinstance(sites, NodalSites):
+            if isinstance(sites, NodalPoints):
                 total += self._space.pattern.multiply(sites.mass, values)
             else:
                 sites.add_load(values, total)

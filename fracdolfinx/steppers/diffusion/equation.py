@@ -1,13 +1,14 @@
 """The discrete equation of a step: its residual, its matrix, and the integral of each term."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, together
-from fracdolfinx.fem.evaluation import NodalSites
+from fracdolfinx.fem.evaluation import NodalPoints
 from fracdolfinx.fem.space import load
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
@@ -22,21 +23,21 @@ Extra = tuple[Array, dict[str, float]]
 
 
 class StepEquation:
-    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + blend × increment.
+    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + theta × increment.
 
-    The residual is always exact. The matrix only turns it into a small correction, so it may lag
-    behind the coefficients. Every method is collective.
+    A is the sum of the operators. The residual is always exact. The matrix only turns it into a
+    small correction, so it may lag behind the coefficients. Every method is collective.
 
     Attributes:
-        is_local: The whole operator is the sparse matrix A.
         watch: Knows how far the matrix lags.
     """
 
-    is_local = True
-
     def __init__(self, problem: Discretisation) -> None:
         self.problem, self.space, self.transport = problem, problem.space, problem.transport
-        self.system = CorrectionSystem(self.space, self.transport.fixed, problem.method.solver)
+        self._operators, self._matrix_free = problem.operators, problem.matrix_free
+        # The last operator knows how to solve with those before it.
+        make_solver = partial(self._operators[-1].make_solver, options=problem.method.solver)
+        self.system = CorrectionSystem(self.space, self.transport.fixed, make_solver)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         self._tests: dict[str, Array] | None = None
         self.watch = MatrixWatch(self.space, self.transport)
@@ -46,14 +47,14 @@ class StepEquation:
         self,
         step: Step,
         t: float,
-        blend: float,
+        theta: float,
         previous: Array,
         terms: list[PointwiseTerms],
         extra: Extra | None,
     ) -> None:
-        """Pose the equation at time t, to which the transport and the sites have been brought."""
-        self.step, self.t, self.blend, self.previous = step, t, blend, previous
-        self._terms, self._extra = terms, extra
+        """Pose the equation at time t, to which the operators and the sites have been brought."""
+        self.step, self.t, self.theta, self.previous = step, t, theta, previous
+        self._terms, self._extra, self.system.theta = terms, extra, theta
         tests = self.transport.test_inputs
         for term in terms:
             term.sites.test_with(tests)
@@ -80,24 +81,24 @@ class StepEquation:
         state = self.state(increment)
         if self._nonlinear:
             with together(space.comm):
-                forcings = [term.forcing(increment, state, self.blend) for term in terms]
+                forcings = [term.forcing(increment, state, self.theta) for term in terms]
         else:
-            forcings = [term.forcing(increment, state, self.blend) for term in terms]
-        change = None if slack is None else self.watch.compare(terms, self.blend, slack)
+            forcings = [term.forcing(increment, state, self.theta) for term in terms]
+        change = None if slack is None else self.watch.compare(terms, self.theta, slack)
         rewrite = change is not None
         if change is not None and change.large:
             self._require_level()
         values, parts = self.system.matrix.values, list(zip(terms, forcings, strict=True))
-        if isinstance(nodes := terms[0].sites, NodalSites):
+        if isinstance(nodes := terms[0].sites, NodalPoints):
             term, forcing = parts.pop(0)
             density = _spread(term.density, forcing) if rewrite else None
             residual = self.system.combine(
-                nodes.mass, density, forcing, transport.matrix, self.blend, state
+                nodes.mass, density, forcing, transport.matrix, self.theta, state
             )
         else:
-            residual = -space.pattern.multiply(transport.matrix, state)
+            residual = -transport.apply(state)
             if rewrite:
-                np.multiply(transport.matrix, self.blend, out=values)
+                np.multiply(transport.matrix, self.theta, out=values)
         for term, forcing in parts:
             term.sites.add_load(forcing, residual)
             if rewrite:
@@ -107,24 +108,26 @@ class StepEquation:
         for known in (transport.load, self._source_load, self._extra and self._extra[0]):
             if known is not None:
                 residual += known
+        for operator in self._matrix_free:
+            residual -= operator.apply(state)
         return residual
 
     def state(self, increment: Array) -> Array:
         """u at the time at which the equation holds."""
-        return self.previous + (increment if self.blend == 1 else self.blend * increment)
+        return self.previous + (increment if self.theta == 1 else self.theta * increment)
 
     def _publish(self, change: Change) -> None:
         self.system.publish()
         self.system.solver.keeps_diagonal = not change.operator
         if change.large:
             symmetric = self.transport.symmetric and change.symmetric
-            self.system.choose_solver(self.transport.matrix, self.blend, symmetric)
+            self.system.choose_solver(self.transport.matrix, self.theta, symmetric)
 
     def warn_if_outrun(self) -> None:
         """An implicit step longer than the time of growth turns growth into decay, or flips u."""
         if self._warned or not (self._nonlinear or self.transport.growth):
             return
-        outrun = any(term.is_outrun(self.blend * self.transport.growth) for term in self._terms)
+        outrun = any(term.is_outrun(self.theta * self.transport.growth) for term in self._terms)
         if any_rank(self.space.comm, outrun):
             self._warned = True
             warnings.warn(
@@ -137,27 +140,27 @@ class StepEquation:
         """With no inertia, something else has to tell u from u + 1."""
         anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
         anchored = anchored or any(np.any(term.density) for term in self._terms)
-        if self.is_local and not self._nonlinear and not any_rank(self.space.comm, bool(anchored)):
+        if not (self._matrix_free or self._nonlinear) and not any_rank(
+            self.space.comm, bool(anchored)
+        ):
             raise InputError(
                 "with storage 0 and no memory, nothing fixes the level of u; add a memory term, "
                 "a reaction, or a value or transfer on some boundary"
             )
 
-    def rates(self, increment: Array) -> dict[str, float]:
-        """This rank's share of each term's integral, after a correction.
+    def rates(self, increment: Array, solution: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, for the step's final increment and u.
 
         The uptakes are those of the storage and the memory; the gains are positive inward.
         """
-        rates = NO_AMOUNTS | self.transport.gains
+        rates, state = dict(NO_AMOUNTS), solution if self.theta == 1 else self.state(increment)
+        for operator in self._operators:
+            rates |= operator.rates(state)
         rates["boundary"] += self._dirichlet_flux
         for term in self._terms:
             term.tally(increment, self.step.width, rates)
         if self._source_load is not None:
             rates["source"] += self._source_total
-        if self.transport.losses:
-            state = self.state(increment)
-            for name, loss in self.transport.losses.items():
-                rates[name] -= loss.dot(state)
         if self._extra is not None:
             for name, rate in self._extra[1].items():
                 rates[name] += rate

@@ -31,22 +31,22 @@ class Change(NamedTuple):
 
 
 class MatrixWatch:
-    """Follows the ingredients of M diag(density) + blend A. Collective.
+    """Follows the ingredients of M diag(density) + theta A. Collective.
 
     Attributes:
-        lag: The greatest relative distance of the written density, plus that of the written blend,
+        lag: The greatest relative distance of the written density, plus that of the written theta,
             from those last compared. A solve with the written matrix errs by about this share.
     """
 
     def __init__(self, space: Space, transport: Transport) -> None:
         self._space, self._transport = space, transport
-        self._version, self._blend, self._layout, self._trace = -1, 0.0, [0], 0.0
+        self._version, self._theta, self._layout, self._trace = -1, 0.0, [0], 0.0
         self._written: list[Values] = []
         self._settled: list[Values] = []
         self._settled_operator = (0.0, False)
         self.lag = 0.0
 
-    def compare(self, terms: list[PointwiseTerms], blend: float, slack: float) -> Change | None:
+    def compare(self, terms: list[PointwiseTerms], theta: float, slack: float) -> Change | None:
         """The change that these terms bring, or None if the matrix lags by `slack` at most."""
         comm, operator = self._space.comm, self._version != self._transport.version
         if operator:
@@ -56,14 +56,14 @@ class MatrixWatch:
         layout = [id(term.sites) for term in terms]
         same = layout == self._layout
         lag = self._distance(terms, self._written) if same else math.inf
-        self.lag = lag + abs(blend - self._blend) / blend
+        self.lag = lag + abs(theta - self._theta) / theta
         if self.lag <= slack and not operator:
             return None
         # Scaling the columns of the mass matrix one by one spoils its symmetry.
         skew = any_rank(
             comm, any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
         )
-        size, (settled, was_skew) = blend * self._trace, self._settled_operator
+        size, (settled, was_skew) = theta * self._trace, self._settled_operator
         large = (
             not same
             or skew != was_skew
@@ -71,7 +71,7 @@ class MatrixWatch:
             or self._distance(terms, self._settled) > _DRIFT
         )
         self._written = [term.density for term in terms]
-        self._layout, self._blend, self.lag = layout, blend, 0.0
+        self._layout, self._theta, self.lag = layout, theta, 0.0
         if large:
             self._settled, self._settled_operator = self._written, (size, skew)
         return Change(operator, large, not skew)

@@ -7,7 +7,7 @@ import numpy as np
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.compiled import compiled, entry, summing
 from fracdolfinx.core.errors import SolverError
-from fracdolfinx.fem.evaluation import Sites
+from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.history.engine import sampled
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.temporal.derivatives import DistributedOrder
@@ -33,7 +33,7 @@ class PointwiseTerms:
         density: The derivative of all pointwise terms by the increment, after `forcing`.
     """
 
-    def __init__(self, sites: Sites, memory: Memory, t: float) -> None:
+    def __init__(self, sites: EvaluationPoints, memory: Memory, t: float) -> None:
         self.sites, self._t = sites, t
         samples, self._remembers = sites.samples, bool(memory.plan.terms)
         self._storage = samples["storage"].values
@@ -62,7 +62,7 @@ class PointwiseTerms:
         self._first: dict[str, _Tangent] = {}
         self._last: dict[str, _Tangent] = {}
 
-    def forcing(self, increment: Array, state: Array, blend: float) -> Array:
+    def forcing(self, increment: Array, state: Array, theta: float) -> Array:
         """f − s u_t − Σ w D^γ u for this increment, with the nonlinear terms taken at `state`."""
         forcing = _forcing(
             self._source, self._inertia, self._past, sampled(increment, self.sites.sampler)
@@ -75,7 +75,7 @@ class PointwiseTerms:
                 forcing += gain
                 above = self._gain(role, u + nudge, checked=False)
                 slope = np.nan_to_num((above - gain) / nudge, posinf=0, neginf=0)
-                self.density = self.density - blend * slope
+                self.density = self.density - theta * slope
                 self._last[role] = _Tangent(u, gain, slope)
                 self._first.setdefault(role, self._last[role])
         return forcing

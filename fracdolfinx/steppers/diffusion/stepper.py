@@ -13,18 +13,17 @@ from dolfinx import fem
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.compiled import summing
 from fracdolfinx.core.errors import SolverError
-from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.operators.projection import ErrorNorm
-from fracdolfinx.schemes.grading import superconvergence_offset
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, UPTAKES, Extra, StepEquation
 from fracdolfinx.steppers.diffusion.fingerprint import identify
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
 from fracdolfinx.steppers.diffusion.predictor import Predictor
-from fracdolfinx.temporal.derivatives import RiemannLiouville
 from fracdolfinx.temporal.grid import Step
 
 _NEWTON_LIMIT = 30
@@ -42,9 +41,10 @@ class DiffusionStepper:
         totals: This rank's share of the mass balance.
     """
 
-    def __init__(self, problem: Discretisation) -> None:
-        self.problem, self.space = problem, problem.space
+    def __init__(self, problem: Discretisation, cache: SetupCache) -> None:
+        self.problem, self.space, self._scheme = problem, problem.space, problem.scheme
         self.u = fem.Function(self.space.V, name="u")
+        self.evolving = [slice(self.space.owned)]
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
         self.memory = Memory(problem.plan, self.previous)
@@ -52,12 +52,25 @@ class DiffusionStepper:
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
+        self._operators, self._choice = problem.operators, problem.method.superconvergence
         self.totals = dict(NO_AMOUNTS)
-        self.equation = self.make_equation()
-        self.space.recall("rehearsal", self._rehearse)
+        for operator in problem.matrix_free:
+            self.totals |= dict.fromkeys(operator.rates(self.previous), 0.0)
+        self._ellam = None
+        if problem.method.advection == "ellam" and "velocity" in problem.quantities:
+            from fracdolfinx.steppers.diffusion.ellam import Ellam
+
+            self._ellam = Ellam(problem)
+        self.equation = StepEquation(problem)
+        cache.recall("warm-up", self._warm_up)
         self.show_time()
 
-    def _rehearse(self) -> None:
+    @property
+    def highest_order(self) -> float:
+        """Of the equation's time derivatives, among which u_t has 1."""
+        return self.problem.highest_order
+
+    def _warm_up(self) -> None:
         """Try the first step, so that compiling and refusing bad options belong to the set-up."""
         try:
             # The real attempt reports a failure, or with adaptive steps may well avoid it.
@@ -71,35 +84,35 @@ class DiffusionStepper:
 
     def show_time(self) -> None:
         """Evaluating moves the user's time Constant about; between steps it is the level's."""
-        if self.problem.model.time is not None:
-            self.problem.model.time.value = self.memory.time
-
-    def make_equation(self) -> StepEquation:
-        """The algebra of a step; models with further operators bring their own."""
-        return StepEquation(self.problem)
+        if self.problem.clock is not None:
+            self.problem.clock.value = self.memory.time
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts a step of a fixed grid must be cut."""
-        return 1
+        return self._ellam.substeps(step) if self._ellam else 1
 
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
-        problem, offset, opening = self.problem, 0.0, None
-        if problem.method.scheme == "l2-1sigma":
-            choice = problem.method.superconvergence
-            offset = superconvergence_offset(problem.single_order, step, choice)
-            opening = self._opening_rate(offset) if step.n == 1 else None
+        problem, opening = self.problem, None
+        if problem.box is not None:
+            problem.box.require_zero_boundary(problem.transport, step.t)
+        # Under ELLAM the equation has no advection, and starts from where the flow carries u.
+        self._start = self._ellam.carry(self.previous, step) if self._ellam else self.previous
+        offset = self._scheme.offset(step, problem.single_order, self._choice)
+        if step.n == 1 and self._scheme.needs_initial_rate:
+            opening = self._opening_rate(offset)
         t = step.t - offset * step.width
         self.memory.begin(step, offset, from_slope=opening is not None)
-        problem.transport.update(t)
+        for operator in self._operators:
+            operator.update(t)
         terms = [PointwiseTerms(sites, self.memory, t) for sites in problem.sites.at(t)]
 
         # A guess could carry u to where a nonlinear term is not defined.
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
         with together(self.space.comm):
-            problem.transport.set_fixed(step.t, guess, less=self.previous)
+            problem.transport.set_fixed(step.t, guess, less=self._start)
         self._step, self.increment = step, problem.transport.agree(guess)
-        self.equation.begin(step, t, 1 - offset, self.previous, terms, opening)
+        self.equation.begin(step, t, 1 - offset, self._start, terms, opening)
         try:
             # Near a steady state, the rounding of u is all that is left to solve for.
             self._correct(max(self._predictor.scale(step.width), 1e-7 * self._norm))
@@ -113,13 +126,12 @@ class DiffusionStepper:
     def _correct(self, scale: float) -> None:
         """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
         tolerance = self.equation.system.solver.rtol
-        # Room for a correction three times the last one.
-        slack = min(_MOST_LAG, _LAG_ERROR * tolerance * scale / (3 * self._last_change + 1e-300))
+        slack = _allowed_lag(tolerance * scale, self._last_change)
         for count in range(1, _NEWTON_LIMIT + 1):
             correction = self.equation.correction(self.increment, scale, slack)
             held = self._nonlinear and count <= _CAUTIOUS and self._hold_at_zero(correction)
             squares = _advance(
-                self.previous, self.increment, correction, self._values, self.space.owned
+                self._start, self.increment, correction, self._values, self.space.owned
             )
             if self.space.comm.size > 1:
                 self.space.comm.Allreduce(MPI.IN_PLACE, squares)
@@ -146,12 +158,12 @@ class DiffusionStepper:
         )
 
     def _hold_at_zero(self, correction: Array) -> bool:
-        """Stop Newton's method at u = 0 on its way to the other sign; whether that was needed.
+        """Halt Newton's method at u = 0 on its way to the other sign; whether that was needed.
 
         Rate laws such as u/(K + u) have a pole just beyond zero, and a false root beyond that.
         """
-        u = self.previous + self.increment
-        crossing = (u * (u + correction) < 0) & (np.abs(u) > 1e-14 * np.abs(self.previous))
+        u = self._start + self.increment
+        crossing = (u * (u + correction) < 0) & (np.abs(u) > 1e-14 * np.abs(self._start))
         correction[crossing] = -u[crossing]
         return any_rank(self.space.comm, crossing.any())
 
@@ -162,8 +174,8 @@ class DiffusionStepper:
         difference.
         """
         problem, start = self.problem, self.problem.grid.start
-        singular = any(isinstance(term, RiemannLiouville) for term in problem.plan.terms)
-        if singular or not self.equation.is_local:
+        singular = any(term.weighs_initial for term in problem.plan.terms)
+        if singular or problem.matrix_free:
             return None
         step = problem.grid.step(1)
         try:
@@ -187,8 +199,12 @@ class DiffusionStepper:
         width = self._step.width
         if not self.problem.adaptive:
             self.equation.warn_if_outrun()
-        for name, rate in self.equation.rates(self.increment).items():
-            self.totals[name] = self.totals.get(name, 0.0) + width * rate
+        for name, rate in self.equation.rates(self.increment, self._values).items():
+            self.totals[name] += width * rate
+        if self._ellam:
+            carried_in = self._ellam.mass(self._start - self.previous)
+            self.totals["storage"] += carried_in
+            self.totals["boundary"] += carried_in
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
         self.previous, self._norm = self._values.copy(), self._trial_norm
@@ -215,11 +231,11 @@ class DiffusionStepper:
         sums = self.space.comm.allreduce(np.array(list(self.totals.values())))
         return dict(zip(self.totals, sums.tolist(), strict=True))
 
-    def identity(self) -> Identity:
-        """See `Stepper.identity`."""
-        identity = identify(self.problem)
+    def fingerprint(self) -> Fingerprint:
+        """See `Stepper.fingerprint`."""
+        fingerprint = identify(self.problem)
         self.show_time()
-        return identity
+        return fingerprint
 
     def snapshot(self) -> Snapshot:
         """See `Stepper.snapshot`."""
@@ -242,6 +258,15 @@ class DiffusionStepper:
     def close(self) -> None:
         """See `Stepper.close`."""
         self.equation.close()
+
+
+def _allowed_lag(allowed_error: float, last_correction: float) -> float:
+    """The share by which the matrix may lag: 0.1 × the allowed error / (3 × the last correction).
+
+    A solve with a matrix that is off by a share errs by that share of the correction. This assumes
+    a correction at most three times the last, and the step is corrected again if it was larger.
+    """
+    return min(_MOST_LAG, _LAG_ERROR * allowed_error / (3 * last_correction + 1e-300))
 
 
 @summing

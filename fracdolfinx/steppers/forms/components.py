@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.fem.unknowns import Exchange
+from fracdolfinx.fem.unknowns import GhostScatter
 
 
 class Components:
@@ -22,7 +22,7 @@ class Components:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.comm, self.exchange = V.mesh.comm, Exchange(V)
+        self.comm, self.exchange = V.mesh.comm, GhostScatter(V)
         self.unknowns: list[np.ndarray] = []
         self.entries: list[set[int]] = []
         self.fields: list[int] = []

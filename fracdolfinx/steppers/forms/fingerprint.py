@@ -7,13 +7,13 @@ from dolfinx import fem
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.hashes import Identity, digest, scattered
+from fracdolfinx.core.hashes import Fingerprint, digest, scattered
 from fracdolfinx.fem.unknowns import last_appearances
 from fracdolfinx.mesh.state import cell_numbers
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.schemes.memory import MemoryPlan
-from fracdolfinx.steppers.fingerprints import FieldSums, identify_mesh, identify_method
+from fracdolfinx.steppers.fingerprints import FieldSums, mesh_fingerprint, method_fingerprint
 from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.temporal.grid import sample_times
 
@@ -27,40 +27,40 @@ def identify(
     plan: MemoryPlan,
     data: Sequence[Field],
     initial: Array,
-) -> Identity:
+) -> Fingerprint:
     """The form with its inputs and conditions, the mesh, and the method. Collective."""
     V = problem.u.function_space
     mesh, (functions, constants) = V.mesh, problem.inputs()
-    identity = identify_method(method, plan.engine, plan.terms)
-    identity |= {"mesh": identify_mesh(mesh), "the form F": form.residual.signature()[:24]}
+    fingerprint = method_fingerprint(method, plan.engine, plan.terms)
+    fingerprint |= {"mesh": mesh_fingerprint(mesh), "the form F": form.residual.signature()[:24]}
     if V.element.needs_dof_transformations:
         # Its unknowns follow the orientation of edges and faces, which the partition decides.
         mesh.topology.create_entity_permutations()
         cells = cell_numbers(mesh).tobytes()
         layout = digest(cells + mesh.topology.get_cell_permutation_info().tobytes())
-        identity[_ORIENTATION] = digest("".join(mesh.comm.allgather(layout)).encode())
-    identity["the initial u"] = _sums(V, initial)
+        fingerprint[_ORIENTATION] = digest("".join(mesh.comm.allgather(layout)).encode())
+    fingerprint["the initial u"] = _sums(V, initial)
     fixed, values = np.zeros(len(initial)), np.zeros(len(initial))
     for bc in problem.bcs or ():
         fixed[bc.dof_indices()[0]] = 1.0
         bc.set(values)
-    identity["bcs"] = _sums(V, fixed) + _sums(V, values)
+    fingerprint["bcs"] = _sums(V, fixed) + _sums(V, values)
     for i, function in enumerate(functions):
         name = f"Function {i + 1} in F ('{function.name}')"
-        identity[name] = _sums(function.function_space, function.x.array)
+        fingerprint[name] = _sums(function.function_space, function.x.array)
     numbers = [c.value.tolist() for c in constants if c is not problem.time]
-    identity["the Constants in F"] = digest(repr(numbers).encode())
+    fingerprint["the Constants in F"] = digest(repr(numbers).encode())
     for i, integral in enumerate(problem.F.integrals()):
         if (tags := integral.subdomain_data()) is not None and hasattr(tags, "indices"):
             owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
             total = mesh.comm.allreduce(int(tags.values[owned].sum()))
-            identity[f"the tags of integral {i + 1} in F"] = str(total)
+            fingerprint[f"the tags of integral {i + 1} in F"] = str(total)
     times = sample_times(plan.grid)
     field_sums = FieldSums(mesh)
     sums = [number for field in data for number in field_sums(field, times)]
     formulas = digest(repr([field.formula() for field in data]).encode())
     name = "an order, a weight or a prescribed value"
-    return identity | {name: sums, f"{name} (formula)": formulas}
+    return fingerprint | {name: sums, f"{name} (formula)": formulas}
 
 
 def _sums(V: fem.FunctionSpace, values: Array) -> list[float]:

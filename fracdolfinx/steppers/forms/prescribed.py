@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import together
-from fracdolfinx.fem.unknowns import Exchange
+from fracdolfinx.fem.unknowns import GhostScatter
 from fracdolfinx.steppers.forms.terms import common_value, in_all_cells
 from fracdolfinx.temporal.derivatives import Coefficient
 
@@ -25,7 +25,7 @@ class Prescribed:
         self.field = scope.field(self.name, value, [target.ufl_shape])
         if is_function:
             self._points = in_all_cells(mesh, target.function_space.element.interpolation_points)
-            self._exchange = Exchange(target.function_space)
+            self._exchange = GhostScatter(target.function_space)
         else:
             self._points = in_all_cells(mesh, np.full((1, mesh.topology.dim), 0.23))
         self._evaluate = self.field.bind(self._points)

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
-from fracdolfinx.core.hashes import Identity
+from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.parallel import any_rank, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
@@ -18,6 +18,8 @@ from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.schemes.grading import auto_grading
 from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.schemes.registry import SCHEMES, require_support
+from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.forms.components import Components
 from fracdolfinx.steppers.forms.fingerprint import identify
 from fracdolfinx.steppers.forms.lowering import StepForm
@@ -68,7 +70,7 @@ class VariationalStepper:
         self._memory = Memory(replace(self._plan, terms=terms), self._initial)
         for term in self._own_past:
             term.start(self._plan)
-        self._identity: Identity = {}
+        self._fingerprint: Fingerprint = {}
         self._newton = Newton(problem, form, components, method.solver)
 
     def _initial_values(self) -> Array:
@@ -171,16 +173,18 @@ class VariationalStepper:
             "iterations": self._newton.jacobian.solver.iterations,
         }
 
-    def identity(self) -> Identity:
-        """See `Stepper.identity`. It describes the inputs as they are when it is first asked."""
-        if not self._identity:
+    def fingerprint(self) -> Fingerprint:
+        """See `Stepper.fingerprint`. It describes the inputs as they are when it is first asked."""
+        if not self._fingerprint:
             data = [s.quantity.field for t in self._form.terms for s in t.samples.values()]
             data += [prescribed.field for prescribed in self._prescribed]
             problem, plan = self._problem, self._plan
             now = self._start if problem.time is None else float(problem.time)
-            self._identity = identify(problem, self._form, self._method, plan, data, self._initial)
+            self._fingerprint = identify(
+                problem, self._form, self._method, plan, data, self._initial
+            )
             self._set_time(now)
-        return self._identity
+        return self._fingerprint
 
     def snapshot(self) -> Snapshot:
         """See `Stepper.snapshot`."""
@@ -212,11 +216,7 @@ class VariationalStepper:
 
 
 def _require_supported(method: Method) -> None:
-    if method.scheme == "l2-1sigma":
-        raise InputError(
-            "scheme 'l2-1sigma' imposes the equation between two levels, which a "
-            "VariationalProblem does not support; use scheme 'l2'"
-        )
+    require_support(SCHEMES[method.scheme], Feature.FORMS, "a VariationalProblem")
     allowed = {
         "coefficients": ("auto", "quadrature"),
         "advection": ("auto", "galerkin"),
@@ -233,4 +233,4 @@ def _require_supported(method: Method) -> None:
 def _grading(ranges: dict[Term, tuple[float, float]], scheme: str) -> float:
     """For a component with these initial orders; a term without a derivative is its u_t."""
     orders = [(term.derivative, ends) for term, ends in ranges.items() if term.derivative]
-    return auto_grading(scheme, orders, has_storage=len(orders) < len(ranges))
+    return auto_grading(SCHEMES[scheme], orders, has_storage=len(orders) < len(ranges))

@@ -1,0 +1,30 @@
+"""What the set-up of one run has found, for a series of nearly equal runs to share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class SetupCache:
+    """Its owner decides which runs are near enough, and calls `forget` when they are not."""
+
+    def __init__(self) -> None:
+        self._found: dict[Any, Any] = {}
+        self._space: object = None
+
+    def serve(self, space: object) -> None:
+        """Begin a run on this space. What was found on another does not hold here."""
+        if self._space not in (None, space):
+            self._found = {}
+        self._space = space
+
+    def recall(self, key: Any, find: Callable[[], T]) -> T:
+        """The result of `find`, which is called only the first time. All ranks give one key."""
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]
+
+    def forget(self, but: Any) -> None:
+        """Drop all that was found, but for one key."""
+        self._found = {key: value for key, value in self._found.items() if key == but}

@@ -1,0 +1,63 @@
+"""The interface of the terms without time derivatives. A step sums a list of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from fracdolfinx.coefficients.quantities import Quantity
+from fracdolfinx.coefficients.scope import Scope
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.fem.space import Space
+from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
+from fracdolfinx.linalg.linear import LinearSolver
+from fracdolfinx.mesh.lattice import Lattice
+
+
+class Setting(NamedTuple):
+    """What an operator is built on, besides its own description.
+
+    Attributes:
+        space: The finite element space.
+        scope: What its coefficients may refer to.
+        times: A sample of the run's times, at which to check them.
+        lattice: The mesh as a uniform box, if the run needs one.
+    """
+
+    space: Space
+    scope: Scope
+    times: Sequence[float]
+    lattice: Lattice | None
+
+
+class Operator(ABC):
+    """A linear term A(t) u. Every method is collective.
+
+    Vectors given hold all local unknowns. Those returned are this rank's share of a sum.
+
+    Attributes:
+        quantities: Its coefficients, which enter a checkpoint's fingerprint.
+        constants: By name, the other numbers that do.
+    """
+
+    quantities: Sequence[Quantity] = ()
+    constants: Mapping[str, float] = {}
+
+    @abstractmethod
+    def update(self, t: float) -> None:
+        """Move to time t."""
+
+    @abstractmethod
+    def apply(self, u: Array) -> Array:
+        """A u."""
+
+    @abstractmethod
+    def apply_transpose(self, v: Array) -> Array:
+        """Aᵀ v."""
+
+    @abstractmethod
+    def rates(self, u: Array) -> dict[str, float]:
+        """By name, what it adds to the mass per time, positive inward."""
+
+    def make_solver(self, system: CorrectionSystem, options: Mapping[str, Any]) -> LinearSolver:
+        """A preconditioned solver for the step's sparse matrix with this term in it."""
+        return sparse_solver(system, options)

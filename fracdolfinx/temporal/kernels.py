@@ -1,0 +1,148 @@
+"""The kernels k of the memory ∫ k(t − s) u′(s) ds, and which derivative has which."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.core.arrays import Array, Values
+from fracdolfinx.core.errors import InputError
+from fracdolfinx.temporal import weights
+from fracdolfinx.temporal.derivatives import (
+    Derivative,
+    Hadamard,
+    Mixture,
+    Order,
+)
+from fracdolfinx.temporal.exponentials import Exponentials, exponential_sum
+from fracdolfinx.temporal.grid import Step
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A kernel for every order. Terms whose kernels are equal share one history.
+
+    Its moments on an interval of length τ are (1/τ) ∫ k ds and (1/τ) ∫ k ξ ds, where ξ runs from
+    −1 to 1 as time goes on. Lengths and lags are on the kernel's own clock.
+    """
+
+    def length(self, begin: float, width: float) -> float:
+        """The length of the interval [begin, begin + width] on its clock."""
+        return width
+
+    def stretch(self, step: Step, length: float) -> float:
+        """A factor on the step's increment, for formulas that are published with one."""
+        return 1.0
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether `stretch` may differ from 1."""
+        return False
+
+    @property
+    def peculiarity(self) -> str:
+        """What sets it apart from a plain power of t − s, for messages; or nothing."""
+        return "this kind of memory"
+
+    def require_start(self, start: float) -> None:  # noqa: B027
+        """Refuse a start time at which it is not defined."""
+
+    @abstractmethod
+    def value(self, order: Order, lag: float) -> Values:
+        """k(lag)."""
+
+    @abstractmethod
+    def newest_moments(self, order: Order, width: float, both: bool) -> tuple[Values, Values]:
+        """Of the interval that ends now, as new arrays. The second may be 0 unless `both`."""
+
+    @abstractmethod
+    def mean_moment(self, order: Values, near: Values, width: Values) -> Array:
+        """The first, of an interval that ended `near` ago."""
+
+    @abstractmethod
+    def quadratic_moment(
+        self, order: Values, near: Values, width: Values, mean: Values | None = None
+    ) -> Array:
+        """The second, of such an interval. Passing the first may save work."""
+
+    @abstractmethod
+    def exponentials(self, tolerance: float, span: float) -> Exponentials:
+        """A sum of exponentials that is within the tolerance for lags up to `span`."""
+
+
+@dataclass(frozen=True)
+class PowerLaw(Kernel):
+    """k(lag) = lag^{−γ} e^{−λ lag} / Γ(1 − γ), where λ is the tempering."""
+
+    tempering: float = 0.0
+
+    @property
+    def peculiarity(self) -> str:
+        return "tempering" if self.tempering else ""
+
+    def value(self, order: Order, lag: float) -> Values:
+        if isinstance(order, Mixture):
+            return weights.kernel(order.orders, lag, self.tempering) @ order.shares
+        return weights.kernel(order, lag, self.tempering)
+
+    def newest_moments(self, order: Order, width: float, both: bool) -> tuple[Values, Values]:
+        if isinstance(order, Mixture):
+            mean, quadratic = weights.newest_weights(order.orders, width, self.tempering)
+            return float(mean @ order.shares), float(quadratic @ order.shares)
+        if self.tempering or not isinstance(order, np.ndarray):
+            return weights.newest_weights(order, width, self.tempering)
+        mean = weights.newest_mean_weight(order, width)
+        return mean, mean * order / (2 - order) if both else 0.0
+
+    def mean_moment(self, order: Values, near: Values, width: Values) -> Array:
+        return weights.mean_weight(order, near, width, self.tempering)
+
+    def quadratic_moment(
+        self, order: Values, near: Values, width: Values, mean: Values | None = None
+    ) -> Array:
+        return weights.quadratic_weight(order, near, width, self.tempering, mean)
+
+    def exponentials(self, tolerance: float, span: float) -> Exponentials:
+        return Exponentials(exponential_sum(tolerance), span, self.tempering)
+
+
+@dataclass(frozen=True)
+class LogarithmicPowerLaw(PowerLaw):
+    """The same in log t. The `printed` L1 weights have t_k/Δt for 1/log(t_k/t_{k−1})."""
+
+    printed: bool = False
+
+    def length(self, begin: float, width: float) -> float:
+        return math.log1p(width / begin)
+
+    def stretch(self, step: Step, length: float) -> float:
+        return step.t * length / step.width if self.printed else 1.0
+
+    @property
+    def is_stretched(self) -> bool:
+        return self.printed
+
+    @property
+    def peculiarity(self) -> str:
+        return "a Hadamard derivative"
+
+    def require_start(self, start: float) -> None:
+        if start <= 0:
+            raise InputError(
+                f"a Hadamard derivative needs time.start > 0, not {start:g}: "
+                "its kernel is a power of log(t/s)"
+            )
+
+
+KERNELS: dict[type, Callable[[Any], Kernel]] = {
+    Derivative: lambda term: PowerLaw(float(term.tempering)),
+    Hadamard: lambda term: LogarithmicPowerLaw(float(term.tempering), term.l1_weights == "printed"),
+}
+
+
+def kernel_of(term: Derivative) -> Kernel:
+    """That of the nearest class that is listed in `KERNELS`. The tempering must be a number."""
+    return next(KERNELS[kind] for kind in type(term).__mro__ if kind in KERNELS)(term)
