@@ -70,7 +70,7 @@ def profile():
         "Krylov solve": ["linear.solve"],
         "Memory": ["memory.derivative"],
         "Residual and matrix": ["system.combine", "system.publish"],
-        "Coefficients": ["sites.evaluate"],
+        "Coefficients": ["evaluation.evaluate"],
         "Other exchanges and waiting": [
             "unknowns.to_owners",
             "unknowns.to_ghosts",

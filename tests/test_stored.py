@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from test_checkpoint import GRID, PROBES, model_on
+from runs.io.test_checkpoint import GRID, PROBES, model_on
 
 import fracdolfinx as fd
 from fracdolfinx.core.parallel import on_root
@@ -72,6 +72,7 @@ RUNS = {
     ),
     "checkpoint-1-ellam": lambda: (superdiffusive(), SHORT, {"advection": "ellam"}),
     "checkpoint-1-form": lambda: (own_form(), SHORT, {}),
+    "checkpoint-2": lambda: (plain(fd.Caputo(0.5)), fd.TimeGrid.uniform(1, 1200), {}),
     # Release 0.1.0 wrote the next two. It gave a vector one size, and a kink Legendre's rule.
     "checkpoint-1-vector": lambda: (vector_form(), fd.TimeGrid.adaptive(1, 1e-2), {"scheme": "l2"}),
     "checkpoint-1-kink": lambda: (
@@ -85,7 +86,8 @@ RUNS = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_checkpoint_resumes(shared_path, name):
-    path = on_root(WORLD, lambda: shutil.copy(STORED / f"{name}.npz", shared_path))
+    on_root(WORLD, lambda: [shutil.copy(p, shared_path) for p in STORED.glob(f"{name}.npz*")])
+    path = shared_path / f"{name}.npz"
     model, grid, options = RUNS[name]()
     checkpoint = fd.Checkpoint(path, resume=True)
     found = fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, **options)
@@ -139,6 +141,8 @@ if __name__ == "__main__":
         if not (path := STORED / f"{name}.npz").exists():
             model, grid, options = make()
             run = start(model, grid, fd.Method(**options), PROBES)
-            list(islice(run.states(fd.Checkpoint(path, every=6)), 8))
+            # Only a long record goes into a journal.
+            every = 1100 if name == "checkpoint-2" else 6
+            list(islice(run.states(fd.Checkpoint(path, every=every)), every + 2))
     if not (path := STORED / f"interface-{fd.__version__}.jsonl").exists():
         path.write_text("".join(json.dumps([k, *v]) + "\n" for k, v in interface().items()))

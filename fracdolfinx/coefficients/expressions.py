@@ -117,11 +117,21 @@ class Expression:
             and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
 
-    def inverse(self) -> "Expression":
-        """1 over it."""
-        one, count = Operation("number", (1.0,), frozenset()), len(self.tape)
+    def after(self, name: str, number: float) -> "Expression":
+        """The operation with that number as its first argument, and this as its second."""
+        first, count = Operation("number", (number,), frozenset()), len(self.tape)
+        return Expression([*self.tape, first, Operation(name, (count, count - 1), self.variables)])
+
+    def at_point(self, x: np.ndarray) -> "Expression":
+        """With the coordinates fixed."""
+        space = dict(zip(AXES, x.tolist(), strict=True))
         return Expression(
-            [*self.tape, one, Operation("truediv", (count, count - 1), self.variables)]
+            [
+                Operation("number", (space[name],), frozenset())
+                if name in space
+                else Operation(name, arguments, variables.difference(AXES))
+                for name, arguments, variables in self.tape
+            ]
         )
 
     def needed(self) -> list[int]:
@@ -132,12 +142,12 @@ class Expression:
                 wanted.update(self.tape[i].arguments)
         return sorted(wanted)
 
-    def may_be_narrow(self, moving: bool) -> bool:
-        """Whether it may have a narrow feature in space; with `moving`, one that changes shape."""
+    def may_be_narrow(self, moving: bool, variables: str = "xyz") -> bool:
+        """Whether it may be narrow in these variables; with `moving`, in a way that t changes."""
 
         def varies(i: int) -> bool:
-            variables = self.tape[i].variables
-            return bool(variables.intersection(AXES)) and (not moving or "t" in variables)
+            own = self.tape[i].variables
+            return not own.isdisjoint(variables) and (not moving or "t" in own)
 
         def narrows(i: int) -> bool:
             name, arguments, _ = self.tape[i]

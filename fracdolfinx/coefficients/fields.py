@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracdolfinx.coefficients.expressions import ANY_U, AXES, Expression
+from fracdolfinx.coefficients.expressions import ANY_U, AXES, OPERATIONS, Expression
 from fracdolfinx.mesh.points import Points
 
 # t, and for a field that depends on it u, to values with the points along the last axis.
@@ -118,32 +118,33 @@ class TextField(Field):
         return repr([entry[:2] for entry in self._expression.tape])
 
 
-class InverseField(Field):
-    """1/f for a scalar field f, and 0 where that is not finite."""
+class MappedField(Field):
+    """An operation of a number and a scalar field, such as 1/f; 0 where that is not finite."""
 
-    def __init__(self, field: Field) -> None:
-        self._field, self.uniform, self.steady = field, field.uniform, field.steady
+    def __init__(self, operation: str, number: float, field: Field) -> None:
+        self._operation, self._number, self._field = operation, np.float64(number), field
+        self.uniform, self.steady = field.uniform, field.steady
 
     def bind(self, points: Points) -> Evaluator:
-        return _inverted(self._field.bind(points))
+        return self._mapped(self._field.bind(points))
 
     def pieces(self) -> list[Piece]:
         return [
             Piece(
-                _inverted(piece.evaluate),
-                piece.expression and piece.expression.inverse(),
-                piece.cells,
+                self._mapped(evaluate),
+                formula and formula.after(self._operation, self._number),
+                cells,
             )
-            for piece in self._field.pieces()
+            for evaluate, formula, cells in self._field.pieces()
         ]
 
+    def _mapped(self, evaluate: Evaluator) -> Evaluator:
+        @np.errstate(all="ignore")
+        def mapped(*arguments: Any) -> Any:
+            values = OPERATIONS[self._operation](self._number, evaluate(*arguments))
+            return np.nan_to_num(values, posinf=0, neginf=0)
 
-def _inverted(evaluate: Evaluator) -> Evaluator:
-    @np.errstate(all="ignore")
-    def inverse(*arguments: Any) -> Any:
-        return np.nan_to_num(np.divide(1.0, evaluate(*arguments)), posinf=0, neginf=0)
-
-    return inverse
+        return mapped
 
 
 class _Composite(Field):

@@ -1,10 +1,12 @@
 """Fields that run the user's own objects: Python functions and UFL expressions."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import analysis
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -14,12 +16,31 @@ from fracdolfinx.coefficients.signatures import argument_count, ignores_time
 from fracdolfinx.coefficients.ufl_tapes import expression_of
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import on_root
+from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.points import Points
 
-if TYPE_CHECKING:
-    from fracdolfinx.coefficients.scope import Scope
-
 _SENTINELS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a coefficient may refer to.
+
+    Attributes:
+        domain: For regions.
+        parameters: For expression strings.
+        time: The Constant that stands for t in UFL expressions.
+        start: A time at which functions may be tried, or None if fields are only being checked.
+        variables: The variables that expression strings may use.
+        timeless: Call a function with x alone if it allows that.
+    """
+
+    domain: Domain
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    time: fem.Constant | None = None
+    start: float | None = None
+    variables: str = "xyzt"
+    timeless: bool = False
 
 
 class FunctionField(Field):
@@ -28,7 +49,7 @@ class FunctionField(Field):
     uniform = False
 
     def __init__(
-        self, name: str, function: Callable[..., Any], shapes: list[Shape], scope: "Scope"
+        self, name: str, function: Callable[..., Any], shapes: list[Shape], scope: Context
     ) -> None:
         self._name, self._function = name, function
         count = argument_count(name, function, scope.timeless, "u" in scope.variables)
@@ -36,7 +57,7 @@ class FunctionField(Field):
         known = len(shapes) == 1 or scope.start is None
         self.shape = shapes[0] if known else self._probe(shapes, scope)
 
-    def _probe(self, shapes: list[Shape], scope: "Scope") -> Shape:
+    def _probe(self, shapes: list[Shape], scope: Context) -> Shape:
         """Whether a diffusivity is a scalar or a tensor shows only in what it returns."""
         comm, x = scope.domain.comm, scope.domain.mesh.geometry.x
         point = next(p for p in comm.allgather(x[:1]) if len(p))
@@ -106,7 +127,7 @@ class FunctionField(Field):
 class UflField(Field):
     """A UFL expression. It follows its Functions and Constants when they change between steps."""
 
-    def __init__(self, name: str, expression: ufl.core.expr.Expr, scope: "Scope") -> None:
+    def __init__(self, name: str, expression: ufl.core.expr.Expr, scope: Context) -> None:
         mesh = scope.domain.mesh.ufl_domain()
         if any(domain != mesh for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{name} lives on another mesh; interpolate it onto the domain's mesh")

@@ -1,13 +1,11 @@
 """Making a field from a coefficient in any form that users give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from fracdolfinx.coefficients.expressions import parse
 from fracdolfinx.coefficients.fields import (
@@ -18,32 +16,14 @@ from fracdolfinx.coefficients.fields import (
     Shape,
     TextField,
 )
-from fracdolfinx.coefficients.live_fields import FunctionField, UflField
+from fracdolfinx.coefficients.live_fields import Context, FunctionField, UflField
 from fracdolfinx.core.errors import InputError, brief, require_number
 from fracdolfinx.core.parallel import together
-from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.temporal.derivatives import Coefficient
 
 
-@dataclass(frozen=True, eq=False)
-class Scope:
-    """What a coefficient may refer to. Making a field from it is collective.
-
-    Attributes:
-        domain: For regions.
-        parameters: For expression strings.
-        time: The Constant that stands for t in UFL expressions.
-        start: A time at which functions may be tried, or None if fields are only being checked.
-        variables: The variables that expression strings may use.
-        timeless: Call a function with x alone if it allows that.
-    """
-
-    domain: Domain
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    time: fem.Constant | None = None
-    start: float | None = None
-    variables: str = "xyzt"
-    timeless: bool = False
+class Scope(Context):
+    """Makes fields within a context. That is collective."""
 
     def field(self, name: str, value: Coefficient, shapes: list[Shape] | None = None) -> Field:
         """The field for a user's value, which must have one of `shapes`; a scalar by default."""

@@ -19,7 +19,9 @@ from fracdolfinx.core.arrays import Array, Indices
 from fracdolfinx.mesh.points import polynomial_basis
 
 _COLLAPSED = {"triangle": [0, 1, 2, 2], "tetrahedron": [0, 1, 2, 2, 3, 3, 3, 3]}
-_MOST_LEVELS, _BOXES_A_LEVEL, _MOST_BOXES = 30, 2048, 16384
+_MOST_LEVELS, _BOXES_A_LEVEL, _MOST_BOXES = 30, 8192, 16384
+# A sample is small if each of its boxes stands for more than this many.
+_FEW = 16
 _BLIND_LEVELS = {1: 8, 2: 4, 3: 2}
 # A box is divided while it may err by this share of its cell's integral.
 _TOLERANCE = 3e-4
@@ -28,15 +30,21 @@ _MARGIN = 1e-7
 
 
 class Integrals(NamedTuple):
-    """For each cell, the mean of f and what that may err by; and its moments on the reference cell.
+    """For each cell, unless it says otherwise.
 
     Attributes:
-        moments: ∫ f P_k, shape (cells, k), for the orthonormal polynomials up to some degree.
+        means: Of f.
+        errors: What those may err by.
+        sampled: The part of the mean of |f| that rests on a small sample of boxes.
+        moments: ∫ f P_k on the reference cell, for the orthonormal polynomials up to some degree.
+        thinned: For all cells: there were too many boxes to divide each that needed it.
     """
 
     means: Array
     errors: Array
+    sampled: Array
     moments: Array
+    thinned: bool
 
 
 def corners_of(mesh: Mesh, cells: Indices) -> Array:
@@ -79,11 +87,13 @@ def integrate(
     vertices = basix.geometry(mesh.basix_cell())[_corner_order(mesh)]
     # Each corner has its three coordinates, and then those in the reference cell.
     corners = np.hstack([corners_of(mesh, cells), np.repeat(vertices[..., None], count, axis=2)])
-    cell, (errors, sizes) = np.arange(count), np.zeros((2, count))
+    cell, (errors, sizes, sampled) = np.arange(count), np.zeros((3, count))
+    # How many boxes each one stands for.
+    counts, thinned = np.ones(count), False
     moments = np.zeros((count, polynomial_basis(mesh, degree, vertices).shape[2]))
     whole, blind = basix.cell.volume(mesh.basix_cell()), _blind_levels(piece, dim)
     for level in range(_MOST_LEVELS if count else 0):
-        split = np.arange(len(cell))
+        passed_on = counts
         if level >= blind:
             x = np.tensordot(shapes, corners, 1).transpose(1, 0, 2)
             f = np.broadcast_to(piece.evaluate(x[:3].reshape(3, -1), t), x[0].size)
@@ -94,22 +104,44 @@ def integrate(
             error = np.abs(value - coarse @ (f * jacobians))
             least, greatest = f.min(axis=0), f.max(axis=0)
             unseen = overshoot(piece, corners[:, :3], t, least, greatest) - (greatest - least)
-            doubt = np.maximum(error, unseen * (fine @ jacobians))
-            size = sizes + np.bincount(cell, np.abs(value), count) + scale * whole
-            split = np.flatnonzero((doubt > _TOLERANCE * size[cell]) & (level + 1 < _MOST_LEVELS))
-            split = split[np.argsort(-doubt[split], kind="stable")[: _BOXES_A_LEVEL >> dim]]
-            done, used = np.delete(np.arange(len(cell)), split), fine > 0
-            errors += np.bincount(cell[done], error[done], count)
-            sizes += np.bincount(cell[done], np.abs(value[done]), count)
-            weighted = (fine[:, None] * f * jacobians)[used][:, done]
+            doubt = counts * np.maximum(error, unseen * (fine @ jacobians))
+            size = sizes + np.bincount(cell, counts * np.abs(value), count) + scale * whole
+            need = np.minimum(doubt / (size[cell] + 1e-300), 1.0) * (level + 1 < _MOST_LEVELS)
+            passed_on = counts * _chosen(
+                np.where(need > _TOLERANCE, need, 0.0), _BOXES_A_LEVEL >> dim
+            )
+            thinned |= bool(np.any(passed_on > counts))
+            # What a box does not pass on to its halves, it counts itself.
+            done, used = np.flatnonzero(passed_on != counts), fine > 0
+            own = (counts - passed_on)[done]
+            errors += np.bincount(cell[done], np.maximum(own, 0) * error[done], count)
+            sizes += np.bincount(cell[done], own * np.abs(value[done]), count)
+            sampled += np.bincount(
+                cell[done], own * np.abs(value[done]) * (counts[done] > _FEW), count
+            )
+            weighted = own * (fine[:, None] * f * jacobians)[used][:, done]
             places = np.ascontiguousarray(x[3:, used][..., done].reshape(dim, -1).T)
             basis = polynomial_basis(mesh, degree, places)[0] if len(done) else moments[:0]
             np.add.at(moments, np.tile(cell[done], len(weighted)), weighted.reshape(-1, 1) * basis)
-            if not len(split):
-                break
+            sizes = np.maximum(sizes, 0.0)
+        if not len(split := np.flatnonzero(passed_on)):
+            break
         corners = np.concatenate(np.tensordot(halves, corners[..., split], 1), axis=2)
-        cell = np.tile(cell[split], len(halves))
-    return Integrals(moments[:, 0] / math.sqrt(whole), errors / whole, moments)
+        cell, counts = np.tile(cell[split], len(halves)), np.tile(passed_on[split], len(halves))
+    means = moments[:, 0] / math.sqrt(whole)
+    return Integrals(means, errors / whole, np.abs(sampled) / whole, moments, thinned)
+
+
+def _chosen(needs: Array, most: int) -> Array:
+    """1 for each box with a need, if `most` may be divided; else 1/chance for a sample, and 0.
+
+    The chances go with the needs, so the sums stay right on average.
+    """
+    if np.count_nonzero(needs) <= most:
+        return (needs > 0).astype(float)
+    chances = np.minimum(needs * (most / needs.sum()), 1.0)
+    picked = np.random.default_rng(len(needs)).random(len(needs)) < chances
+    return np.where(picked, 1 / chances, 0.0)
 
 
 @cache

@@ -91,6 +91,10 @@ class NodalPoints(EvaluationPoints):
         space, plain = self._space, self._cells is None and not self._tests
         self.mass = space.mass if plain else space.matrix(weighted_mass, self._tests, self._cells)
 
+    def add_load(self, forcing: Array, vector: Array) -> None:
+        """See `EvaluationPoints.add_load`."""
+        vector += self._space.pattern.multiply(self.mass, forcing)
+
 
 class BorderPoints(EvaluationPoints):
     """The nodes of the cells at regions' borders, with a mass matrix for each side."""
@@ -109,14 +113,14 @@ class BorderPoints(EvaluationPoints):
         super().__init__(space, quantities, replace(points, known_x=space.nodes.x[:, nodes].copy()))
         self.sampler = Sampler.picking(nodes)
 
-        # One entry for each pair of a nonzero of the matrix and the site that scales it.
+        # One entry for each pair of a nonzero of the matrix and the point that scales it.
         count = max(1, len(nodes))
         pairs = space.pattern.positions(unknowns) * count + site.reshape(unknowns.shape)[:, None]
         pairs, self._entry = np.unique(pairs.ravel(), return_inverse=True)
-        self._positions, self._sites = np.divmod(pairs, count)
+        self._positions, self._point_of = np.divmod(pairs, count)
         self._rows = space.pattern.rows[self._positions].astype(np.intp)
         self._weigh()
-        self.volumes = np.bincount(self._sites, self._weights, len(nodes)).astype(float)
+        self.volumes = np.bincount(self._point_of, self._weights, len(nodes)).astype(float)
 
     def _weigh(self) -> None:
         space, (reference, weights) = self._space, self._space.rule
@@ -133,15 +137,15 @@ class BorderPoints(EvaluationPoints):
             tested = tested + upwinding * (along * table[1:].transpose(1, 0, 2)).sum(axis=2)
         volumes = space.volumes(points, weights).reshape(-1, len(weights), 1)
         masses = (volumes * tested).transpose(0, 2, 1) @ table[0]
-        self._weights = np.bincount(self._entry, masses.ravel(), len(self._sites)).astype(float)
+        self._weights = np.bincount(self._entry, masses.ravel(), len(self._point_of)).astype(float)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `EvaluationPoints.add_load`."""
-        _add_products(vector, self._rows, self._weights, forcing, self._sites)
+        _add_products(vector, self._rows, self._weights, forcing, self._point_of)
 
     def add_matrix(self, density: Array, values: Array) -> None:
         """See `EvaluationPoints.add_matrix`."""
-        _add_products(values, self._positions, self._weights, density, self._sites)
+        _add_products(values, self._positions, self._weights, density, self._point_of)
 
 
 class QuadraturePoints(EvaluationPoints):

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from fracdolfinx.coefficients.fields import MappedField
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Mask
 from fracdolfinx.core.parallel import any_rank, together
@@ -36,7 +37,7 @@ class PointLayout:
         cache: Holds the findings of nearly equal runs.
 
     Attributes:
-        usual: The sites of an ordinary step.
+        usual: The points of an ordinary step.
         quadrature_cells: The most cells that any step has treated by quadrature.
     """
 
@@ -52,7 +53,7 @@ class PointLayout:
         eventful = sorted({*times, *events})
         self._space, self._quantities = space, quantities
         self._envelopes: dict[str, list[float]] = {}
-        self._surveys: dict[str, SmoothnessIndicator] = {}
+        self._indicators: dict[str, SmoothnessIndicator] = {}
         self._rough: Mask = np.full(len(space.cells), treatment == "quadrature")
         self._by_role: dict[str, Mask] = {}
         # A rough source that moves is sought anew at every step.
@@ -91,8 +92,8 @@ class PointLayout:
 
     def _check_narrow(self, findings: Mapping[str, Findings], times: Sequence[float]) -> None:
         """Give a rough source the rule that it needs, and warn of what is still misjudged."""
-        space, sites = self._space, self.usual[-1]
-        for role, (rough, moving, _) in findings.items() if not sites.is_nodal else ():
+        space, evaluation = self._space, self.usual[-1]
+        for role, (rough, moving, _) in findings.items() if not evaluation.is_nodal else ():
             quantity, samples_at = self._quantities[role], partial(self._samples_at, role)
             if role == "source" and not quantity.field.nonlinear:
                 if moving and not is_affordable(space, quantity, space.cell_count):
@@ -102,9 +103,14 @@ class PointLayout:
                 self._subdivide = True
                 if moving:
                     self._tracker = self._tracker or Tracker(space, quantity.field)
-                self._refine_source(sites, self._by_role)
-            if not role.startswith("order"):
-                warn_if_misjudged(space, samples_at, rough, times)
+                self._refine_source(evaluation, self._by_role)
+            if role.startswith("order"):
+                # An order acts through the kernel, t^−γ, which is most sensitive at the end.
+                kernel = MappedField("pow", 1 / max(times[-1] - times[0], 1e-300), quantity.field)
+                points = evaluation.samples[role].points
+                mapped = Samples(Quantity(f"t^−{quantity.name}", kernel), points)
+                samples_at = partial(_always, mapped)
+            warn_if_misjudged(space, samples_at, rough, times)
 
     def _samples_at(self, role: str, t: float) -> Samples:
         if self._tracker is not None and role == "source":
@@ -116,11 +122,11 @@ class PointLayout:
         rough = self._tracker.rough_cells(t)
         self._refine_source(self.usual[-1], self._by_role | {"source": rough})
 
-    def _refine_source(self, sites: EvaluationPoints, rough: Mapping[str, Mask]) -> None:
+    def _refine_source(self, evaluation: EvaluationPoints, rough: Mapping[str, Mask]) -> None:
         """Where another coefficient is rough too, the source has to see the same points as it."""
-        if "source" in rough and isinstance(sites, QuadraturePoints):
+        if "source" in rough and isinstance(evaluation, QuadraturePoints):
             others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
-            sites.refine("source", rough["source"] & ~others, self._subdivide)
+            evaluation.refine("source", rough["source"] & ~others, self._subdivide)
 
     def _divided(self, border: CellSet, rough: CellSet) -> list[EvaluationPoints]:
         space, quantities = self._space, self._quantities
@@ -141,13 +147,13 @@ class PointLayout:
         return [QuadraturePoints(self._space, self._quantities, None)]
 
     def at(self, t: float) -> list[EvaluationPoints]:
-        """The sites for a step at time t, evaluated."""
+        """The points for a step at time t, evaluated."""
         if self._tracker is not None:
             self._track_source(t)
         self.evaluate(self.usual, t)
         if not (self._envelopes and any_rank(self._space.comm, self._surprised())):
             return self.usual
-        rough = self._resurvey(t)
+        rough = self._examine_again(t)
         if not any_rank(
             self._space.comm, any((mask & ~self._rough).any() for mask in rough.values())
         ):
@@ -157,30 +163,36 @@ class PointLayout:
         return self.evaluate(self._everywhere, t)
 
     def evaluate(self, layout: list[EvaluationPoints], t: float) -> list[EvaluationPoints]:
-        """Bring these sites to time t."""
+        """Bring these points to time t."""
         with together(self._space.comm):
-            for sites in layout:
-                sites.evaluate(t)
+            for evaluation in layout:
+                evaluation.evaluate(t)
         return layout
 
     def _surprised(self) -> bool:
         for role, (low, high) in self._envelopes.items():
             margin = 0.05 * (high - low)
-            for sites in self.usual:
-                least, greatest = sites.samples[role].range
-                if sites.is_nodal and (least < low - margin or greatest > high + margin):
+            for evaluation in self.usual:
+                least, greatest = evaluation.samples[role].range
+                if evaluation.is_nodal and (least < low - margin or greatest > high + margin):
                     return True
             if self._quantities[role].field.may_become_discontinuous:
                 return True
         return False
 
-    def _resurvey(self, t: float) -> dict[str, Mask]:
+    def _examine_again(self, t: float) -> dict[str, Mask]:
         """The rough cells now. A range that brings no new ones is no surprise the next time."""
         found = {}
         for role, (low, high) in self._envelopes.items():
-            if role not in self._surveys:
-                self._surveys[role] = SmoothnessIndicator(self._space, self._quantities[role].field)
-            found[role], (least, greatest) = self._surveys[role].rough_cells(t)
+            if role not in self._indicators:
+                self._indicators[role] = SmoothnessIndicator(
+                    self._space, self._quantities[role].field
+                )
+            found[role], (least, greatest) = self._indicators[role].rough_cells(t)
             if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
                 self._envelopes[role] = [min(low, least), max(high, greatest)]
         return found
+
+
+def _always(samples: Samples, t: float) -> Samples:
+    return samples

@@ -11,7 +11,7 @@ from fracdolfinx.coefficients.subdivision import integrate
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import together
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement
+from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
 from fracdolfinx.fem.smoothness import find_rough_cells
 from fracdolfinx.fem.space import CellSet, Space
 from fracdolfinx.mesh.points import Points, polynomial_basis
@@ -98,6 +98,7 @@ def steady_density(
         samples = refined(space, quantity, points, rough)
         if misjudgement(space, lambda t: samples, rough, [t], TOLERATED_IN_A_SOURCE):
             samples = refined(space, quantity, points, rough, subdivide=True)
+            warn_if_misjudged(space, lambda t: samples, rough, [t])
     with together(space.comm):
         samples.at(t)
     return samples.full()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracdolfinx.coefficients.fields import InverseField, Piece
+from fracdolfinx.coefficients.fields import MappedField, Piece
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.subdivision import can_integrate, integrate
 from fracdolfinx.core.arrays import Array, Mask
@@ -15,15 +15,21 @@ from fracdolfinx.fem.smoothness import glance
 from fracdolfinx.fem.space import Space
 
 # Shares of ∫ |f| that may be misjudged. A source's is the mass, so its rule is improved sooner.
-TOLERATED_IN_A_SOURCE, _TOLERATED = 0.003, 0.1
+TOLERATED_IN_A_SOURCE, _TOLERATED = 0.003, 0.05
+# The share of it that may rest on a sample of a feature's parts.
+_MOST_SAMPLED = 0.2
 
 
 class Misjudgement(NamedTuple):
-    """The integral over the rough cells at some time, in truth and as the samples have it."""
+    """The integral over the rough cells at some time, in truth and as the samples have it.
+
+    It is `estimated` if a line or a sheet is too thin to follow everywhere, even by subdivision.
+    """
 
     t: float
     truth: float
     seen: float
+    estimated: bool
 
 
 def misjudgement(
@@ -51,13 +57,14 @@ def misjudgement(
     field = samples_at(times[0]).quantity.field
     pieces = [piece for piece in field.pieces() if can_integrate(piece, space.dim, count)]
     for t in (times[:1] if field.steady else times) if pieces else ():
-        samples, sums = samples_at(t), np.zeros(4)
+        samples, sums = samples_at(t), np.zeros(5)
         with together(space.comm):
             sums = _integrals(space, samples, pieces, rough, t)
-        size, seen, truth, doubt = space.comm.allreduce(sums)
+        size, seen, truth, doubt, sampled = space.comm.allreduce(sums)
         size = max(size, abs(truth), whole(t) if whole else 0.0)
-        if abs(seen - truth) > tolerated * size + doubt:
-            return Misjudgement(t, truth, seen)
+        estimated = bool(sampled > _MOST_SAMPLED * size)
+        if estimated or abs(seen - truth) > tolerated * size + min(doubt, tolerated * size):
+            return Misjudgement(t, truth, seen, estimated)
     return None
 
 
@@ -75,17 +82,20 @@ def warn_if_misjudged(
     if found := misjudgement(space, samples_at, rough, times, _TOLERATED, whole):
         quantity = samples_at(found.t).quantity
         when = "" if quantity.field.steady else f" at t = {found.t:g}"
+        seen = f"and the run sees {found.seen:.3g}"
+        if found.estimated:
+            seen = f"as far as a sample of its parts tells, {seen}"
         warnings.warn(
             f"{quantity.name} changes within a cell more sharply than the mesh can follow: its "
-            f"integral over such cells is {found.truth:.3g}{when}, and the run sees "
-            f"{found.seen:.3g}. Refine the mesh there, or let the cells follow the feature",
+            f"integral over such cells is {found.truth:.3g}{when}, {seen}. Refine the mesh there, "
+            "or let the cells follow the feature",
             stacklevel=2,
         )
 
 
 def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask, t: float) -> Array:
-    """Over the rough cells: ∫ |f| and ∫ f by the samples, ∫ f in truth, and ± what."""
-    cells, sums = samples.points.cells, np.zeros(4)
+    """In rough cells: ∫ |f| and ∫ f by the samples; ∫ f in truth, ± what, and the part sampled."""
+    cells, sums = samples.points.cells, np.zeros(5)
     if not len(cells):
         return sums
     values = samples.evaluate(t) if samples.quantity.field.nonlinear else samples.at(t)
@@ -97,7 +107,9 @@ def _integrals(space: Space, samples: Samples, pieces: list[Piece], rough: Mask,
     for piece in pieces:
         mine = rough[cells] if piece.cells is None else rough[cells] & piece.cells[cells]
         truth = integrate(piece, space.mesh, cells[mine], t)
-        sums[1:] += np.array([means[mine], truth.means, truth.errors]) @ volumes[mine]
+        sums[1:] += (
+            np.array([means[mine], truth.means, truth.errors, truth.sampled]) @ volumes[mine]
+        )
     return sums
 
 
@@ -108,6 +120,6 @@ def warn_of_thin_layers(space: Space, quantity: Quantity, times: Sequence[float]
     rough = glance(space, quantity.field, times)
     if quantity.name == "diffusivity":
         # A barrier shows in the resistance.
-        quantity = Quantity("1/diffusivity", InverseField(quantity.field))
+        quantity = Quantity("1/diffusivity", MappedField("truediv", 1.0, quantity.field))
     samples = Samples(quantity, space.points(space.rule[0]))
     warn_if_misjudged(space, lambda t: samples, rough, times)

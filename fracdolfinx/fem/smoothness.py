@@ -164,8 +164,10 @@ class SmoothnessIndicator:
                 margin = ends[1] - ends[0] + floor
                 open_ = overshoot(piece, corners, t, *ends) > margin
                 cells = cells[open_]
-                mean = integrate(piece, self._space.mesh, cells, t, scale=margin[open_]).means
-                rough[cells] = np.maximum(mean - greatest[cells], least[cells] - mean) > floor
+                found = integrate(piece, self._space.mesh, cells, t, scale=margin[open_])
+                outside = np.maximum(found.means - greatest[cells], least[cells] - found.means)
+                # A sample finds a long thin feature in some of its cells only.
+                rough[cells] = (outside > floor) | (found.thinned and np.any(outside > floor))
 
     @staticmethod
     def _per_cell(values: Array | float, cells: int, points: int) -> Array:
@@ -182,11 +184,11 @@ def _parts(field: Field) -> list[Field]:
 
 
 class Tracker:
-    """Surveys a field and its parts at any time. Collective."""
+    """Examines a field and its parts at any time. Collective."""
 
     def __init__(self, space: Space, field: Field) -> None:
         parts = _parts(field)
-        self._surveys = [SmoothnessIndicator(space, part) for part in parts if not part.steady]
+        self._indicators = [SmoothnessIndicator(space, part) for part in parts if not part.steady]
         fixed = [
             SmoothnessIndicator(space, part).rough_cells(0.0)[0] for part in parts if part.steady
         ]
@@ -194,20 +196,22 @@ class Tracker:
 
     def rough_cells(self, t: float) -> Mask:
         """Where any of them is rough at time t."""
-        return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._surveys)], axis=0)
+        return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._indicators)], axis=0)
 
 
 def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
-    """The cells that the sparsest survey finds rough at any of these times. Collective."""
-    surveys = [
+    """The cells that the sparsest sampling finds rough at any of these times. Collective."""
+    indicators = [
         (SmoothnessIndicator(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)
     ]
-    found = [s.rough_cells(t)[0] for s, steady in surveys for t in (times[:1] if steady else times)]
+    found = [
+        s.rough_cells(t)[0] for s, steady in indicators for t in (times[:1] if steady else times)
+    ]
     return np.any(found, axis=0)
 
 
 class Findings(NamedTuple):
-    """What the surveys of a run have shown.
+    """What the examinations of a run have shown.
 
     Attributes:
         rough: The cells that were rough at any time.
@@ -238,9 +242,9 @@ def _find_rough_cells(space: Space, field: Field, times: Sequence[float]) -> Fin
         return Findings(rough, moving, ends)
     for part in _parts(field):
         when = times[:1] if part.steady else times
-        survey, found = SmoothnessIndicator(space, part, len(when)), []
+        indicator, found = SmoothnessIndicator(space, part, len(when)), []
         for t in when:
-            cells, (least, greatest) = survey.rough_cells(t)
+            cells, (least, greatest) = indicator.rough_cells(t)
             found.append(cells | rough)
             if part is field:
                 ends = [min(ends[0], least), max(ends[1], greatest)]

@@ -19,7 +19,7 @@ class CorrectionSystem:
     """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective.
 
     Attributes:
-        theta: The factor on the operators in S, for a solver that adds one without a matrix.
+        θ: The factor on the operators in S, for a solver that adds one without a matrix.
     """
 
     def __init__(
@@ -55,15 +55,15 @@ class CorrectionSystem:
     def combine(
         self,
         mass: Array,
-        density: Array | None,
+        mass_coefficient: Array | None,
         forcing: Array,
         operator: Array,
         theta: float,
         state: Array,
     ) -> Array:
-        """M forcing − A state; and unless `density` is None, S = M diag(density) + theta A."""
+        """M forcing − A state; and unless `mass_coefficient` is None, S = M diag(c) + θ A."""
         p = self.space.pattern
-        if density is None:
+        if mass_coefficient is None:
             return _residual(p.runs, p.run_rows, p.columns, mass, forcing, operator, state)
         return _residual_and_matrix(
             p.runs,
@@ -73,7 +73,7 @@ class CorrectionSystem:
             forcing,
             operator,
             state,
-            density,
+            mass_coefficient,
             theta,
             self.matrix.values,
         )
@@ -86,14 +86,14 @@ class CorrectionSystem:
         self._changed = True
 
     def choose_solver(self, operator: Array, theta: float, symmetric: bool) -> None:
-        """Pick the method by how the rows of theta × `operator` compare with the rest of S."""
+        """Pick the method by how the rows of θ × `operator` compare with the rest of S."""
         space, pattern = self.space, self.space.pattern
         reach = space.accumulate(pattern.rows, np.abs(operator)) * (theta / 2)
-        inertia = space.accumulate(
+        capacity = space.accumulate(
             pattern.rows[pattern.diagonal], operator[pattern.diagonal] * -theta
         )
-        inertia[: space.owned] += self.matrix.values[pattern.diagonal[: space.owned]]
-        excess = space.exchange.to_owners(reach - STIFF * inertia)
+        capacity[: space.owned] += self.matrix.values[pattern.diagonal[: space.owned]]
+        excess = space.exchange.to_owners(reach - STIFF * capacity)
         stiff = np.any((excess > 0)[: space.owned] & ~self.is_fixed[: space.owned])
         self.solver.choose(any_rank(space.comm, bool(stiff)), symmetric)
 
@@ -155,7 +155,7 @@ def _residual_and_matrix(
     g: Array,
     operator: Array,
     u: Array,
-    density: Array,
+    mass_coefficient: Array,
     theta: float,
     values: Array,
 ) -> Array:
@@ -166,7 +166,7 @@ def _residual_and_matrix(
             j, m, a = columns[k], mass[k], operator[k]
             gain += m * g[j]
             loss += a * u[j]
-            values[k] = m * density[j] + theta * a
+            values[k] = m * mass_coefficient[j] + theta * a
         residual[rows[run]] += gain - loss
     return residual
 

@@ -40,7 +40,7 @@ def _horner(c: tuple[float, ...], z: float, value: float) -> float:
 def recurrence(
     rates: Array, width: float, curved: bool, first: int, kept: int, lag: float
 ) -> Array:
-    """Rows (decay, gain, quadratic gain, e^{−λ lag}) that add one interval to the modes from `first` on.
+    """Rows (decay, gain, quadratic gain, e^{−λ lag}) that add an interval to modes from `first` on.
 
     With z = λτ the three are e^{−z}, (1 − e^{−z})/z and (1 + e^{−z} − 2 gain)/z. Modes from `kept`
     on hold nothing worth keeping.

@@ -18,7 +18,7 @@ _LOOSEST_RTOL = 1e-6
 # Options that only print. Any other but ksp_rtol may change what a solve means.
 _REPORTS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 _LADDER = ("jacobi", "multigrid", "incomplete", "direct", "pivoting")
-# Diffusion over inertia, by the diagonal. Beyond it Jacobi needs too many iterations.
+# Diffusion over capacity, by the diagonal. Beyond it Jacobi needs too many iterations.
 STIFF = 50.0
 _FACTORISE_UP_TO = {1: math.inf, 2: 300_000, 3: 4_000}
 _ITERATIONS = {"jacobi": 300, "multigrid": 100, "incomplete": 1000, "direct": 30, "pivoting": 30}

@@ -38,6 +38,7 @@ _NARROW = 0.55
 # A pulse counts if it is this share of its signal's greatest value.
 _FAINT = 1e-3
 _TIME = frozenset("t")
+_EVEN = ("pow", "mul", "abs", "cosh")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "mod")
 
@@ -65,6 +66,10 @@ def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
         for value in values:
             if tape := _formula(value, model):
                 _read_tape(tape, events)
+        for formula in (_mixed_formula(value, model) for value in values):
+            # A front that crosses the whole domain between two samples shows at any one point.
+            if formula is not None and formula.may_be_narrow(moving=True):
+                _read_tape(formula.at_point(x[:, x.shape[1] // 2]).tape, events)
         for value in values:
             if bind := _in_space_and_time(value, model, thorough=True):
                 _search_values(_sampler(bind(x)), events, thorough=True)
@@ -132,16 +137,24 @@ def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
         yield from t[narrow & (np.searchsorted(jumps, at[0]) == np.searchsorted(jumps, at[-1]))]
 
 
+def _mixed_formula(value: Any, model: Model) -> Expression | None:
+    """That of a string or a UFL expression, if it has both x and t."""
+    formula = None
+    if isinstance(value, str):
+        formula = Expression(_formula(value, model))
+    elif isinstance(value, ufl.core.expr.Expr):
+        formula = expression_of(value, model.time)
+    mixed = formula and "t" in formula.variables and not formula.variables.isdisjoint(AXES)
+    return formula if mixed else None
+
+
 def _in_space_and_time(
     value: Any, model: Model, thorough: bool
 ) -> Callable[[Array], Callable[[float], Any]] | None:
     """If only its values can show what it does in time, what binds it to points."""
     if isinstance(value, str | ufl.core.expr.Expr):
-        text = isinstance(value, str)
-        formula = Expression(_formula(value, model)) if text else expression_of(value, model.time)
-        if formula is None or "t" not in formula.variables or formula.variables.isdisjoint(AXES):
-            return None
-        return formula.bind if thorough or formula.may_be_narrow(moving=True) else None
+        formula = _mixed_formula(value, model)
+        return formula.bind if formula and (thorough or formula.may_be_narrow(True)) else None
     if not callable(value) or ignores_time(value):
         return None
     if takes_u(value):
@@ -215,6 +228,9 @@ def _find_switches(tape: list[Operation], events: Events) -> set[int]:
             straight.add(i)
             first, last = signal(i)(ends)
             events.look_at(ends[:1] + np.diff(ends) * first / (first - last))
+        elif name in _EVEN and {*moving} == {arguments[0]} - straight and not scaling:
+            # The same holds for the zero of any curve, such as log(t/c).
+            events.look_at_zeros(signal(moving[0]))
         elif name in _COMPARISONS:
             gap = signal(i, Operation("sub", arguments, _TIME))
             events.look_at(events.summits(gap, events.times, np.nan_to_num(gap(events.times))))

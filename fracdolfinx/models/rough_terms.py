@@ -7,10 +7,11 @@ import ufl
 from ufl.algorithms import analysis
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracdolfinx.coefficients.expressions import parse
+from fracdolfinx.coefficients.expressions import Expression, parse
 from fracdolfinx.coefficients.signatures import takes_u
 from fracdolfinx.core.errors import brief
 from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.dt import derivatives_in
 from fracdolfinx.models.variational import VariationalProblem
 
 _ADVICE = (
@@ -25,15 +26,48 @@ def suspects(model: Diffusion | VariationalProblem) -> str:
     return f". Look at {' and '.join(dict.fromkeys(names[:3]))}. {_ADVICE}" if names else ""
 
 
-def _in_diffusion(model: Diffusion) -> Iterator[str]:
+def is_narrow_in_u(model: Diffusion | VariationalProblem) -> bool:
+    """Whether some term may act only within a narrow range of u, as no polynomial does."""
+    if isinstance(model, Diffusion):
+        formulas = [formula for _, _, formula in _of_u(model)]
+        return any(f is None or f.may_be_narrow(False, variables="u") for f in formulas)
+    kinds = ufl.classes
+    narrowing = (
+        kinds.MathFunction,
+        kinds.Conditional,
+        kinds.MinValue,
+        kinds.MaxValue,
+        kinds.Division,
+    )
+    parts = [integral.integrand() for integral in model.F.integrals()]
+    parts += [held.operand for held in derivatives_in(model.F)]
+    return any(
+        model.u in analysis.extract_coefficients(operand)
+        for part in parts
+        for node in unique_pre_traversal(part)
+        if isinstance(node, narrowing)
+        # Of a quotient, only the divisor counts.
+        for operand in node.ufl_operands[isinstance(node, kinds.Division) :]
+    )
+
+
+def _of_u(model: Diffusion) -> Iterator[tuple[str, Any, Expression | None]]:
+    """The role, the value and any formula of each string, and of each function of u."""
     for role in ("source", "reaction"):
         given: Any = getattr(model, role)
         for value in given.values() if isinstance(given, Mapping) else [given]:
             if isinstance(value, str) and value != "manufactured":
-                if parse(role, value, model.parameters, "xyztu").is_rough_in("u"):
-                    yield f"the {role} {brief(value)}"
+                yield role, value, parse(role, value, model.parameters, "xyztu")
             elif not isinstance(value, ufl.core.expr.Expr) and callable(value) and takes_u(value):
-                yield f"the {role}, a function of u"
+                yield role, value, None
+
+
+def _in_diffusion(model: Diffusion) -> Iterator[str]:
+    for role, value, formula in _of_u(model):
+        if formula is None:
+            yield f"the {role}, a function of u"
+        elif formula.is_rough_in("u"):
+            yield f"the {role} {brief(value)}"
 
 
 def _in_form(problem: VariationalProblem) -> Iterator[str]:

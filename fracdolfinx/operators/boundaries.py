@@ -17,6 +17,8 @@ from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.temporal.derivatives import Coefficient
 
+_FINE_POINTS, _MOST_A_SIDE = 20_000, {2: 200, 3: 16}
+
 
 @dataclass(frozen=True)
 class Dirichlet:
@@ -156,8 +158,11 @@ class PointRule:
         )
 
 
-def facet_rule(space: Space, facets: Indices) -> tuple[PointRule, Array]:
-    """Quadrature on exterior facets, and the outward normals at its points, shape (dim, points)."""
+def facet_rule(space: Space, facets: Indices, fine: bool) -> tuple[PointRule, Array]:
+    """Quadrature on exterior facets, and the outward normals at its points, shape (dim, points).
+
+    With `fine` it has many more points, if the boundary is small enough. Collective.
+    """
     mesh, dim, cell_type = space.mesh, space.dim, space.mesh.basix_cell()
     facets = facets[facets < mesh.topology.index_map(dim - 1).size_local]
     cells_of_facet = mesh.topology.connectivity(dim - 1, dim)
@@ -170,6 +175,12 @@ def facet_rule(space: Space, facets: Indices) -> tuple[PointRule, Array]:
     if dim > 1:
         facet_type = basix.cell.subentity_types(cell_type)[dim - 1][0]
         on_facet, weights = basix.make_quadrature(facet_type, space.rule_degree)
+        if fine:
+            kind = basix.QuadratureType.gauss_jacobi
+            each = _FINE_POINTS / (space.comm.allreduce(len(facets)) + 1)
+            count = min(_MOST_A_SIDE[dim], int(each ** (1 / (dim - 1))))
+            if (degree := 2 * count - 1) > space.rule_degree + 2:
+                on_facet, weights = basix.make_quadrature(facet_type, degree, kind)
     edges = corners[:, 1:dim] - corners[:, :1]
     reference = corners[:, :1] + on_facet @ edges
     stretch = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))

@@ -119,7 +119,9 @@ class Transport(Operator):
                 value = Quantity(f"the value on {label}", scope.field(label, condition.value))
                 self._values.append((unknowns, Samples(value, space.nodes.subset(unknowns))))
             elif quantities := _natural(scope, label, condition, interior.get("velocity")):
-                rule, normals = facet_rule(space, facets)
+                data = [q.field for role, q in quantities.items() if role != "velocity"]
+                narrow = any(field.pieces() and field.may_be_narrow() for field in data)
+                rule, normals = facet_rule(space, facets, narrow)
                 exchange = _Exchange(rule, quantities, normals)
                 self._exchanges.append(("boundary", exchange))
                 if "velocity" in quantities and "inflow" not in quantities:

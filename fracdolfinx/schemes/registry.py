@@ -18,5 +18,7 @@ def best_for(feature: Feature) -> Scheme:
 def require_support(scheme: Scheme, feature: Feature, what: str, otherwise: str = "") -> None:
     """Refuse `what` if the scheme lacks the feature that it needs, and name one that has it."""
     if not scheme.supports(feature):
-        advice = f"use '{best_for(feature).name}'" + (f", or {otherwise}" if otherwise else "")
+        advice = f"use scheme '{best_for(feature).name}'" + (
+            f", or {otherwise}" if otherwise else ""
+        )
         raise InputError(f"scheme '{scheme.name}' does not support {what}; {advice}")

@@ -14,16 +14,16 @@ from fracdolfinx.fem.probes import Place, check_probes
 from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
 from fracdolfinx.models.breakpoints import Model, Timetable, find_breakpoints, find_timetable
 from fracdolfinx.models.method import Method
-from fracdolfinx.models.rough_terms import suspects
+from fracdolfinx.models.rough_terms import is_narrow_in_u, suspects
 from fracdolfinx.models.switch_timing import warn_if_mistimed
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.schemes.registry import SCHEMES, require_support
+from fracdolfinx.schemes.registry import SCHEMES, best_for
 from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation, graded_for
 from fracdolfinx.steppers.diffusion.singular_start import warn_if_start_is_lost
 from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
 from fracdolfinx.steppers.forms.stepper import VariationalStepper
-from fracdolfinx.stepping.adaptive import AdaptiveController
+from fracdolfinx.stepping.adaptive import AdaptiveController, Traits
 from fracdolfinx.stepping.companion import Companion
 from fracdolfinx.stepping.estimator import Estimator
 from fracdolfinx.stepping.fixed import FixedController
@@ -135,28 +135,29 @@ def _adaptive(
         kernels=list(dict.fromkeys(map(kernel_of, model.terms))),
         noise=stepper.noise if isinstance(stepper, VariationalStepper) else None,
     )
-    companion = Companion(second, estimator, halves=not repeats, unknown=unknown)
-    singular = any(term.weighs_initial for term in model.terms)
-    controller = AdaptiveController(
-        grid, stops, estimator, companion, repeats, suspects(model), singular
-    )
-    return stepper, controller
+    companion = Companion(second, estimator, unknown)
+    weighs_initial = any(term.weighs_initial for term in model.terms)
+    traits = Traits(suspects(model), weighs_initial, is_narrow_in_u(model))
+    return stepper, AdaptiveController(grid, stops, estimator, companion, repeats, traits)
 
 
 def _require_adaptable(model: Model, grid: AdaptiveGrid, method: Method) -> None:
     """Refuse the methods that cannot change their step, or whose error the estimate misses."""
-    what = "adaptive steps (time.tolerance)"
-    require_support(SCHEMES[method.scheme], Feature.ADAPTIVE_STEPS, what)
+    best, adapts = (
+        best_for(Feature.ADAPTIVE_STEPS),
+        SCHEMES[method.scheme].supports(Feature.ADAPTIVE_STEPS),
+    )
     engine = ENGINES.get(method.history, ENGINES[DEFAULT_ENGINE])
     printed = any(kernel_of(term).is_stretched for term in model.terms)
     obstacles = {
+        f"scheme '{method.scheme}'; use '{best.name}'": not adapts,
         f"history '{method.history}', which needs equal steps; use 'soe'": engine.needs_equal_steps,
         "advection 'ellam', whose error grows as steps shrink": method.advection == "ellam",
         "the printed Hadamard weights; use l1_weights 'logarithmic'": printed,
     }
     for obstacle, present in obstacles.items():
         if present:
-            raise InputError(f"{what} do not support {obstacle}")
+            raise InputError(f"adaptive steps (time.tolerance) do not support {obstacle}")
     # Both runs share the kernel's error, so neither shows it.
     if model.terms and not engine.is_exact and method.tolerance > _KERNEL_MARGIN * grid.tolerance:
         warnings.warn(

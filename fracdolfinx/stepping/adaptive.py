@@ -1,9 +1,9 @@
 """Steps chosen during the run."""
 
 import math
-import warnings
 from bisect import bisect_right
 from copy import deepcopy
+from typing import NamedTuple
 
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint, digest
@@ -13,6 +13,7 @@ from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.stepping.companion import Companion
 from fracdolfinx.stepping.crawl import CrawlWatch
 from fracdolfinx.stepping.estimator import Estimator
+from fracdolfinx.stepping.passes import Passes
 from fracdolfinx.stepping.pilot import pilot_sizes
 from fracdolfinx.stepping.stepper import Stepper
 from fracdolfinx.temporal.events import Breakpoint
@@ -26,17 +27,30 @@ _JUMP, _SHORTEST_LEVEL = 1e-54, 1e-48
 # Variable-step BDF2 is stable below 1 + √2.
 _GROWTH = 2.0
 _AIM = 0.8
+# τ times the weight of u_t's increment.
+_BDF2_WEIGHT = 1.5
 _SMALLEST_DEFECT = 1e-14
 _UNRESOLVED = "the error does not fall with the step; the solution may blow up there"
 _FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
-# Measured errors, as multiples of the tolerance: above which a run is repeated, what the repeat
-# aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
-_REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
-_MOST_PASSES = 5
-# A repeat may take this many times the steps of the last pass, or else this many.
-_DEARER, _CHEAP = 10, 50_000
+# Of u's size, the most that a step may change it where a term has narrow features in u; and of an
+# e-fold, the most by which a step may magnify a disturbance.
+_MOST_CHANGE, _MOST_GROWTH = 0.04, 0.3
 # Without a guess, a field at rest counts from this share of the size that it reached before.
 _FAINTEST = 1e-20
+
+
+class Traits(NamedTuple):
+    """What the step control must know of an equation.
+
+    Attributes:
+        suspects: Names the terms that may keep the steps short, to end a message with.
+        weighs_initial: Some term acts on u₀ itself, as Riemann-Liouville's does.
+        narrow_in_u: Some term may act only within a narrow range of u.
+    """
+
+    suspects: str
+    weighs_initial: bool
+    narrow_in_u: bool
 
 
 class AdaptiveController:
@@ -54,8 +68,7 @@ class AdaptiveController:
         estimator: The judge of single steps.
         companion: The second run, at the start.
         repeats: Whether the caller can take the levels of a pass back.
-        suspects: Names the terms that may keep the steps short, for messages.
-        weighs_initial: Some term acts on u₀ itself, as Riemann-Liouville's does.
+        traits: Of the equation.
     """
 
     def __init__(
@@ -65,28 +78,31 @@ class AdaptiveController:
         estimator: Estimator,
         companion: Companion,
         repeats: bool,
-        suspects: str,
-        weighs_initial: bool,
+        traits: Traits,
     ) -> None:
         self.grid, self.rejected = grid.nominal, 0
         self._asked, self._breakpoints, self._estimator = grid, stops, estimator
-        self._companion, self._repeats, self._suspects = companion, repeats, suspects
-        self._weighs_initial = weighs_initial
+        self._companion, self._traits = companion, traits
         self._breakpoint_times = [stop.t for stop in stops]
         self._span = grid.end - grid.start
-        self._least = _SMALLEST_DEFECT ** (1 - estimator.order / estimator.points)
-        if grid.tolerance < self._least:
+        rate = estimator.points - estimator.order
+        if grid.tolerance < (least := _SMALLEST_DEFECT ** (rate / estimator.points)):
             raise InputError(
                 f"time.tolerance is {grid.tolerance:g}, but rounding limits this scheme to "
-                f"{self._least:.2g} on this equation{self._better_scheme}"
+                f"{least:.2g} on this equation{self._better_scheme}"
             )
-        self._tolerance, self._passes, self._last_error = grid.tolerance, 1, math.inf
+        at_rest = not estimator.sizes.all()
+        self._passes = Passes(grid.tolerance, least, rate, repeats, at_rest, self._better_scheme)
         self._initial = deepcopy(companion.stepper.snapshot())
-        self._guessed = not estimator.sizes.all()
-        if self._guessed:
+        if at_rest:
             estimator.expect(pilot_sizes(companion.stepper, grid, stops, estimator))
             companion.stepper.restore(deepcopy(self._initial))
         self._begin()
+
+    def _apply_settings(self) -> None:
+        settings = self._passes.settings
+        self._tolerance, self._estimator.floor = settings.tolerance, settings.floor
+        self._companion.halves = bool(settings.halves)
 
     def _begin(self) -> None:
         start = self._asked.start
@@ -94,6 +110,7 @@ class AdaptiveController:
         self._earliest, self._width = self._breakpoints[0].first or start, _FIRST * self._span
         self._setbacks, self._setback_time, self._setback_step = 0, start, 0
         self._crawl = CrawlWatch(self._asked.end)
+        self._apply_settings()
 
     @property
     def _better_scheme(self) -> str:
@@ -104,7 +121,7 @@ class AdaptiveController:
     @property
     def finished(self) -> bool:
         """See `StepController.finished`."""
-        return self._t == self._asked.end
+        return self._t == self._asked.end or self._passes.is_void
 
     @property
     def error(self) -> float | None:
@@ -113,50 +130,17 @@ class AdaptiveController:
 
     def conclude(self, stepper: Stepper) -> bool:
         """See `StepController.conclude`."""
-        error, asked, estimator = self._companion.error, self._asked.tolerance, self._estimator
-        if error <= _REPEAT_ABOVE * asked:
+        if not self._passes.repeat(self._companion.error, self._steps):
             return True
-        distrusted = self._guessed and error > _DISTRUST_ABOVE * asked
-        # An error as large as u itself says only that the steps were far too long.
-        wanted = self._tolerance * _REPEAT_AIM * asked / min(error, 1.0)
-        rate = estimator.points - estimator.order
-        affordable = self._tolerance * max(_DEARER, _CHEAP / self._steps) ** -rate
-        stricter = self._tolerance if distrusted else max(wanted, self._least)
-        helped = error < 0.5 * self._last_error or error > 1
-        if not (self._repeats and helped and stricter >= affordable) or (
-            self._passes == _MOST_PASSES or (stricter == self._tolerance and not distrusted)
-        ):
-            if error > _WARN_ABOVE * asked:
-                warnings.warn(self._shortfall(error, helped), stacklevel=2)
-            return True
-        self._tolerance, self._passes = stricter, self._passes + 1
-        self._last_error = math.inf if distrusted else error
-        self._guessed &= not distrusted
-        reached = estimator.sizes
+        estimator, reached = self._estimator, self._estimator.sizes
         self._companion.stepper.restore(deepcopy(self._initial))
         self._companion.restore_counts(0)
         stepper.restore(deepcopy(self._initial))
         estimator.begin(stepper.u.x.array, _FAINTEST * reached)
-        if self._guessed:
+        if self._passes.settings.guessed:
             estimator.expect(reached)
         self._begin()
         return False
-
-    def _shortfall(self, error: float, helped: bool) -> str:
-        if not helped:
-            advice = (
-                "Shorter steps did not help: look for data that are singular in time, or for an "
-                "equation so unstable that no run can follow it to time.end"
-            )
-        elif self._repeats:
-            advice = f"Lower time.tolerance, which takes more steps{self._better_scheme}"
-        else:
-            advice = "Lower the tolerance, or use solve, which repeats a run that misses it"
-        size = f"about {error:.2g} of" if error < 1 else "as large as"
-        return (
-            f"adaptive steps did not meet the tolerance {self._asked.tolerance:g}: a second run "
-            f"puts the error in time at {size} the greatest |u|. {advice}"
-        )
 
     def close(self) -> None:
         """See `StepController.close`."""
@@ -208,23 +192,45 @@ class AdaptiveController:
         room = math.log(_AIM / max(excess, 1e-9))
         growth = math.exp(max(room / 2, room - 0.5) / estimator.points)
         limit = _GROWTH if estimator.age and not (failures or misses) else 1.0
-        self._width = step.width * min(limit, max(growth, 0.5))
+        self._width = step.width * min(limit, max(growth, 0.5), self._foresight(stepper))
         estimator.accept(step, stepper.u.x.array)
         after_jump = stop.first if level == stop.t else None
         closes = after_jump is not None or level == self._asked.end
-        self._companion.follow(step, stepper, self._earliest, closes)
+        self._companion.follow(step, stepper, self._earliest, closes, shown=level > self._t)
         self._steps = step.n
         self._hidden = self._hidden + step.width if level == self._t else 0.0
         self._t = level
         if after_jump is not None:
             estimator.restart()
-            # Far shorter than the last step, so that `l2` does not bend through the kink.
+            # Far shorter than the last step, so that `l2` does not curve through the kink.
             fresh = 0.1 * math.sqrt(self._tolerance) * step.width
             self._earliest, self._width = after_jump, min(fresh, _FIRST * self._span)
         elif growth < 1 and step.width < 1e-13 * estimator.age and step.n > self._setback_step + 9:
-            raise self._stuck(step, "the solution seems to blow up")
+            raise self._stuck(step, "the solution seems to blow up; if not, lower time.tolerance")
         if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):
             raise self._stuck(step, cause)
+
+    def _foresight(self, stepper: Stepper) -> float:
+        """The most by which the next step may grow, for reasons that do not show in u yet.
+
+        A long implicit step damps a growing mode that is still small, and passes over a term that
+        acts in a narrow range of u. A second run would do the same.
+        """
+        estimator, instability, most = self._estimator, self._passes.instability, math.inf
+        share = stepper.growth_share()
+        e_folds = math.copysign(
+            min(abs(share) * _BDF2_WEIGHT, 1.0) ** (1 / max(estimator.order, 0.1)), share
+        )
+        instability.observe(estimator.present_size, e_folds, self._asked.tolerance)
+        if e_folds > 0 and instability.may_hide_a_mode:
+            # The mode errs by about (its e-folds in a step)^p for each e-fold.
+            most = (
+                min(_MOST_GROWTH, (10 * self._tolerance) ** (1 / (estimator.points - 1))) / e_folds
+            )
+        if self._traits.narrow_in_u and estimator.age:
+            change = estimator.distance(stepper.u.x.array)
+            most = min(most, min(_MOST_CHANGE, self._tolerance ** (1 / 3)) / (change + 1e-300))
+        return max(most, 0.1)
 
     def _starts_with_a_jump(self, stepper: Stepper, step: Step, excess: float) -> bool:
         """Whether no first step resolves the start, or u leaps in a way that the memory keeps.
@@ -235,7 +241,7 @@ class AdaptiveController:
         if excess > 1:
             return step.width <= _JUMP * self._span
         estimator, values = self._estimator, stepper.u.x.array
-        if not self._weighs_initial or estimator.distance(values) <= self._tolerance:
+        if not self._traits.weighs_initial or estimator.distance(values) <= self._tolerance:
             return False
         plain = values.copy()
         stepper.attempt(step._replace(jump=True))
@@ -306,7 +312,7 @@ class AdaptiveController:
     def _stuck(self, step: Step, cause: str) -> SolverError:
         return SolverError(
             f"adaptive steps cannot get past t = {self._t:.9g}, even with a step of "
-            f"{step.width:.2g}: {cause}{self._suspects}"
+            f"{step.width:.2g}: {cause}{self._traits.suspects}"
         )
 
     def fingerprint(self) -> Fingerprint:
@@ -320,22 +326,11 @@ class AdaptiveController:
 
     def snapshot(self) -> Snapshot:
         """See `StepController.snapshot`."""
-        runs = nested("companion", self._companion.snapshot())
-        return (
-            nested("estimator", self._estimator.snapshot())
-            | runs
-            | {
-                "passes": [self._passes, self._guessed, self._tolerance, self._last_error],
-                "times": [self._t, self._earliest, self._width, self._setback_time],
-                "counts": [
-                    self._levels,
-                    self._steps,
-                    self.rejected,
-                    self._setbacks,
-                    self._setback_step,
-                ],
-            }
-        )
+        counts = [self._levels, self._steps, self.rejected, self._setbacks, self._setback_step]
+        state = nested("estimator", self._estimator.snapshot())
+        state |= nested("companion", self._companion.snapshot()) | self._passes.snapshot()
+        times = [self._t, self._earliest, self._width, self._setback_time]
+        return state | {"times": times, "counts": counts}
 
     def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
         """See `StepController.restore`."""
@@ -343,9 +338,9 @@ class AdaptiveController:
         self._t, self._earliest, self._width, self._setback_time = map(float, snapshot["times"])
         counts = map(int, snapshot["counts"])
         self._levels, self._steps, self.rejected, self._setbacks, self._setback_step = counts
-        if "passes" in snapshot:
-            passes, guessed, self._tolerance, self._last_error = map(float, snapshot["passes"])
-            self._passes, self._guessed = int(passes), bool(guessed)
+        if "settings" in snapshot:
+            self._passes.restore(snapshot)
+            self._apply_settings()
             self._companion.restore(section("companion", snapshot))
         else:
             # Release 0.1.0 kept no second run, so one sets out from here.

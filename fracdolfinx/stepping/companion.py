@@ -33,18 +33,19 @@ class Companion:
     Args:
         stepper: Its own stepper, at the start.
         estimator: The run's, for the fields and the scheme's order.
-        halves: Take half steps. That costs four times as much, but the estimate is sharper, and
-            it holds even if the caller changes the data between levels.
         unknown: The values of a Function that both steppers work in, if there is one.
+
+    Attributes:
+        halves: It takes half steps. That costs four times as much, but the estimate is sharper, and
+            it holds even if the caller changes the data between levels.
     """
 
     def __init__(
-        self, stepper: Stepper, estimator: Estimator, halves: bool, unknown: Array | None = None
+        self, stepper: Stepper, estimator: Estimator, unknown: Array | None = None
     ) -> None:
         self.stepper, self._estimator = stepper, estimator
-        self._halves, self._unknown = halves, unknown
-        ratio = 2 ** (estimator.points - max(estimator.order, 0.5))
-        self._share = ratio / (ratio - 1) if halves else 1 / (ratio - 1)
+        self.halves, self._unknown = False, unknown
+        self._ratio = 2 ** (estimator.points - max(estimator.order, 0.5))
         self.restore_counts(0)
 
     def restore_counts(self, steps: int) -> None:
@@ -56,9 +57,10 @@ class Companion:
     @property
     def error(self) -> float:
         """The run's greatest error so far, as a share of the greatest |u| of its field."""
-        return self._share * float(np.max(self._distances / (self._sizes + 1e-300), initial=0))
+        share = (self._ratio if self.halves else 1) / (self._ratio - 1)
+        return share * float(np.max(self._distances / (self._sizes + 1e-300), initial=0))
 
-    def follow(self, step: Step, run: Stepper, earliest: float, closes: bool) -> None:
+    def follow(self, step: Step, run: Stepper, earliest: float, closes: bool, shown: bool) -> None:
         """Learn that the run has accepted a step.
 
         Args:
@@ -66,6 +68,7 @@ class Companion:
             run: The run's stepper.
             earliest: The start, or the first time after the latest jump of the data.
             closes: It ends at a jump or at the end, so it cannot be joined to the next.
+            shown: It ends at a level. The error between levels is of no concern.
         """
         if step.jump:
             self._start_width = _LONGER_START * step.width
@@ -81,7 +84,7 @@ class Companion:
             self._steps, self._waiting = step.n, None
             return
         values = run.u.x.array
-        if level and step.before >= _FORGOTTEN * self._start_width:
+        if level and shown and step.before >= _FORGOTTEN * self._start_width:
             size, distance = self._estimator.norms(values, values - self.stepper.u.x.array)
             self._sizes = np.maximum(self._sizes, size)
             self._distances = np.maximum(self._distances, self._estimator.above_noise(distance))
@@ -95,7 +98,7 @@ class Companion:
                 self._waiting = whole
                 return False
             self._take(whole)
-        elif self._halves:
+        elif self.halves:
             self._take_halves(step, earliest)
         elif waiting and step.width >= _ABRUPT * waiting.width:
             try:

@@ -43,6 +43,8 @@ class Estimator:
 
     Attributes:
         sizes: For each field, what errors are relative to: the greatest |u| so far.
+        floor: If below 1, they are relative to the present |u|, down to this share of that.
+        present_size: The greatest |u| of the last trial.
         age: The time since the start, or since the data last jumped.
     """
 
@@ -59,6 +61,7 @@ class Estimator:
         self._comm, self._fields = comm, fields
         self._clocks = [kernel for kernel in kernels if kernel.length(1.0, 1.0) != 1.0]
         self.points, self.order, self._noise = points, order, noise
+        self.floor, self.present_size = 1.0, 0.0
         self.begin(initial)
 
     def begin(self, initial: Array, least: Array | float = 0.0) -> None:
@@ -118,8 +121,8 @@ class Estimator:
         if not self.sizes.all():
             # A field that no pilot run has moved has only this step to tell its size.
             self.expect(np.maximum(size, self._least))
-        self._trial_sizes = np.maximum(self.sizes, size)
-        d = defect / (self._trial_sizes + 1e-300) + 1e-300
+        self._trial_sizes, self.present_size = np.maximum(self.sizes, size), float(size.max())
+        d = defect / (np.maximum(size, self.floor * self._trial_sizes) + 1e-300) + 1e-300
         steps = np.clip(d ** (-1 / self.points), 1.0, (1 + self.age / step.width) ** 1.5)
         # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
         e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)

@@ -125,6 +125,7 @@ class Run:
                 self._record_start()
                 yield self.state
                 yield from self._to_the_end(after_step)
+            self.stepper.finish()
 
     def _to_the_end(self, after_step: Callable[[], None] | None) -> Iterator[State]:
         while not self.controller.finished:

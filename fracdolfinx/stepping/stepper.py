@@ -24,6 +24,15 @@ class Stepper(Protocol):
     def accept(self) -> None:
         """Make the last attempt part of the past."""
 
+    def growth_share(self) -> float:
+        """Just after `accept`: how fast a disturbance grows, over the step's mass coefficient.
+
+        It is 0 if the equation has no growth, or if that is not known.
+        """
+
+    def finish(self) -> None:
+        """After the last step, warn of what shows only over the whole run."""
+
     def error(self, t: float) -> float | None:
         """‖u − exact‖ in L2, if the exact solution is known."""
 

@@ -54,6 +54,13 @@ class Events:
         """Sample later signals at these times too."""
         self.times = np.union1d(self.times, times[(times > self.start) & (times < self.end)])
 
+    def look_at_zeros(self, signal: Signal) -> None:
+        """Sample later signals where this one changes its sign."""
+        t, signs = self.times, np.sign(signal(self.times))
+        crossing = signs[:-1] * signs[1:] < 0
+        ends = t[:-1][crossing], t[1:][crossing]
+        self.look_at(self._narrow(lambda times: np.sign(signal(times)), *ends, share=0.0)[0])
+
     def add_switch(self, signal: Signal) -> None:
         """Find the jumps of a signal that is constant between them."""
         while True:

@@ -42,7 +42,7 @@ def simpler(problem, view):
 
 def shrink(check, problem, view, error):
     """Drop parts while it fails in the same way."""
-    for smaller in simpler(problem, view) if check != "pulse" else ():
+    for smaller in simpler(problem, view) if check not in ("pulse", "form") else ():
         found = failure(check, *smaller)
         if type(found) is type(error) and str(found)[:12] == str(error)[:12]:
             return shrink(check, *smaller, found)

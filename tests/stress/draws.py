@@ -120,7 +120,9 @@ def _add_terms(dice, problem, kinds):
     if dice.chance(0.4):
         problem["reaction"] = coefficient(dice, dim, -1, dice.pick(0, 3), kinds)
     if dice.chance(0.2):
-        problem["source"] = dice.pick("0.3 + U*(1 - U)", "1 - U**3 + X*T", "1 - U/(0.3 + abs(U))")
+        problem["source"] = dice.pick(
+            "0.3 + U*(1 - U)", "1 - U**3 + X*T", "1 - U/(0.3 + abs(U))", "1 - exp(-(10*U - 4)**2)/2"
+        )
     if dice.chance(0.2):
         rate = coefficient(dice, 1, 0, 0.3, ["number", "time"])
         problem["well"] = (dice.point(dim), rate, dice.between(0, 0.3))
@@ -182,9 +184,31 @@ def draw_view(dice, problem):
     return view
 
 
+def draw_form(dice):
+    """What `checks.form` can write with few forms to compile."""
+    kinds = ["number", "time", "space", "both", "jump"]
+    return {
+        "dim": (dim := dice.pick(1, 2)),
+        "cells": CELLS[dim][0],
+        "cell": "simplex",
+        "degree": 1,
+        "memory": [memory_term(dice, dim, kinds)],
+        "storage": dice.between(0.5, 2),
+        "diffusivity": dice.decades(-2, 1),
+        "source": f"{dice.between(0, 2)} - U**3",
+        "initial": coefficient(dice, dim, 0.2, 1, ["space"]),
+        "probes": [dice.point(dim) for _ in range(2)],
+        "scheme": dice.pick("l1", "l2"),
+        "grid": (dice.pick("uniform", "graded", "geometric"), 12),
+    }
+
+
 def draw(seed):
     """(check, problem, view)."""
     dice = Dice(seed)
+    if seed % 12 == 11:
+        units = ("length", "time", "size", "other size", "other equation")
+        return "form", draw_form(dice), {name: dice.decades(-6, 6) for name in units}
     check = dice.pick("plain", "plain", "quadrature", "view", "view", "view", "adaptive", "pulse")
     problem = draw_problem(dice, check == "adaptive" or (check == "view" and dice.chance(0.12)))
     view = draw_view(dice, problem) if check in ("view", "pulse") else {}

@@ -47,7 +47,7 @@ class Discretisation:
         transport: The sparse operator.
         matrix_free: The other operators.
         box: The mesh as a lattice, if an operator or ELLAM needs that.
-        sites: Where the pointwise terms are evaluated.
+        layout: Where the pointwise terms are evaluated.
         plan: How the memory is kept.
         steady_source: A source that is constant in time, at the quadrature points; or None.
     """
@@ -86,7 +86,7 @@ class Discretisation:
             self.steady_source = steady_density(
                 space, quantities["source"], times[0], refine, cache
             )
-        self.sites = PointLayout(
+        self.layout = PointLayout(
             space,
             pointwise,
             method.coefficients,
@@ -97,7 +97,7 @@ class Discretisation:
         self._order: Samples | None = None
         if model.terms and not self.scheme.supports(Feature.ANY_ORDERS):
             # The quadrature points show a jump that the nodes of smooth cells would miss.
-            everywhere = space.nodes if len(self.sites.usual) == 1 else space.points(space.rule[0])
+            everywhere = space.nodes if len(self.layout.usual) == 1 else space.points(space.rule[0])
             self._order = Samples(quantities["order0"], everywhere)
         self.plan = replace(self.plan, orders=cache.recall("orders", lambda: self._preview(times)))
         self._require_memory()
@@ -135,9 +135,9 @@ class Discretisation:
     def highest_order(self) -> float:
         """Of the equation's time derivatives, among which u_t has 1."""
         stored = any(
-            sites.samples["storage"].range[1] > 0
+            evaluation.samples["storage"].range[1] > 0
             for t in sample_times(self.grid)
-            for sites in self.sites.evaluate(self.sites.usual, t)
+            for evaluation in self.layout.evaluate(self.layout.usual, t)
         )
         return 1.0 if any_rank(self.space.comm, stored) else self.plan.orders[1]
 
@@ -168,8 +168,10 @@ class Discretisation:
         """Check the coefficients across the run before it starts, and find the orders' range."""
         ranges = [t.order.bounds for t in self.plan.terms if isinstance(t.order, DistributedOrder)]
         for t in times:
-            for sites in self.sites.evaluate(self.sites.usual, t):
-                ranges += [s.range for role, s in sites.samples.items() if role.startswith("order")]
+            for evaluation in self.layout.evaluate(self.layout.usual, t):
+                ranges += [
+                    s.range for role, s in evaluation.samples.items() if role.startswith("order")
+                ]
             self.single_order(t)
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
         least, greatest = global_range(self.space.comm, (min(lows), max(highs)))

@@ -10,7 +10,7 @@ from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import together
-from fracdolfinx.fem.evaluation import EvaluationPoints, NodalPoints
+from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.space import load
 from fracdolfinx.operators.ellam.characteristics import Characteristics
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
@@ -20,6 +20,8 @@ MAX_SUBSTEPS = 100_000
 # A substep travels at most this share of the length over which a term changes. Sources take the
 # trapezoid rule, and the other terms only the end of the path. Half a cell is always short enough.
 _SOURCE_TRAVEL, _OTHER_TRAVEL, _CELL_TRAVEL = 0.5, 0.05, 0.5
+# A local sink takes at most this share of u in a substep, unless that travels less than this.
+_SINK_SHARE, _LEAST_TRAVEL = 0.05, 0.05
 # With two parts at least, the error falls in step with Δt as soon as a step resolves the terms.
 _FEWEST = 2
 # Second differences this small are the rounding of a uniform term.
@@ -97,7 +99,7 @@ class Ellam:
         if self._bends.max() < _FLAT:
             return 1
         speeds = np.maximum(*(self._flow.speeds(step.t - s * step.width) for s in (0, 0.5)))
-        rate = min(math.sqrt((self._bends @ speeds**2).max()), speeds.max() / _CELL_TRAVEL)
+        rate = min(math.sqrt((self._bends @ speeds**2).max()), self._rate_in_cells(speeds.max()))
         count = max(_FEWEST, math.ceil(step.width * rate - 1e-6))
         if count > MAX_SUBSTEPS:
             raise InputError(
@@ -107,6 +109,14 @@ class Ellam:
             )
         return count
 
+    def _rate_in_cells(self, speed: float) -> float:
+        """Substeps per time for a feature one cell wide.
+
+        A sink that takes much of what passes through its cell draws in more than the flow brings
+        in one substep, and only far shorter ones show that.
+        """
+        return min(max(speed / _CELL_TRAVEL, self._sink / _SINK_SHARE), speed / _LEAST_TRAVEL)
+
     def _half_supply(self, step: Step) -> Values:
         """Half of what the sources add to u during the step, at the owned unknowns.
 
@@ -114,20 +124,22 @@ class Ellam:
         at the head of each path into the mean of those at its head and its foot.
         """
         if self._supplied and (self._supply is None or not self._steady):
-            total = self._source_load(step.t, self._sites_at(step.t))
+            total = self._source_load(step.t, self._layout_at(step.t))
             rate = self._flow.project(total / math.prod(self._lattice.spacing))
             self._supply = self._lattice.owned(rate) if total.any() else None
         return 0.0 if self._supply is None else self._supply * step.width / (2 * self._storage)
 
-    def _sites_at(self, t: float) -> list[EvaluationPoints]:
+    def _layout_at(self, t: float) -> list[EvaluationPoints]:
         self._problem.transport.update(t)
-        return self._problem.sites.at(t)
+        return self._problem.layout.at(t)
 
     def _measure_bends(self, t: float) -> Array:
         """For each term and axis, the square of the substeps needed to travel one cell."""
-        layout, transport = self._sites_at(t), self._problem.transport
+        layout, transport = self._layout_at(t), self._problem.transport
         # The source stops at the boundary, which is a jump for the paths that cross it.
         source = np.pad(self._source_load(t, layout)[self._lattice.interior], 1)
+        sinks = [np.ptp(self._gathered(v) / self._volumes) for v in transport.losses.values()]
+        self._sink = max(sinks, default=0.0) / self._storage
         others = [*transport.losses.values(), transport.matrix[self._space.pattern.diagonal]]
         others += [self._load(layout, role, t) for role in layout[0].nonlinear]
         bends = [_bends(self._gathered(v) / self._volumes) / _OTHER_TRAVEL**2 for v in others]
@@ -142,16 +154,13 @@ class Ellam:
 
     def _load(self, layout: list[EvaluationPoints], role: str, t: float) -> Array:
         total = np.zeros(self._space.size)
-        for sites in layout:
-            values = sites.samples[role].values
-            if role in sites.nonlinear:
+        for evaluation in layout:
+            values = evaluation.samples[role].values
+            if role in evaluation.nonlinear:
                 with together(self._space.comm):
-                    values = 0.0 if sites.idle else sites.samples[role].evaluate(t, ANY_U)
-            values = np.nan_to_num(np.full(len(sites.volumes), values), posinf=0, neginf=0)
-            if isinstance(sites, NodalPoints):
-                total += self._space.pattern.multiply(sites.mass, values)
-            else:
-                sites.add_load(values, total)
+                    values = 0.0 if evaluation.idle else evaluation.samples[role].evaluate(t, ANY_U)
+            values = np.nan_to_num(np.full(len(evaluation.volumes), values), posinf=0, neginf=0)
+            evaluation.add_load(values, total)
         return total
 
     def _gathered(self, shares: Array) -> Array:

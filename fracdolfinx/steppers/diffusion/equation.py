@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.evaluation import NodalPoints
 from fracdolfinx.fem.space import load
@@ -16,6 +16,7 @@ from fracdolfinx.steppers.diffusion.matrix_watch import Change, MatrixWatch
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
 from fracdolfinx.temporal.grid import Step
 
+_TRACE = 1e-9
 UPTAKES = ("storage", "memory", "time_error")
 NO_AMOUNTS = dict.fromkeys((*UPTAKES, "source", "boundary", "wells", "reaction"), 0.0)
 # A known part of the right-hand side, and what it adds to each term's integral.
@@ -23,7 +24,7 @@ Extra = tuple[Array, dict[str, float]]
 
 
 class StepEquation:
-    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + theta × increment.
+    """(f − s u_t − Σ w D^γ u, ψ) + load − A state = 0, with state = previous + θ × increment.
 
     A is the sum of the operators. The residual is always exact. The matrix only turns it into a
     small correction, so it may lag behind the coefficients. Every method is collective.
@@ -42,6 +43,8 @@ class StepEquation:
         self._tests: dict[str, Array] | None = None
         self.watch = MatrixWatch(self.space, self.transport)
         self._warned = False
+        self._terms: list[PointwiseTerms] = []
+        self._disturbance = np.ones(self.space.size)
 
     def begin(
         self,
@@ -52,12 +55,12 @@ class StepEquation:
         terms: list[PointwiseTerms],
         extra: Extra | None,
     ) -> None:
-        """Pose the equation at time t, to which the operators and the sites have been brought."""
+        """Pose the equation at time t, to which the operators and the points have been brought."""
         self.step, self.t, self.theta, self.previous = step, t, theta, previous
         self._terms, self._extra, self.system.theta = terms, extra, theta
         tests = self.transport.test_inputs
         for term in terms:
-            term.sites.test_with(tests)
+            term.evaluation.test_with(tests)
         if self._tests is None or (tests is not self._tests and (tests or self._tests)):
             self._tests, self._source_load = tests, None
             if (density := self.problem.steady_source) is not None:
@@ -89,20 +92,20 @@ class StepEquation:
         if change is not None and change.large:
             self._require_level()
         values, parts = self.system.matrix.values, list(zip(terms, forcings, strict=True))
-        if isinstance(nodes := terms[0].sites, NodalPoints):
+        if isinstance(nodes := terms[0].evaluation, NodalPoints):
             term, forcing = parts.pop(0)
-            density = _spread(term.density, forcing) if rewrite else None
+            mass_coefficient = _spread(term.mass_coefficient, forcing) if rewrite else None
             residual = self.system.combine(
-                nodes.mass, density, forcing, transport.matrix, self.theta, state
+                nodes.mass, mass_coefficient, forcing, transport.matrix, self.theta, state
             )
         else:
             residual = -transport.apply(state)
             if rewrite:
                 np.multiply(transport.matrix, self.theta, out=values)
         for term, forcing in parts:
-            term.sites.add_load(forcing, residual)
+            term.evaluation.add_load(forcing, residual)
             if rewrite:
-                term.sites.add_matrix(_spread(term.density, forcing), values)
+                term.evaluation.add_matrix(_spread(term.mass_coefficient, forcing), values)
         if change is not None:
             self._publish(change)
         for known in (transport.load, self._source_load, self._extra and self._extra[0]):
@@ -136,10 +139,44 @@ class StepEquation:
                 stacklevel=2,
             )
 
+    def growth_share(self) -> float:
+        """λ/c, for the mode that grows fastest under (c M − λ M) z′ = c M z; at most 1.
+
+        It takes one step of inverse iteration with the step's matrix, and only if some term grows.
+        """
+        comm, owned, z = self.space.comm, self.space.owned, self._disturbance
+        grows = self._nonlinear and any_rank(comm, any(term.grows for term in self._terms))
+        if not (grows or self.transport.growth):
+            return 0.0
+        z[self.transport.fixed], load = 0.0, np.zeros(len(z))
+        for term in self._terms:
+            term.add_mass(z, load)
+        try:
+            image = self.system.solve(load, 0.0)[0]
+        except SolverError:
+            return 1.0
+        sums = comm.allreduce(np.array([z, image])[:, :owned] @ np.array([z, image])[:, :owned].T)
+        if not sums[0, 1]:
+            return 0.0
+        # A trace of every mode stays, since the fastest may change.
+        self._disturbance = image / np.copysign(np.sqrt(sums[1, 1]), sums[0, 1]) + _TRACE
+        return float(min(1 - sums[0, 0] / sums[0, 1], 1.0))
+
+    def capacity(self, duration: float) -> float | None:
+        """The mass that raises u by 1 over the run; None if a value or a jump ties u down."""
+        tied = any_rank(self.space.comm, len(self.transport.fixed) > 0)
+        if tied or self._matrix_free or not self._terms:
+            return None
+        held = self.step.width * sum(
+            term.total(np.abs(term.mass_coefficient)) for term in self._terms
+        )
+        lost = duration * sum(np.abs(loss).sum() for loss in self.transport.losses.values())
+        return self.space.comm.allreduce(held + lost)
+
     def _require_level(self) -> None:
-        """With no inertia, something else has to tell u from u + 1."""
+        """With no capacity, something else has to tell u from u + 1."""
         anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
-        anchored = anchored or any(np.any(term.density) for term in self._terms)
+        anchored = anchored or any(np.any(term.mass_coefficient) for term in self._terms)
         if not (self._matrix_free or self._nonlinear) and not any_rank(
             self.space.comm, bool(anchored)
         ):
@@ -176,5 +213,9 @@ class StepEquation:
         self.system.close()
 
 
-def _spread(density: Array | float, like: Array) -> Array:
-    return density if isinstance(density, np.ndarray) else np.full_like(like, density)
+def _spread(mass_coefficient: Array | float, like: Array) -> Array:
+    return (
+        mass_coefficient
+        if isinstance(mass_coefficient, np.ndarray)
+        else np.full_like(like, mass_coefficient)
+    )

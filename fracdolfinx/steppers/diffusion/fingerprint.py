@@ -15,7 +15,7 @@ from fracdolfinx.steppers.fingerprints import (
 from fracdolfinx.temporal.grid import sample_times
 
 
-def identify(problem: Discretisation) -> Fingerprint:
+def fingerprint_of(problem: Discretisation) -> Fingerprint:
     """The mesh, every coefficient and condition, and the method. Collective."""
     model, mesh = problem.model, problem.space.mesh
     times, sums = sample_times(problem.grid), FieldSums(mesh)

@@ -20,8 +20,8 @@ class Change(NamedTuple):
     """How the matrix differs from the last one.
 
     Attributes:
-        operator: A has changed, and not only the density.
-        large: Since the last large change, the density somewhere or the size of A has drifted.
+        operator: A has changed, and not only the mass coefficient.
+        large: Since the last large change, that or the size of A has drifted.
         symmetric: The mass term is symmetric.
     """
 
@@ -31,10 +31,10 @@ class Change(NamedTuple):
 
 
 class MatrixWatch:
-    """Follows the ingredients of M diag(density) + theta A. Collective.
+    """Follows the ingredients of M diag(c) + θ A. Collective.
 
     Attributes:
-        lag: The greatest relative distance of the written density, plus that of the written theta,
+        lag: The greatest relative distance of the written c, plus that of the written θ,
             from those last compared. A solve with the written matrix errs by about this share.
     """
 
@@ -53,7 +53,7 @@ class MatrixWatch:
             self._version = self._transport.version
             diagonal = self._transport.matrix[self._space.pattern.diagonal]
             self._trace = comm.allreduce(np.abs(diagonal).sum())
-        layout = [id(term.sites) for term in terms]
+        layout = [id(term.evaluation) for term in terms]
         same = layout == self._layout
         lag = self._distance(terms, self._written) if same else math.inf
         self.lag = lag + abs(theta - self._theta) / theta
@@ -61,7 +61,10 @@ class MatrixWatch:
             return None
         # Scaling the columns of the mass matrix one by one spoils its symmetry.
         skew = any_rank(
-            comm, any(t.sites.is_nodal and isinstance(t.density, np.ndarray) for t in terms)
+            comm,
+            any(
+                t.evaluation.is_nodal and isinstance(t.mass_coefficient, np.ndarray) for t in terms
+            ),
         )
         size, (settled, was_skew) = theta * self._trace, self._settled_operator
         large = (
@@ -70,16 +73,18 @@ class MatrixWatch:
             or abs(size - settled) > _DRIFT * max(size, settled)
             or self._distance(terms, self._settled) > _DRIFT
         )
-        self._written = [term.density for term in terms]
+        self._written = [term.mass_coefficient for term in terms]
         self._layout, self._theta, self.lag = layout, theta, 0.0
         if large:
             self._settled, self._settled_operator = self._written, (size, skew)
         return Change(operator, large, not skew)
 
-    def _distance(self, terms: list[PointwiseTerms], densities: list[Values]) -> float:
+    def _distance(self, terms: list[PointwiseTerms], coefficients: list[Values]) -> float:
         distance = 0.0
-        for term, density in zip(terms, densities, strict=True):
-            distance = _relative_gap(term.density, density, len(term.sites.volumes), distance)
+        for term, mass_coefficient in zip(terms, coefficients, strict=True):
+            distance = _relative_gap(
+                term.mass_coefficient, mass_coefficient, len(term.evaluation.volumes), distance
+            )
         return greatest(self._space.comm, distance)
 
 

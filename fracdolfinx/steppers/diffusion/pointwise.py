@@ -26,38 +26,38 @@ class _Tangent(NamedTuple):
 
 
 class PointwiseTerms:
-    """At some sites, s u_t + Σ w D^γ u = inertia × increment + past. Nothing here communicates.
+    """At some points, s u_t + Σ w D^γ u = capacity × increment + past. Nothing here communicates.
 
     Attributes:
-        sites: The sites, already evaluated at the step's time.
-        density: The derivative of all pointwise terms by the increment, after `forcing`.
+        evaluation: The points, already evaluated at the step's time.
+        mass_coefficient: The derivative of all pointwise terms by the increment, after `forcing`.
     """
 
-    def __init__(self, sites: EvaluationPoints, memory: Memory, t: float) -> None:
-        self.sites, self._t = sites, t
-        samples, self._remembers = sites.samples, bool(memory.plan.terms)
+    def __init__(self, evaluation: EvaluationPoints, memory: Memory, t: float) -> None:
+        self.evaluation, self._t = evaluation, t
+        samples, self._remembers = evaluation.samples, bool(memory.plan.terms)
         self._storage = samples["storage"].values
-        linear_source = "source" in samples and "source" not in sites.nonlinear
+        linear_source = "source" in samples and "source" not in evaluation.nonlinear
         self._source = samples["source"].values if linear_source else 0.0
-        self._rate = memory.rate(sites.sampler)
-        # The time derivatives so far add up to share × (inertia × increment + past).
-        inertia: Values
-        share, (inertia, past) = self._storage, self._rate
+        self._rate = memory.rate(evaluation.sampler)
+        # The time derivatives so far add up to share × (capacity × increment + past).
+        capacity: Values
+        share, (capacity, past) = self._storage, self._rate
         for i, term in enumerate(memory.plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
             order = term.order.mixture if distributed else samples[f"order{i}"].values
-            weight, history = memory.derivative(i, order, sites.sampler)
+            weight, history = memory.derivative(i, order, evaluation.sampler)
             factor = samples[f"weight{i}"].values
             if isinstance(weight, np.ndarray):
-                _merge(weight, factor, inertia, share)
+                _merge(weight, factor, capacity, share)
             else:
-                weight = factor * weight + share * inertia
+                weight = factor * weight + share * capacity
             _merge(history, factor, past, share)
-            share, inertia, past = 1.0, weight, history
+            share, capacity, past = 1.0, weight, history
         if not self._remembers:
-            inertia, past = share * inertia, share * past if np.ndim(past) else 0.0
-        self._inertia, self._past = inertia, past
-        self.density: Any = inertia
+            capacity, past = share * capacity, share * past if np.ndim(past) else 0.0
+        self._capacity, self._past = capacity, past
+        self.mass_coefficient: Any = capacity
         self._gains: dict[str, Any] = {}
         self._first: dict[str, _Tangent] = {}
         self._last: dict[str, _Tangent] = {}
@@ -65,17 +65,17 @@ class PointwiseTerms:
     def forcing(self, increment: Array, state: Array, theta: float) -> Array:
         """f − s u_t − Σ w D^γ u for this increment, with the nonlinear terms taken at `state`."""
         forcing = _forcing(
-            self._source, self._inertia, self._past, sampled(increment, self.sites.sampler)
+            self._source, self._capacity, self._past, sampled(increment, self.evaluation.sampler)
         )
-        if self.sites.nonlinear and not self.sites.idle:
-            u, self.density = sampled(state, self.sites.sampler), self._inertia
+        if self.evaluation.nonlinear and not self.evaluation.idle:
+            u, self.mass_coefficient = sampled(state, self.evaluation.sampler), self._capacity
             nudge = _NUDGE * (np.abs(u) + 1e-3 * np.abs(u).max(initial=0) + 1e-30)
-            for role in self.sites.nonlinear:
+            for role in self.evaluation.nonlinear:
                 self._gains[role] = gain = self._gain(role, u)
                 forcing += gain
                 above = self._gain(role, u + nudge, checked=False)
                 slope = np.nan_to_num((above - gain) / nudge, posinf=0, neginf=0)
-                self.density = self.density - theta * slope
+                self.mass_coefficient = self.mass_coefficient - theta * slope
                 self._last[role] = _Tangent(u, gain, slope)
                 self._first.setdefault(role, self._last[role])
         return forcing
@@ -106,26 +106,37 @@ class PointwiseTerms:
                 )
 
     def _gain(self, role: str, u: Array, checked: bool = True) -> Array:
-        samples = self.sites.samples[role]
+        samples = self.evaluation.samples[role]
         gain = samples.evaluate(self._t, u) * (1.0 if role == "source" else -u)
         if checked and not np.isfinite(gain).all():
             bad = np.argmin(np.isfinite(gain))
             raise SolverError(f"{role} is {gain[bad]} where u = {u[bad]:g}, at t = {self._t:g}")
         return gain
 
+    @property
+    def grows(self) -> bool:
+        """Whether a nonlinear term makes u grow somewhere."""
+        return not self.evaluation.idle and bool(np.any(self.mass_coefficient < self._capacity))
+
+    def add_mass(self, u: Array, vector: Array) -> None:
+        """Add (mass coefficient × u, ψ_i). Collective."""
+        self.evaluation.add_load(self._capacity * sampled(u, self.evaluation.sampler), vector)
+
     def is_outrun(self, growth: float) -> bool:
-        """Whether growth, at this rate or by the nonlinear terms, exceeds the inertia somewhere."""
-        return not self.sites.idle and bool(np.any((self._inertia > 0) & (self.density <= growth)))
+        """Whether growth, at this rate or by nonlinear terms, exceeds the capacity somewhere."""
+        return not self.evaluation.idle and bool(
+            np.any((self._capacity > 0) & (self.mass_coefficient <= growth))
+        )
 
     def tally(self, increment: Array, width: float, rates: dict[str, float]) -> None:
         """Add this rank's share of each term's integral to `rates`."""
-        rise, (weight, history) = sampled(increment, self.sites.sampler), self._rate
+        rise, (weight, history) = sampled(increment, self.evaluation.sampler), self._rate
         kept, carried, uptake, source = _integrals(
-            self.sites.volumes,
+            self.evaluation.volumes,
             rise,
             self._storage,
             history,
-            self._inertia,
+            self._capacity,
             self._past,
             self._source,
         )
@@ -138,10 +149,10 @@ class PointwiseTerms:
             rates[role] += self.total(gain)
 
     def total(self, values: Any) -> float:
-        """This rank's share of the integral of values at the sites."""
+        """This rank's share of the integral of values at the points."""
         if isinstance(values, np.ndarray):
-            return self.sites.volumes.dot(values)
-        return values * self.sites.volumes.sum() if values else 0.0
+            return self.evaluation.volumes.dot(values)
+        return values * self.evaluation.volumes.sum() if values else 0.0
 
 
 @compiled
@@ -152,10 +163,10 @@ def _merge(x: Array, a: Values, y: Values, b: Values) -> None:
 
 
 @compiled
-def _forcing(source: Values, inertia: Values, past: Values, rise: Array) -> Array:
+def _forcing(source: Values, capacity: Values, past: Values, rise: Array) -> Array:
     forcing = np.empty(len(rise))
     for i in range(len(rise)):
-        forcing[i] = entry(source, i) - (entry(inertia, i) * rise[i] + entry(past, i))
+        forcing[i] = entry(source, i) - (entry(capacity, i) * rise[i] + entry(past, i))
     return forcing
 
 
@@ -165,7 +176,7 @@ def _integrals(
     rise: Array,
     storage: Values,
     history: Values,
-    inertia: Values,
+    capacity: Values,
     past: Values,
     source: Values,
 ) -> tuple[float, float, float, float]:
@@ -174,6 +185,6 @@ def _integrals(
     for i in range(len(rise)):
         kept += volumes[i] * entry(storage, i) * rise[i]
         carried += volumes[i] * entry(storage, i) * entry(history, i)
-        uptake += volumes[i] * (entry(inertia, i) * rise[i] + entry(past, i))
+        uptake += volumes[i] * (entry(capacity, i) * rise[i] + entry(past, i))
         supply += volumes[i] * entry(source, i)
     return kept, carried, uptake, supply

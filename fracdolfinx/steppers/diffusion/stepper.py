@@ -1,6 +1,7 @@
 """One step of `Diffusion`: guess the increment, then correct it with a linear solve."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -14,14 +15,14 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.compiled import summing
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.operators.projection import ErrorNorm
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, UPTAKES, Extra, StepEquation
-from fracdolfinx.steppers.diffusion.fingerprint import identify
+from fracdolfinx.steppers.diffusion.fingerprint import fingerprint_of
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
 from fracdolfinx.steppers.diffusion.predictor import Predictor
 from fracdolfinx.temporal.grid import Step
@@ -30,6 +31,8 @@ _NEWTON_LIMIT = 30
 _REFINEMENTS = _CAUTIOUS = 3
 # The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
 _LAG_ERROR, _MOST_LAG = 0.1, 0.01
+# Of the greatest |u|.
+_TOLERATED_SHIFT = 1e-3
 
 
 class DiffusionStepper:
@@ -105,7 +108,7 @@ class DiffusionStepper:
         self.memory.begin(step, offset, from_slope=opening is not None)
         for operator in self._operators:
             operator.update(t)
-        terms = [PointwiseTerms(sites, self.memory, t) for sites in problem.sites.at(t)]
+        terms = [PointwiseTerms(evaluation, self.memory, t) for evaluation in problem.layout.at(t)]
 
         # A guess could carry u to where a nonlinear term is not defined.
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
@@ -179,18 +182,18 @@ class DiffusionStepper:
             return None
         step = problem.grid.step(1)
         try:
-            layout = problem.sites.evaluate(problem.sites.usual, step.t - offset * step.width)
-            later = [np.array(sites.samples["storage"].values) for sites in layout]
+            layout = problem.layout.evaluate(problem.layout.usual, step.t - offset * step.width)
+            later = [np.array(evaluation.samples["storage"].values) for evaluation in layout]
             problem.transport.update(start)
-            problem.sites.evaluate(layout, start)
+            problem.layout.evaluate(layout, start)
         except (ValueError, ArithmeticError):
             return None
-        storages = zip((sites.samples["storage"] for sites in layout), later, strict=True)
+        storages = zip((evaluation.samples["storage"] for evaluation in layout), later, strict=True)
         unfit = any(s.range[0] <= 0 or np.any(s.values != then) for s, then in storages)
         if any_rank(self.space.comm, unfit):
             return None
         self.memory.begin(step)
-        terms = [PointwiseTerms(sites, self.memory, start) for sites in layout]
+        terms = [PointwiseTerms(evaluation, self.memory, start) for evaluation in layout]
         self.equation.begin(step, start, 1.0, self.previous, terms, None)
         return self.equation.imbalance_at_rest(1 - 2 * offset)
 
@@ -210,22 +213,44 @@ class DiffusionStepper:
         self.previous, self._norm = self._values.copy(), self._trial_norm
         self.show_time()
 
+    def growth_share(self) -> float:
+        """See `Stepper.growth_share`."""
+        return self.equation.growth_share()
+
+    def finish(self) -> None:
+        """See `Stepper.finish`. Where nothing else fixes the level of u, lost mass shifts it."""
+        if (capacity := self.equation.capacity(self.problem.grid.elapsed[-1])) is None:
+            return
+        shift = abs(self._balance()["imbalance"]) / (capacity + 1e-300)
+        size = greatest(self.space.comm, np.abs(self.previous).max(initial=0))
+        if shift > _TOLERATED_SHIFT * size > 0:
+            warnings.warn(
+                f"rounding has shifted u by about {shift:.2g}, because steps in this closed domain "
+                "are very many times its diffusion time; take shorter ones, or lower the "
+                "diffusivity, which then hardly matters",
+                stacklevel=2,
+            )
+
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""
         return self._error(self.u, t) if self._error else None
 
     def report(self) -> Mapping[str, Any]:
         """See `Stepper.report`."""
-        balance, cells = self._global_totals(), self.problem.sites.quadrature_cells
-        net = sum(-amount if name in UPTAKES else amount for name, amount in balance.items())
+        cells = self.problem.layout.quadrature_cells
         return {
             "history": self.problem.plan.engine,
             "coefficients": "quadrature" if cells == self.space.cell_count else "nodal",
             "quadrature_cells": cells,
             "iterations": self.equation.system.solver.iterations,
             "integral_final": self.space.integral(self._values),
-            "balance": balance | {"imbalance": net},
+            "balance": self._balance(),
         }
+
+    def _balance(self) -> dict[str, float]:
+        totals = self._global_totals()
+        net = sum(-amount if name in UPTAKES else amount for name, amount in totals.items())
+        return totals | {"imbalance": net}
 
     def _global_totals(self) -> dict[str, float]:
         sums = self.space.comm.allreduce(np.array(list(self.totals.values())))
@@ -233,7 +258,7 @@ class DiffusionStepper:
 
     def fingerprint(self) -> Fingerprint:
         """See `Stepper.fingerprint`."""
-        fingerprint = identify(self.problem)
+        fingerprint = fingerprint_of(self.problem)
         self.show_time()
         return fingerprint
 

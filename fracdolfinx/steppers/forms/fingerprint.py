@@ -20,7 +20,7 @@ from fracdolfinx.temporal.grid import sample_times
 _ORIENTATION = "the mesh's partition (this element resumes only on the same number of ranks)"
 
 
-def identify(
+def fingerprint_of(
     problem: VariationalProblem,
     form: StepForm,
     method: Method,

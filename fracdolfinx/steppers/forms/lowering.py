@@ -120,7 +120,7 @@ class StepForm:
         plain = all(
             not V.element.needs_dof_transformations
             and not V.ufl_element().is_quadrature
-            and V.ufl_element().map_type == basix.MapType.fingerprint
+            and V.ufl_element().map_type == basix.MapType.identity
             for V in spaces
         )
         return [spaces[i] for i in components] if plain else []

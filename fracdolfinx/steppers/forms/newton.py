@@ -58,7 +58,7 @@ class Newton:
         others = {k: v for k, v in options.items() if not k.startswith("snes_")}
         declared = declared_vectors(problem.nullspace, problem.u.function_space)
         self.jacobian = PinnedJacobian(
-            form, problem, components, others, declared=declared, has_inertia=self._has_inertia
+            form, problem, components, others, declared=declared, evolves=self._evolves
         )
         matrix = self.jacobian.matrix
         self._x, self._b = matrix.createVecs()
@@ -185,7 +185,7 @@ class Newton:
         self._load(increment)
         return self._assemble()
 
-    def _has_inertia(self, vector: Array) -> bool:
+    def _evolves(self, vector: Array) -> bool:
         """Whether F changes when the vector is added to the increment alone, which only Dt sees."""
         kept, jacobian = self._increment.copy(), self.jacobian
         size = greatest(self._comm, np.abs(vector / jacobian.columns).max(initial=0))

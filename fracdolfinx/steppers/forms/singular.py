@@ -29,15 +29,13 @@ class PinnedJacobian(Jacobian):
     Args:
         arguments: See `Jacobian`.
         declared: The user's null vectors, as columns over the owned unknowns.
-        has_inertia: Whether a time derivative sees a vector. It then only seems to be null,
+        evolves: Whether a time derivative sees a vector. It then only seems to be null,
             because a very long step has lost that term to rounding.
     """
 
-    def __init__(
-        self, *arguments: Any, declared: Array, has_inertia: Callable[[Array], bool]
-    ) -> None:
+    def __init__(self, *arguments: Any, declared: Array, evolves: Callable[[Array], bool]) -> None:
         super().__init__(*arguments)
-        self._declared, self._has_inertia = declared, has_inertia
+        self._declared, self._evolves = declared, evolves
         self._found = declared[:, :0]
         self.nullspace = NullSpace(self._comm, self._found, np.ones(len(declared)))
         self._examined, self._load = False, np.zeros(0)
@@ -85,7 +83,7 @@ class PinnedJacobian(Jacobian):
     def _extend(self, vectors: Array) -> None:
         if not vectors.shape[1]:
             return
-        if any(self._has_inertia(vector) for vector in vectors.T):
+        if any(self._evolves(vector) for vector in vectors.T):
             self._seen, self._trace = None, np.nan
             raise SolverError(
                 "the step is so long that its time derivative is lost to rounding, which leaves "

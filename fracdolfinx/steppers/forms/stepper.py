@@ -21,7 +21,7 @@ from fracdolfinx.schemes.memory import Memory, MemoryPlan
 from fracdolfinx.schemes.registry import SCHEMES, require_support
 from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.forms.components import Components
-from fracdolfinx.steppers.forms.fingerprint import identify
+from fracdolfinx.steppers.forms.fingerprint import fingerprint_of
 from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.steppers.forms.newton import Newton
 from fracdolfinx.steppers.forms.prescribed import Prescribed
@@ -159,6 +159,13 @@ class VariationalStepper:
             term.accept()
         self._previous = self._shown.copy()
 
+    def growth_share(self) -> float:
+        """See `Stepper.growth_share`. Of a form it is not known."""
+        return 0.0
+
+    def finish(self) -> None:
+        """See `Stepper.finish`. A form has no balance to check."""
+
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""
         return None
@@ -180,7 +187,7 @@ class VariationalStepper:
             data += [prescribed.field for prescribed in self._prescribed]
             problem, plan = self._problem, self._plan
             now = self._start if problem.time is None else float(problem.time)
-            self._fingerprint = identify(
+            self._fingerprint = fingerprint_of(
                 problem, self._form, self._method, plan, data, self._initial
             )
             self._set_time(now)

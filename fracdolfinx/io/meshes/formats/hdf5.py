@@ -1,7 +1,7 @@
 """Arrays from an HDF5 file, read with the HDF5 library that DOLFINx has loaded.
 
-h5py brings a second HDF5 that clashes with this one, and DOLFINx's own reader takes only the
-layouts that it writes.
+h5py's wheel brings a second HDF5, and cannot be imported after `dolfinx.fem.petsc`. DOLFINx's own
+reader takes only the layouts that it writes.
 """
 
 import ctypes
