@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.cli.options import add_case_arguments, output_folder
-from fracdolfinx.coefficients.expressions import constant
+from fracdolfinx.coefficients.parser import constant
 from fracdolfinx.core.errors import InputError, brief, require_count
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.case import Case, read_case, require_mesh_room

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.coefficients.expressions import ANY_U, AXES, OPERATIONS, Expression
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Values
 
 Interval = tuple[Any, Any]
 
 
 @np.errstate(all="ignore")
-def enclose(expression: Expression, low: Array, high: Array, t: float) -> Interval:
+def enclose(expression: Expression, low: Array, high: Array, t: Values) -> Interval:
     """Bounds at time t over the boxes with these corners, each of shape (3, boxes).
 
     They may be too wide, and NaN where nothing is known. Of tan, gamma and atan2 only the values

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fracdolfinx.coefficients.expressions import parse
 from fracdolfinx.coefficients.fields import (
     ComponentsField,
     Field,
@@ -17,6 +16,7 @@ from fracdolfinx.coefficients.fields import (
     TextField,
 )
 from fracdolfinx.coefficients.live_fields import Context, FunctionField, UflField
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.core.errors import InputError, brief, require_number
 from fracdolfinx.core.parallel import together
 from fracdolfinx.temporal.derivatives import Coefficient

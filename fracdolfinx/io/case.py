@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.coefficients.expressions import check_parameters, constant
+from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.core.errors import InputError, brief, require_choice, require_count
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.core.resources import require_memory

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fracdolfinx.coefficients.expressions import constant
+from fracdolfinx.coefficients.parser import constant
 from fracdolfinx.core.errors import InputError, unknown
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.fit import checked_bounds, fit

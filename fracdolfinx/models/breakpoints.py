@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import fields, is_dataclass
 from functools import partial
 from operator import itemgetter
@@ -11,8 +12,14 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from fracdolfinx.coefficients.expressions import ANY_U, AXES, Expression, Operation, parse
+from fracdolfinx.coefficients.expressions import ANY_U, AXES, Expression, Operation
+from fracdolfinx.coefficients.intervals import enclose
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.coefficients.signatures import ignores_time, takes_u
+from fracdolfinx.coefficients.time_search import (
+    read_tape,
+    real_jumps,
+)
 from fracdolfinx.coefficients.ufl_tapes import expression_of, tape_of
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
@@ -37,10 +44,6 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 1024
 _NARROW = 0.55
 # A pulse counts if it is this share of its signal's greatest value.
 _FAINT = 1e-3
-_TIME = frozenset("t")
-_EVEN = ("pow", "mul", "abs", "cosh")
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_SWITCHES = (*_COMPARISONS, "sign", "floor", "ceil", "mod")
 
 
 class Timetable(NamedTuple):
@@ -65,11 +68,11 @@ def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
         events, values = Events(grid.start, grid.end), list(_coefficients(model))
         for value in values:
             if tape := _formula(value, model):
-                _read_tape(tape, events)
+                read_tape(tape, events)
         for formula in (_mixed_formula(value, model) for value in values):
             # A front that crosses the whole domain between two samples shows at any one point.
             if formula is not None and formula.may_be_narrow(moving=True):
-                _read_tape(formula.at_point(x[:, x.shape[1] // 2]).tape, events)
+                read_tape(formula.at_point(x[:, x.shape[1] // 2]).tape, events)
         for value in values:
             if bind := _in_space_and_time(value, model, thorough=True):
                 _search_values(_sampler(bind(x)), events, thorough=True)
@@ -89,12 +92,15 @@ def find_timetable(model: Model, grid: TimeGrid) -> Timetable:
     def search() -> Timetable:
         jumps, searches = [], []
         for tape in (_formula(value, model) for value in values):
-            if any(entry.variables == _TIME for entry in tape):
+            if any(entry.variables == {"t"} for entry in tape):
                 searches.append(events := Events(grid.start, grid.end))
                 # Past the limit on jumps, those found so far will do.
                 with suppress(InputError):
-                    _read_tape(tape, events)
-                jumps.append(_real_jumps(tape, events))
+                    read_tape(tape, events)
+                jumps.append(real_jumps(tape, events))
+        for formula in (_mixed_formula(value, model) for value in values):
+            if formula is not None and formula.may_be_narrow(moving=True):
+                searches += _search_bounds(formula, x, grid)
         for bind in binds:
             searches.append(events := Events(grid.start, grid.end, samples))
             jumps.append(np.unique(_search_values(_sampler(bind(x)), events, thorough=False)))
@@ -109,16 +115,23 @@ def find_timetable(model: Model, grid: TimeGrid) -> Timetable:
         return on_root(model.domain.comm, search)
 
 
-def _real_jumps(tape: list[Operation], events: Events) -> Array:
-    """The last time before each. A switch between two pieces that meet, as in a ramp, is none."""
-    before, after = np.reshape(sorted(events.jumps), (-1, 2)).T
-    real, gap = np.zeros(len(before), dtype=bool), 4 * (after - before)
-    for signal in (_signal(tape, i) for i in _factors_in_time(tape)):
-        size = np.abs(np.nan_to_num(signal(events.even), posinf=0, neginf=0)).max()
-        earlier, old, new, later = map(signal, (before - gap, before, after, after + gap))
-        drift = np.fmin(np.abs(old - earlier), np.abs(later - new))
-        real |= np.abs(new - old) > np.maximum(100 * drift, 1e-13 * size)
-    return before[real]
+def _search_bounds(formula: Expression, x: Array, grid: TimeGrid) -> list[Events]:
+    """The peaks of a formula's parts in t, judged by its bounds over the whole domain.
+
+    Those show a pulse in a spot that no sample hits.
+    """
+    corners, searches = (x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)), []
+    found = Events(grid.start, grid.end)
+    with suppress(InputError):
+        read_tape(formula.tape, found)
+    for side in (0, 1):
+        searches.append(events := copy(found))
+        events.peaks = dict.fromkeys(found.peaks, partial(_bound, formula, corners, side))
+    return searches
+
+
+def _bound(formula: Expression, corners: tuple[Array, Array], side: int, t: Array) -> Array:
+    return np.broadcast_to(enclose(formula, *corners, t)[side], t.shape)
 
 
 def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
@@ -131,7 +144,7 @@ def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
         near, far = top - (b + c) / 2, top - (a + d) / 2
         narrow = (near / far > _NARROW) & (np.abs(near) > _FAINT * np.abs(values).max(axis=0))
         # Near an end, one side is cut short, and a trend would pass for a pulse.
-        whole = (t - width >= grid.start) & (t + width <= grid.end)
+        whole = (t - 1.5 * width > grid.start) & (t + width <= grid.end)
         narrow &= whole | ((top - b) * (top - c) > 0)
         jumps = np.sort([low for low, _ in events.jumps])
         yield from t[narrow & (np.searchsorted(jumps, at[0]) == np.searchsorted(jumps, at[-1]))]
@@ -190,57 +203,6 @@ def _coefficients(value: Any) -> Iterator[Any]:
         yield value
     for part in parts:
         yield from _coefficients(part)
-
-
-def _signal(tape: list[Operation], i: int, *extra: Operation) -> Signal:
-    evaluate = Expression([*tape[: i + 1], *extra]).bind(np.empty((3, 0)))
-    return lambda t: np.broadcast_to(evaluate(t), t.shape)
-
-
-def _read_tape(tape: list[Operation], events: Events) -> None:
-    """Search the parts of a formula that depend on t alone, for jumps and for peaks."""
-    straight = _find_switches(tape, events)
-    for i in _factors_in_time(tape):
-        if i not in straight:
-            events.add_signal(_signal(tape, i))
-
-
-def _factors_in_time(tape: list[Operation]) -> list[int]:
-    """The largest parts of a formula that depend on t alone."""
-    inner = {a for entry in tape if entry.variables == _TIME for a in entry.arguments}
-    used = {a for entry in tape if entry.variables - _TIME for a in entry.arguments}
-    return [i for i, e in enumerate(tape) if e.variables == _TIME and (i in used or i not in inner)]
-
-
-def _find_switches(tape: list[Operation], events: Events) -> set[int]:
-    """Add the jumps of the switches in t, and return the entries that are linear in t."""
-    straight: set[int] = set()
-    signal, ends = partial(_signal, tape), np.array([events.start, events.end])
-    for i, (name, arguments, variables) in enumerate(tape):
-        if variables != _TIME:
-            continue
-        moving = [a for a in arguments if tape[a].variables]
-        scaling = len(moving) == 1 and (
-            name == "mul" or (name, moving[0]) == ("truediv", arguments[0])
-        )
-        if straight.issuperset(moving) and (name in ("t", "add", "sub", "neg") or scaling):
-            # The zero of t − c is the centre of any pulse made from it, however narrow.
-            straight.add(i)
-            first, last = signal(i)(ends)
-            events.look_at(ends[:1] + np.diff(ends) * first / (first - last))
-        elif name in _EVEN and {*moving} == {arguments[0]} - straight and not scaling:
-            # The same holds for the zero of any curve, such as log(t/c).
-            events.look_at_zeros(signal(moving[0]))
-        elif name in _COMPARISONS:
-            gap = signal(i, Operation("sub", arguments, _TIME))
-            events.look_at(events.summits(gap, events.times, np.nan_to_num(gap(events.times))))
-            events.add_switch(signal(i))
-        elif name == "mod":
-            quotient = Operation("truediv", arguments, _TIME)
-            events.add_switch(signal(i, quotient, Operation("floor", (i + 1,), _TIME)))
-        elif name in _SWITCHES:
-            events.add_switch(signal(i))
-    return straight
 
 
 def _sampler(function: Callable[[float], Any]) -> Callable[[float], Array]:

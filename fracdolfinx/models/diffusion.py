@@ -8,8 +8,8 @@ from typing import Any
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fracdolfinx.coefficients.expressions import check_parameters, constant
 from fracdolfinx.coefficients.fields import Shape
+from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, brief, require_count, require_number

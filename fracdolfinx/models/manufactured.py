@@ -9,8 +9,9 @@ import numpy as np
 import sympy
 import ufl
 
-from fracdolfinx.coefficients.expressions import AXES, Expression, parse
+from fracdolfinx.coefficients.expressions import AXES, Expression
 from fracdolfinx.coefficients.fields import Evaluator, Field
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.mesh.points import Points
 from fracdolfinx.models.diffusion import Diffusion

@@ -7,7 +7,8 @@ import ufl
 from ufl.algorithms import analysis
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracdolfinx.coefficients.expressions import Expression, parse
+from fracdolfinx.coefficients.expressions import Expression
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.coefficients.signatures import takes_u
 from fracdolfinx.core.errors import brief
 from fracdolfinx.models.diffusion import Diffusion

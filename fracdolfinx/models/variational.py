@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import analysis
 
-from fracdolfinx.coefficients.expressions import check_parameters, constant
+from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, brief

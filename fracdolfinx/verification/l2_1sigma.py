@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.coefficients.expressions import parse
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.shapes import make_mesh

@@ -8,10 +8,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from fracdolfinx import __version__
 from fracdolfinx.core.errors import InputError, Interrupted, brief, require_count
-from fracdolfinx.core.hashes import differences
+from fracdolfinx.core.hashes import Fingerprint, differences
 from fracdolfinx.core.parallel import any_rank, on_root, together
 from fracdolfinx.io.checkpoints.archive import Archive
 from fracdolfinx.io.folder import writing
@@ -54,29 +55,25 @@ class Checkpoint:
     def attach(self, run: Run) -> Iterator[Callable[[], None]]:
         """See `Checkpointer.attach`."""
         path = Path(self.path)
+        archive, fingerprint = Archive(path, run.comm, run.space_of), run.fingerprint()
         with ExitStack() as stack:
-            with together(run.comm), writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                # Where no lock can be made, no checkpoint can be written either.
-                with suppress(OSError):
-                    if run.comm.rank == 0:
-                        what, advice = f"the checkpoint {path}", "give this run another path"
-                        stack.enter_context(locked(lock_beside(path), what, advice))
-            yield stack.enter_context(self._keeping(run, path))
+            try:
+                _lock(path, run, stack)
+            except InputError:
+                # Waiting for the other run would not help if the file is not this problem's.
+                if self.resume and on_root(run.comm, path.exists):
+                    _matching_header(path, archive, fingerprint)
+                raise
+            yield stack.enter_context(self._keeping(run, path, archive, fingerprint))
 
     @contextmanager
-    def _keeping(self, run: Run, path: Path) -> Iterator[Callable[[], None]]:
-        archive, fingerprint = Archive(path, run.comm, run.space_of), run.fingerprint()
+    def _keeping(
+        self, run: Run, path: Path, archive: Archive, fingerprint: Fingerprint
+    ) -> Iterator[Callable[[], None]]:
         if exists := on_root(run.comm, path.exists):
             if not self.resume:
                 raise InputError(f"checkpoint {path} exists; pass resume=True, or remove it")
-            header = archive.read_header()
-            if changed := differences(header["problem"], fingerprint):
-                raise InputError(
-                    f"checkpoint {path} belongs to another problem, which differs in: "
-                    f"{', '.join(changed)}"
-                )
-            run.restore(archive.read(header))
+            run.restore(archive.read(_matching_header(path, archive, fingerprint)))
 
         def after_step() -> None:
             state, finished = run.state, run.controller.finished
@@ -92,6 +89,25 @@ class Checkpoint:
 
         with _deferring_signals() as signalled:
             yield after_step
+
+
+def _lock(path: Path, run: Run, stack: ExitStack) -> None:
+    with together(run.comm), writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Where no lock can be made, no checkpoint can be written either.
+        with suppress(OSError):
+            if run.comm.rank == 0:
+                what, advice = f"the checkpoint {path}", "give this run another path"
+                stack.enter_context(locked(lock_beside(path), what, advice))
+
+
+def _matching_header(path: Path, archive: Archive, fingerprint: Fingerprint) -> dict[str, Any]:
+    header = archive.read_header()
+    if changed := differences(header["problem"], fingerprint):
+        raise InputError(
+            f"checkpoint {path} belongs to another problem, which differs in: {', '.join(changed)}"
+        )
+    return header
 
 
 @contextmanager

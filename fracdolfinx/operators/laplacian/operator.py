@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fracdolfinx.coefficients.expressions import constant
+from fracdolfinx.coefficients.parser import constant
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError

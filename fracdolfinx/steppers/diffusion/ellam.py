@@ -140,7 +140,9 @@ class Ellam:
         source = np.pad(self._source_load(t, layout)[self._lattice.interior], 1)
         sinks = [np.ptp(self._gathered(v) / self._volumes) for v in transport.losses.values()]
         self._sink = max(sinks, default=0.0) / self._storage
-        others = [*transport.losses.values(), transport.matrix[self._space.pattern.diagonal]]
+        pattern = self._space.pattern
+        diagonal = self._space.accumulate(pattern.rows, transport.matrix * pattern.is_diagonal)
+        others = [*transport.losses.values(), diagonal]
         others += [self._load(layout, role, t) for role in layout[0].nonlinear]
         bends = [_bends(self._gathered(v) / self._volumes) / _OTHER_TRAVEL**2 for v in others]
         return np.array([_bends(source) / _SOURCE_TRAVEL**2, *bends])

@@ -15,7 +15,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.compiled import summing
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, greatest, together
+from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.operators.projection import ErrorNorm
@@ -31,7 +31,7 @@ _NEWTON_LIMIT = 30
 _REFINEMENTS = _CAUTIOUS = 3
 # The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
 _LAG_ERROR, _MOST_LAG = 0.1, 0.01
-# Of the greatest |u|.
+# Of u's greatest root mean square.
 _TOLERATED_SHIFT = 1e-3
 
 
@@ -52,6 +52,7 @@ class DiffusionStepper:
         self._values[:] = self.previous = problem.initial_values()
         self.memory = Memory(problem.plan, self.previous)
         self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
+        self._greatest_norm = self._norm_of(self.previous)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
@@ -72,6 +73,10 @@ class DiffusionStepper:
     def highest_order(self) -> float:
         """Of the equation's time derivatives, among which u_t has 1."""
         return self.problem.highest_order
+
+    def _norm_of(self, values: Array) -> float:
+        owned = values[: self.space.owned]
+        return math.sqrt(self.space.comm.allreduce(owned @ owned))
 
     def _warm_up(self) -> None:
         """Try the first step, so that compiling and refusing bad options belong to the set-up."""
@@ -211,6 +216,7 @@ class DiffusionStepper:
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
         self.previous, self._norm = self._values.copy(), self._trial_norm
+        self._greatest_norm = max(self._greatest_norm, self._norm)
         self.show_time()
 
     def growth_share(self) -> float:
@@ -222,7 +228,7 @@ class DiffusionStepper:
         if (capacity := self.equation.capacity(self.problem.grid.elapsed[-1])) is None:
             return
         shift = abs(self._balance()["imbalance"]) / (capacity + 1e-300)
-        size = greatest(self.space.comm, np.abs(self.previous).max(initial=0))
+        size = self._greatest_norm / math.sqrt(self.space.pattern.global_size)
         if shift > _TOLERATED_SHIFT * size > 0:
             warnings.warn(
                 f"rounding has shifted u by about {shift:.2g}, because steps in this closed domain "

@@ -11,8 +11,8 @@ from scipy.special import erf
 
 import fracdolfinx as fd
 from fracdolfinx import TimeGrid
-from fracdolfinx.coefficients.expressions import parse
 from fracdolfinx.coefficients.intervals import enclose
+from fracdolfinx.coefficients.parser import parse
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel

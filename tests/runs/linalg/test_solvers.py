@@ -135,7 +135,7 @@ def test_runs_leave_no_petsc_objects_or_options_behind():
 
     def alive():
         return sum(
-            bool(o) for o in gc.get_objects() if isinstance(o, kinds)
+            bool(o) for o in gc.get_objects() if issubclass(type(o), kinds)
         ), PETSc.Options().getAll()
 
     fd.solve(model, grid)

@@ -13,7 +13,8 @@ from scipy.integrate import quad
 from scipy.special import gamma, rgamma
 
 import fracdolfinx as fd
-from fracdolfinx.coefficients.expressions import FUNCTIONS, parse
+from fracdolfinx.coefficients.expressions import FUNCTIONS
+from fracdolfinx.coefficients.parser import parse
 from fracdolfinx.fem.space import Space
 from fracdolfinx.models.manufactured import manufactured_source
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from fracdolfinx.coefficients.expressions import constant, parse
+from fracdolfinx.coefficients.parser import constant, parse
 from fracdolfinx.core.errors import InputError
 
 X = np.array([[0.25, 0.75], [1.0, 2.0], [0.0, 3.0]])
