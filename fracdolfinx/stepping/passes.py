@@ -121,7 +121,7 @@ class Passes:
         now, asked = self.settings, self._asked
         if regrows:
             now.floor, now.last_error = math.exp(-_ALL_REVEALED), math.inf
-        elif now.guessed and error > _DISTRUST_ABOVE * asked:
+        elif now.guessed and (error > _DISTRUST_ABOVE * asked or not helped):
             now.guessed, now.last_error = False, math.inf
         elif not helped:
             # The second run's long steps may be what is wrong, which half steps will show.

@@ -40,6 +40,11 @@ def test_growth_from_rest(end, as_form):
     assert result.times[0] == 0 and np.all(np.diff(result.times) > 0)
 
 
+def test_a_guessed_size_is_dropped_once_stricter_steps_do_not_help():
+    result = follow(growing(), TimeGrid.adaptive(20, 1e-4))
+    assert result.probes["p"][-1] == pytest.approx(erfcx(-(20**0.5)) - 1, rel=1e-4)
+
+
 def test_evolve_cannot_repeat_a_run_and_says_so():
     with pytest.warns(UserWarning, match="did not meet the tolerance 0.01.*use solve"):
         list(fd.evolve(growing(), TimeGrid.adaptive(14, 1e-2), scheme="l2"))
