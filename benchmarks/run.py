@@ -7,6 +7,7 @@ from importlib import import_module
 USUAL = {
     "steps": "steps.main",
     "scaling": "scaling.main",
+    "accuracy": "accuracy.main",
     "superdiffusion": "superdiffusion.main",
     "fitting": "fitting.trial_cost",
 }

@@ -98,12 +98,12 @@ def test_a_stored_checkpoint_resumes(shared_path, name):
 
 def test_a_new_field_of_method_leaves_stored_checkpoints_valid(tmp_path):
     later = make_dataclass(
-        "Later", [("stages", int, 3)], bases=(fd.Method,), frozen=True, kw_only=True
+        "Later", [("sweeps", int, 3)], bases=(fd.Method,), frozen=True, kw_only=True
     )
     model, grid, _ = RUNS["checkpoint-1"]()
     checkpoint = fd.Checkpoint(shutil.copy(STORED / "checkpoint-1.npz", tmp_path), resume=True)
-    with pytest.raises(fd.InputError, match=r"differs in: method\.stages"):
-        fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, method=later(stages=4))
+    with pytest.raises(fd.InputError, match=r"differs in: method\.sweeps"):
+        fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, method=later(sweeps=4))
     resumed = fd.solve(model, grid, probes=PROBES, checkpoint=checkpoint, method=later())
     assert 0 < resumed.iterations < fd.solve(model, grid).iterations
 

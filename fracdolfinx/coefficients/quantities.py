@@ -8,7 +8,7 @@ import numpy as np
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array, Uniform
-from fracdolfinx.core.errors import InputError, describe_range
+from fracdolfinx.core.errors import InputError, OrderAboveOne, describe_range
 from fracdolfinx.mesh.points import Points
 
 # Formulas such as 0.5 + 0.5 sin(...) touch the ends of a range only up to rounding.
@@ -17,12 +17,17 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A field, what messages call it, and the range in which it must stay."""
+    """A field, what messages call it, and the range in which it must stay.
+
+    Attributes:
+        if_above: For an order that is held to 1, what would allow a higher one.
+    """
 
     name: str
     field: Field
     low: float = -math.inf
     high: float = math.inf
+    if_above: str = ""
 
 
 class Samples:
@@ -107,7 +112,10 @@ class Samples:
             place.insert(0, f"x = ({', '.join(f'{c:g}' for c in x)})")
         where = f" at {', '.join(place)}" if place else ""
         value = np.ravel(values)[first]
-        raise InputError(f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}")
+        message = f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}"
+        if self.quantity.if_above and self.quantity.high < value < math.inf:
+            raise OrderAboveOne(f"{message}. {self.quantity.if_above}")
+        raise InputError(message)
 
 
 def _is_frozen(values: Any) -> bool:

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The problem as described cannot be run. The command exits with status 2."""
 
 
+class OrderAboveOne(InputError):
+    """An order exceeds 1 in a run that was set up for an equation of first order in time."""
+
+
 class SolverError(RuntimeError):
     """A valid problem failed while it ran. The command exits with status 1."""
 

@@ -1,6 +1,8 @@
 """The state of a run between two steps, as checkpoints hold it."""
 
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 # What a checkpoint holds. Two-dimensional arrays have a column per unknown; all else is
 # numbers or lists of numbers that are the same on every rank.
@@ -16,3 +18,10 @@ def section(name: str, snapshot: Snapshot) -> Snapshot:
     """The inverse of `nested`."""
     prefix = f"{name}."
     return {k.removeprefix(prefix): v for k, v in snapshot.items() if k.startswith(prefix)}
+
+
+def shallow_copy(original: T) -> T:
+    """As `copy.copy` for a plain object, in a fifth of the time."""
+    view = object.__new__(type(original))
+    vars(view).update(vars(original))
+    return view

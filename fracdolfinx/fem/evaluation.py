@@ -6,6 +6,7 @@ once for each region, and rough cells take quadrature; one step may use all thre
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array, Mask, Uniform
 from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.snapshots import shallow_copy
 from fracdolfinx.fem.refinement import refined
 from fracdolfinx.fem.space import CellSet, Space, load, weighted_mass
 from fracdolfinx.history.engine import Sampler
@@ -53,6 +55,10 @@ class EvaluationPoints:
             else:
                 samples.at(t)
 
+    def frozen(self) -> Self:
+        """A view that keeps the present test function. So `_weigh` changes no array in place."""
+        return shallow_copy(self)
+
     def test_with(self, tests: Mapping[str, Array]) -> None:
         """Follow `Transport.test_inputs`, which define the test function ψ."""
         if tests is not self._tests and (tests or self._tests):
@@ -72,7 +78,7 @@ class EvaluationPoints:
 
 
 class NodalPoints(EvaluationPoints):
-    """The nodes, for some cells or for all. The step applies their `mass` in its own pass."""
+    """The nodes, for some cells or for all. A step may apply their `mass` in its own pass."""
 
     def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
         points, self._cells = space.nodes, cells
@@ -94,6 +100,10 @@ class NodalPoints(EvaluationPoints):
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `EvaluationPoints.add_load`."""
         vector += self._space.pattern.multiply(self.mass, forcing)
+
+    def add_matrix(self, density: Array, values: Array) -> None:
+        """See `EvaluationPoints.add_matrix`."""
+        _add_scaled_columns(values, self.mass, density, self._space.pattern.columns)
 
 
 class BorderPoints(EvaluationPoints):
@@ -172,6 +182,12 @@ class QuadraturePoints(EvaluationPoints):
         values += self._space.matrix(
             weighted_mass, {"density": density, **self._tests}, self._cells
         )
+
+
+@compiled
+def _add_scaled_columns(out: Array, matrix: Array, scales: Array, columns: NDArray) -> None:
+    for k in range(len(out)):
+        out[k] += matrix[k] * scales[columns[k]]
 
 
 @compiled

@@ -146,17 +146,16 @@ class PointLayout:
     def _everywhere(self) -> list[EvaluationPoints]:
         return [QuadraturePoints(self._space, self._quantities, None)]
 
-    def at(self, t: float) -> list[EvaluationPoints]:
-        """The points for a step at time t, evaluated."""
+    def at(self, t: float, everywhere: bool = False) -> list[EvaluationPoints]:
+        """The points for a step at time t, evaluated: `usual`, or quadrature `everywhere`."""
         if self._tracker is not None:
             self._track_source(t)
         self.evaluate(self.usual, t)
-        if not (self._envelopes and any_rank(self._space.comm, self._surprised())):
+        if not (everywhere or (self._envelopes and any_rank(self._space.comm, self._surprised()))):
             return self.usual
         rough = self._examine_again(t)
-        if not any_rank(
-            self._space.comm, any((mask & ~self._rough).any() for mask in rough.values())
-        ):
+        new = any((mask & ~self._rough).any() for mask in rough.values())
+        if not (everywhere or any_rank(self._space.comm, new)):
             return self.usual
         self.quadrature_cells = self._space.cell_count
         self._refine_source(self._everywhere[0], self._by_role | rough)

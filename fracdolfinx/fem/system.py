@@ -19,7 +19,9 @@ class CorrectionSystem:
     """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective.
 
     Attributes:
-        θ: The factor on the operators in S, for a solver that adds one without a matrix.
+        theta: The factor on the operators in S, for a solver that adds one without a matrix.
+        masked: The nonzeros off the diagonal in the Dirichlet unknowns' rows and columns.
+        fixed_diagonal: Those on their diagonal.
     """
 
     def __init__(
@@ -33,11 +35,11 @@ class CorrectionSystem:
         self.is_fixed = np.zeros(space.size, dtype=bool)
         self.is_fixed[fixed] = True
         row, column = self.is_fixed[pattern.rows], self.is_fixed[pattern.columns]
-        self._masked = np.flatnonzero((row | column) & ~pattern.is_diagonal)
+        self.masked = np.flatnonzero((row | column) & ~pattern.is_diagonal)
         self._edge = np.flatnonzero(row & ~column)
         self._edge_columns = pattern.columns[self._edge].astype(np.intp)
         self._edge_values = np.zeros(len(self._edge))
-        self._fixed_diagonal = np.flatnonzero(row & pattern.is_diagonal)
+        self.fixed_diagonal = np.flatnonzero(row & pattern.is_diagonal)
         self._rhs, self._correction = np.zeros(space.size), np.zeros(space.size)
         self.matrix = SharedMatrix(pattern)
         size = (space.owned, pattern.global_size)
@@ -81,7 +83,7 @@ class CorrectionSystem:
     def publish(self) -> None:
         """Cut the Dirichlet unknowns loose, keeping a diagonal of their neighbours' size."""
         values = self.matrix.values
-        _constrain(values, self._edge, self._edge_values, self._masked, self._fixed_diagonal)
+        _constrain(values, self._edge, self._edge_values, self.masked, self.fixed_diagonal)
         self.matrix.publish()
         self._changed = True
 

@@ -11,10 +11,10 @@ from fracdolfinx.mesh.state import cell_numbers
 
 
 class GhostScatter:
-    """Ghost updates for plain arrays with one value per local unknown. All are collective."""
+    """Ghost updates for plain arrays with `copies` values per local unknown. All are collective."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._map, self._block = V.dofmap.index_map, V.dofmap.index_map_bs
+    def __init__(self, V: fem.FunctionSpace, copies: int = 1) -> None:
+        self._map, self._block = V.dofmap.index_map, V.dofmap.index_map_bs * copies
         self._alone = V.mesh.comm.size == 1
         self._vector = la.vector(self._map, self._block)
         self._buffer = self._vector.array

@@ -1,7 +1,7 @@
 """The interface of the history engines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,12 @@ from fracdolfinx.temporal.derivatives import Order
 from fracdolfinx.temporal.grid import TimeGrid
 from fracdolfinx.temporal.kernels import Kernel
 
+# Legendre coefficients, each with a value per unknown. The first is the increment of u.
+Slopes = Sequence[Array] | Array
+
 _POINTS_PER_CHUNK = 8192
+# The share of its interval in which a jump enters the history.
+_INSTANT = 1e-12
 _ITSELF = np.ones((1, 1))
 
 
@@ -105,11 +110,16 @@ class Engine(ABC):
         """About how many numbers it will hold for each unknown."""
 
     @abstractmethod
-    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
-        """Take the next interval, on which the slope is (increment + quadratic ξ)/width.
+    def push(self, width: float, slopes: Slopes) -> None:
+        """Take the next interval, on which u′ = Σ_k slopes_k P_k(ξ)/width for ξ in [−1, 1].
 
         The engine may hold on to the arrays, so the caller leaves them as they are.
         """
+
+    def push_jump(self, width: float, increment: Array) -> None:
+        """Take an interval at whose start u jumps, and then stays."""
+        self.push(_INSTANT * width, (increment,))
+        self.push(width, (np.zeros_like(increment),))
 
     @abstractmethod
     def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:

@@ -18,7 +18,7 @@ from scipy.special import factorial
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
-from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled
+from fracdolfinx.history.engine import Engine, Sampler, Slopes, Workload, sampled
 from fracdolfinx.history.loops import taylor_sum
 from fracdolfinx.temporal.derivatives import Mixture, Order
 from fracdolfinx.temporal.kernels import Kernel
@@ -102,9 +102,9 @@ class DivideAndConquer(Engine):
         terms = expansion_terms(workload.orders, steps, workload.tolerance)
         return steps + terms * window_length(steps)
 
-    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
+    def push(self, width: float, slopes: Slopes) -> None:
         """See `Engine.push`."""
-        self._increments[self._count] = increment
+        self._increments[self._count] = slopes[0]
         self._count += 1
         self._sums = None
         if self._count % _LEAF == 0:

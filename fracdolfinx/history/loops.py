@@ -8,7 +8,8 @@ from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.compiled import compiled, entry
 from fracdolfinx.temporal.exponentials import FUSED_POWERS
 
-_BLOCK = 8192
+_BLOCK, _SMALL_BLOCK = 8192, 512
+_SERIES_UP_TO = 6.0
 
 
 @compiled
@@ -61,6 +62,47 @@ def recurrence(
             series = 1 + a / 10 * (1 + a / 28 * (1 + a / 54 * (1 + a / 88)))
             factors[j, 2] = math.sqrt(decay) * z / 6 * series
     return factors
+
+
+@compiled
+def legendre_gains(z: Array, count: int) -> tuple[Array, Array]:
+    """e^{−z}, and (1/2) ∫ e^{−z (1 − ξ)/2} P_k(ξ) dξ = e^{−z/2} i_k(z/2) for each z and k < count.
+
+    i_k is the modified spherical Bessel function. Its recurrence is stable upwards for a large z,
+    and its series has no cancellation.
+    """
+    gains = np.empty((len(z), count))
+    for j in range(len(z)):
+        x = z[j] / 2
+        if x > _SERIES_UP_TO:
+            below, gains[j, 0] = (1 + math.exp(-z[j])) / z[j], -math.expm1(-z[j]) / z[j]
+            for k in range(1, count):
+                gains[j, k], below = below - (2 * k - 1) / x * gains[j, k - 1], gains[j, k - 1]
+            continue
+        leading = math.exp(-x)
+        for k in range(count):
+            term, total, m = 1.0, 1.0, 0
+            while term > 1e-17 * total:
+                m += 1
+                term *= x * x / (2 * m * (2 * k + 2 * m + 1))
+                total += term
+            gains[j, k] = leading * total
+            leading *= x / (2 * k + 3)
+    return np.exp(-z), gains
+
+
+@compiled
+def absorb(modes: Array, decays: Array, gains: Array, slopes: Array) -> None:
+    """modes_j = decays_j modes_j + Σ_k gains_jk slopes_k."""
+    for lo in range(0, modes.shape[1], _SMALL_BLOCK):
+        for j in range(len(modes)):
+            mode, decay = modes[j, lo : lo + _SMALL_BLOCK], decays[j]
+            for i in range(len(mode)):
+                mode[i] *= decay
+            for k in range(len(slopes)):
+                slope, gain = slopes[k, lo:], gains[j, k]
+                for i in range(len(mode)):
+                    mode[i] += gain * slope[i]
 
 
 @compiled

@@ -6,13 +6,15 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.snapshots import Snapshot
-from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled, with_rows
-from fracdolfinx.history.loops import mode_weights, recurrence, sweep
+from fracdolfinx.history.engine import Engine, Sampler, Slopes, Workload, sampled, with_rows
+from fracdolfinx.history.loops import absorb, legendre_gains, mode_weights, recurrence, sweep
 from fracdolfinx.temporal.derivatives import Mixture, Order
 from fracdolfinx.temporal.exponentials import Exponentials
 
 _NONE = np.empty(0)
 _ONE = np.ones(1)
+# The pass that sums the modes can add an interval with this many slopes on its way.
+_FUSED_SLOPES = 2
 
 
 class ExponentialModes(Engine):
@@ -25,14 +27,13 @@ class ExponentialModes(Engine):
     def __init__(self, size: int, workload: Workload) -> None:
         self._sum = _exponentials(workload)
         self._span = span = self._sum.span
-        self._modes = np.zeros((0, size))
+        self._modes, self._size = np.zeros((0, size)), size
         self._rates = _NONE
         self._live, self._counted = 0, (0.0, 0)
         # The last interval waits for the next question, so that one pass serves both.
         self._waiting = False
         self._width = span
-        self._increment = np.zeros(size)
-        self._quadratic = _NONE
+        self._slopes: Slopes = (np.zeros(size),)
 
     @staticmethod
     def values_per_unknown(workload: Workload) -> int:
@@ -40,13 +41,12 @@ class ExponentialModes(Engine):
         grid = workload.grid
         return _exponentials(workload).unit.count(grid.widths.min() / grid.elapsed[-1])
 
-    def push(self, width: float, increment: Array, quadratic: Array | None) -> None:
+    def push(self, width: float, slopes: Slopes) -> None:
         """See `Engine.push`."""
         if self._waiting or self._count(width) > self._live:
             self._catch_up(width)
         self._waiting = True
-        self._width, self._increment = width, increment
-        self._quadratic = _NONE if quadratic is None else quadratic
+        self._width, self._slopes = width, slopes
 
     def history(self, order: Order, lag: float, sampler: Sampler | None) -> Array:
         """See `Engine.history`."""
@@ -55,7 +55,7 @@ class ExponentialModes(Engine):
             orders, shares = order if isinstance(order, Mixture) else (np.array([order]), _ONE)
             factors = self._factors(lag)
             factors[:, 3] *= mode_weights(orders, shares, table, self._span, len(factors))
-            return sampled(self._sweep(factors, _NONE, np.empty_like(self._increment)), sampler)
+            return sampled(self._sweep(factors, _NONE, np.empty(self._size)), sampler)
         out = order * -math.log(self._span)
         np.exp(out, out=out)
         if sampler is None:
@@ -80,25 +80,34 @@ class ExponentialModes(Engine):
         if count > len(self._modes):
             self._modes = with_rows(self._modes, count, spare=2)
             self._rates = self._sum.rates(len(self._modes))
-        first, curved = 0 if self._waiting else self._live, len(self._quadratic) > 0
-        return recurrence(self._rates[:count], self._width, curved, first, self._live, lag)
+        first, rates = 0 if self._waiting else self._live, self._rates[:count]
+        if len(self._slopes) > _FUSED_SLOPES and first < count:
+            self._absorb(first, count)
+            first = count
+        return recurrence(rates, self._width, len(self._slopes) > 1, first, self._live, lag)
+
+    def _absorb(self, first: int, count: int) -> None:
+        """Add the last interval to these modes in a pass of its own."""
+        decays, gains = legendre_gains(self._rates[first:count] * self._width, len(self._slopes))
+        decays[max(0, self._live - first) :] = 0.0
+        absorb(self._modes[first:count], decays, gains, np.asarray(self._slopes))
 
     def _catch_up(self, lag: float) -> None:
-        self._sweep(self._factors(lag), _NONE, np.empty_like(self._increment))
+        self._sweep(self._factors(lag), _NONE, np.empty(self._size))
 
     def _sweep(self, factors: Array, order: Array, out: Array) -> Array:
-        quadratic = self._quadratic if len(self._quadratic) else self._increment
-        sweep(self._modes, factors, self._increment, quadratic, order, self._sum.unit.table, out)
+        increment, quadratic = self._slopes[0], self._slopes[min(1, len(self._slopes) - 1)]
+        sweep(self._modes, factors, increment, quadratic, order, self._sum.unit.table, out)
         self._live = len(factors) if self._waiting else max(len(factors), self._live)
         self._waiting = False
         return out
 
     def snapshot(self) -> Snapshot:
         """See `Engine.snapshot`."""
-        quadratic = self._quadratic if len(self._quadratic) else np.zeros_like(self._increment)
+        padding = [np.zeros(self._size)] * (_FUSED_SLOPES - len(self._slopes))
         return {
             "modes": self._modes[: self._live],
-            "interval": np.array([self._increment, quadratic]),
+            "interval": np.array([*self._slopes, *padding]),
             "width": self._width,
             "waiting": self._waiting,
         }
@@ -109,7 +118,7 @@ class ExponentialModes(Engine):
         self._live = len(self._modes)
         if self._live:
             self._rates = self._sum.rates(self._live)
-        self._increment, self._quadratic = np.ascontiguousarray(snapshot["interval"])
+        self._slopes = np.ascontiguousarray(snapshot["interval"])
         self._width, self._waiting = float(snapshot["width"]), bool(snapshot["waiting"])
 
 

@@ -34,6 +34,8 @@ from fracdolfinx.steppers.setup import Grid
 
 MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000
+# Adaptive steps that suit the starting values may not suit the best ones.
+_SEARCHES = 2
 
 
 class FitWarning(UserWarning):
@@ -60,7 +62,9 @@ def fit(
     Args:
         model: A model whose expression strings use the parameters; or a function from a
             dict of their values to a model, always on the same mesh.
-        grid: The time levels. Automatic grading and adaptive steps are settled at the start.
+        grid: The time levels. Automatic grading and adaptive steps are settled at the start. If
+            `check_grid` finds that those steps miss their tolerance at the best values, they are
+            settled there, and the search goes on.
         data: The measurements.
         parameters: The (low, high) of each parameter to fit. No trial leaves them.
         start: Starting values, by default those of `model.parameters`. A function needs them.
@@ -96,7 +100,6 @@ def fit(
     forward = Forward(model, grid, method, data, first, path)
     # Below 1e-12, rounding over many steps outweighs the solver's tolerance.
     noise = float(np.clip(method.solver.get("ksp_rtol", DEFAULT_RTOL), 1e-12, 1e-6))
-    misfit = Misfit(forward, data, residuals, np.transpose(list(bounds.values())), noise)
     history: list[Iterate] = []
     predictions: list[Array] = []
 
@@ -109,21 +112,26 @@ def fit(
         if monitor is not None:
             monitor(history[-1])
 
+    shift, unchecked = {}, []
     try:
-        search = Search(misfit, _first_point(misfit, first), max_iterations, record)
-        converged, message = search.run(optimiser)
+        for searches_left in reversed(range(_SEARCHES)):
+            misfit = Misfit(forward, data, residuals, np.transpose(list(bounds.values())), noise)
+            search = Search(misfit, _first_point(misfit, first), max_iterations, record)
+            converged, message = search.run(optimiser)
+            best, remaining = search.best, search.remaining()
+            # At a turning point the linear model says nothing of where the minimum would move.
+            settled, first = converged and message != TURNING_POINT, named(best.values)
+            if check_grid and settled:
+                try:
+                    finer = forward(best.values, halved(forward.grid))
+                    if searches_left and forward.resettle(best.values, predictions[0], finer):
+                        continue
+                    shift = named(search.remaining(misfit.of(finer)) - remaining)
+                except (InputError, SolverError) as error:
+                    unchecked = [f"the time grid could not be checked with halved steps: {error}"]
+            break
     finally:
         forward.rewind()
-    best, remaining = search.best, search.remaining()
-    shift, unchecked = {}, []
-    # At a turning point the linear model says nothing of where the minimum would move.
-    settled = converged and message != TURNING_POINT
-    if check_grid and settled:
-        try:
-            finer = misfit.of(forward(best.values, halved(forward.grid)))
-            shift = named(search.remaining(finer) - remaining)
-        except (InputError, SolverError) as error:
-            unchecked.append(f"the time grid could not be checked with halved steps: {error}")
     misses = misfit.misses(predictions[0])
     curvature, scatter = _information(best, misses, data, misfit.scatter)
     errors = curvature.unit_errors()
@@ -149,7 +157,7 @@ def fit(
         optimiser=optimiser,
         model=forward.model(best.values),
         grid=forward.grid,
-        method=method,
+        method=forward.method,
         comm=forward.comm,
     )
     target = best.moved(remaining) if settled else best.values

@@ -17,10 +17,10 @@ from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.transport import UNIT_STIFFNESS
-from fracdolfinx.steppers.setup import Grid, start
+from fracdolfinx.steppers.setup import Grid, settled, start
 from fracdolfinx.steppers.solve import solve
 from fracdolfinx.stepping.run import Run
-from fracdolfinx.temporal.grid import AutoGradedGrid, TimeGrid
+from fracdolfinx.temporal.grid import AdaptiveGrid, AutoGradedGrid, TimeGrid
 
 Builder = Callable[[dict[str, float]], Model]
 _NEARBY = 0.05
@@ -34,10 +34,11 @@ class Forward:
     """Runs trials. Every method is collective.
 
     A grid that adapted to each trial would make the misfit jump between neighbouring values, so
-    its levels are settled once, at the starting values.
+    its levels are settled at the starting values, and change only between searches.
 
     Attributes:
         grid: The time levels of every trial.
+        method: With the scheme of every trial.
         trials: How many runs there have been.
         comm: The ranks that share the mesh.
     """
@@ -54,9 +55,10 @@ class Forward:
         if not isinstance(grid, Grid):
             raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
         require_within(data, grid.start, grid.end)
-        self._given, self._method, self._data = model, method, data
+        self._given, self._data = model, data
         self._names, self._component = list(first), component
         self._first = made = self._build(dict(first))
+        self.method = method = settled(method, made, grid)
         self._initial = None if isinstance(made, Diffusion) else (made.u, made.u.x.array.copy())
         self._examined = np.full(len(first), np.nan)
         self._cache = SetupCache()
@@ -67,9 +69,21 @@ class Forward:
             run = start(made, grid, method)
             run.close()
             grid = run.controller.grid
-        if not isinstance(grid, TimeGrid):
-            grid = TimeGrid(np.unique(solve(made, grid, method=method).times))
-        self.grid = grid
+        self._adaptive = grid if isinstance(grid, AdaptiveGrid) else None
+        self.grid = grid if isinstance(grid, TimeGrid) else self._levels_for(made)
+
+    def _levels_for(self, model: Model) -> TimeGrid:
+        assert self._adaptive is not None
+        return TimeGrid(np.unique(solve(model, self._adaptive, method=self.method).times))
+
+    def resettle(self, values: Array, predicted: Array, finer: Array) -> bool:
+        """Adapt the levels to these values, if halved steps show that they miss the tolerance."""
+        error, size = np.abs(predicted - finer).max(), np.abs(finer).max()
+        if self._adaptive is None or error <= self._adaptive.tolerance * size:
+            return False
+        self.grid, self.trials = self._levels_for(self.model(values)), self.trials + 1
+        self._cache.forget(but=UNIT_STIFFNESS)
+        return True
 
     def _build(self, values: dict[str, float]) -> Model:
         if isinstance(self._given, Model):
@@ -105,7 +119,11 @@ class Forward:
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
             self._examined = values.copy()
             self._cache.forget(but=UNIT_STIFFNESS)
-        return start(model, grid, self._method, warns=self.trials == 1, cache=self._cache)
+        run = start(model, grid, self.method, warns=self.trials == 1, cache=self._cache)
+        # A change of scheme would make the misfit jump too.
+        if not self.method.names_scheme:
+            self.method = replace(self.method, scheme=run.stepper.scheme.name)
+        return run
 
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
         """What the model predicts for each measurement."""
@@ -123,7 +141,7 @@ class Forward:
             if self._observer is None or self._nodes.moved():
                 self._observer = Observer(V, self._data, self._component)
                 self._nodes = NodeWatch(V.mesh)
-            return self._observer(grid, chain([initial], states))
+            return self._observer(run, chain([initial], states))
 
 
 def halved(grid: TimeGrid) -> TimeGrid:

@@ -12,7 +12,8 @@ from fracdolfinx.core.errors import InputError, require_count
 from fracdolfinx.fem.probes import locate
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.mesh.points import tabulate
-from fracdolfinx.stepping.run import State
+from fracdolfinx.schemes.collocation import polynomial_at
+from fracdolfinx.stepping.run import Run, State
 from fracdolfinx.temporal.grid import TimeGrid
 
 # Of the run's length: a time that was printed with ten digits still belongs to the run.
@@ -60,8 +61,8 @@ class Observer:
             return f"probe {data.probe[i]!r} ({data.origin(i)})"
         return f"{data.origin(i)}: the point"
 
-    def _schedule(self, grid: TimeGrid) -> None:
-        """Each value takes the two levels around its time, with the weights of a straight line."""
+    def _schedule(self, grid: TimeGrid, nodes: tuple[float, ...]) -> None:
+        """Each value takes the levels around its time, and the bend of any polynomial between."""
         elapsed = np.clip(self._data.t - grid.start, 0, grid.elapsed[-1])
         after = np.searchsorted(grid.elapsed, elapsed).clip(1)
         share = ((elapsed - grid.elapsed[after - 1]) / np.diff(grid.elapsed)[after - 1])[self._mine]
@@ -69,7 +70,10 @@ class Observer:
         order = np.argsort(levels, kind="stable")
         entries = np.tile(np.arange(len(self._mine)), 2)[order]
         self._weights = np.concatenate([1 - share, share])[order, None] * self._basis[entries]
+        bends = polynomial_at(nodes).at(share) - np.outer(share, np.eye(len(nodes))[-1])
+        self._bends = np.concatenate([0 * bends, bends])[order]
         self._sources, self._targets = self._unknowns[entries], self._mine[entries]
+        self._bases = self._basis[entries]
         distinct, begins, counts = np.unique(levels[order], return_index=True, return_counts=True)
         ends = begins + counts
         self._slices = dict(
@@ -77,17 +81,21 @@ class Observer:
         )
         self._grid, self._last = grid, int(after.max())
 
-    def __call__(self, grid: TimeGrid, states: Iterable[State]) -> Array:
+    def __call__(self, run: Run, states: Iterable[State]) -> Array:
         """The value for each measurement, on every rank. States after the last are not drawn."""
-        if grid is not self._grid:
-            self._schedule(grid)
+        if run.controller.grid is not self._grid:
+            self._schedule(run.controller.grid, run.stepper.scheme.nodes)
         readings = np.empty(self._sources.shape)
+        stages = np.zeros((self._bends.shape[1], *self._sources.shape))
         for state in states:
             if (entries := self._slices.get(state.step)) is not None:
                 readings[entries] = state.u.x.array[self._sources[entries]]
+                if run.is_dense and state.step:
+                    stages[:, entries] = run.stepper.increments[:, self._sources[entries]]
             if state.step == self._last:
                 break
+        bent = np.einsum("es,sek,ek->e", self._bends, stages, self._bases)
         values = np.zeros(len(self._data))
-        np.add.at(values, self._targets, (readings * self._weights).sum(axis=1))
+        np.add.at(values, self._targets, (readings * self._weights).sum(axis=1) + bent)
         self._comm.Allreduce(MPI.IN_PLACE, values)
         return values

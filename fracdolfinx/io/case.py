@@ -22,9 +22,9 @@ from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
-from fracdolfinx.steppers.setup import Grid
+from fracdolfinx.steppers.setup import Grid, settled
 from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
-from fracdolfinx.temporal.grid import TimeGrid, require_span
+from fracdolfinx.temporal.grid import AdaptiveGrid, TimeGrid, require_span
 
 _DERIVATIVES = {"caputo": Caputo, "riemann-liouville": RiemannLiouville, "hadamard": Hadamard}
 _CONDITIONS = {"value": Dirichlet, "flux": Flux, "transfer": Transfer, "inflow": Inflow}
@@ -43,6 +43,7 @@ class Case:
         fields: How many snapshots to write.
         plots: Whether to draw pictures.
         checkpoint_every: Steps between checkpoints, or None.
+        snapshots: With adaptive steps and dense output, the times of snapshots that need no level.
     """
 
     path: Path
@@ -54,6 +55,7 @@ class Case:
     fields: int
     plots: bool
     checkpoint_every: int | None
+    snapshots: Sequence[float] = ()
 
     def changed(self, changes: Mapping[str, Any]) -> "Case":
         """The case with dotted keys set. The mesh is reused unless they may touch it."""
@@ -122,7 +124,14 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
     model = Diffusion(
         domain, **equation, boundary=boundary, wells=wells, degree=degree, parameters=parameters
     )
-    return Case(path, settings, model, grid, method, probes, fields, plots, every or None)
+    snapshots: list[float] = []
+    if isinstance(grid, AdaptiveGrid) and settled(method, model, grid).formula.stages > 1:
+        levels = _grid(time, 0)
+        snapshots = sorted(set(grid.outputs) - set(getattr(levels, "outputs", ())))
+        grid = levels
+    return Case(
+        path, settings, model, grid, method, probes, fields, plots, every or None, tuple(snapshots)
+    )
 
 
 def _required(table: Settings, key: str, name: str) -> Any:

@@ -75,9 +75,9 @@ class FieldWriter:
         """Give up the room that the index keeps for more snapshots."""
         on_root(self._space.comm, self._collection.trim)
 
-    def write(self, state: State) -> None:
-        """Add a snapshot."""
-        comm, stem = self._space.comm, f"u_{state.step:06d}"
+    def write(self, state: State, within: int = 0) -> None:
+        """Add a level's snapshot, or the one of this number `within` the step that led to it."""
+        comm, stem = self._space.comm, f"u_{state.step:06d}" + (f"-{within:05d}" if within else "")
         pieces = (
             [f"{stem}_p{rank}.vtu" for rank in range(comm.size)]
             if comm.size > 1
@@ -143,9 +143,9 @@ def _equispaced(space: Space) -> tuple[Points, Callable[[Array], Array]]:
     return nodes, lambda u: (u[unknowns] @ basis.T)[cell, which]
 
 
-def _step_of(name: str) -> int:
+def _step_of(name: str) -> float:
     match = re.fullmatch(SNAPSHOT, name.removeprefix("fields/"))
-    return int(match[1]) if match else -1
+    return int(match[1]) - 0.5 * bool(match[2]) if match else -1
 
 
 def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:

@@ -16,7 +16,7 @@ from fracdolfinx.io.locks import lock_beside, locked
 
 CHECKPOINT = "checkpoint.npz"
 CASE_AS_RUN = "case-as-run.toml"
-SNAPSHOT = r"u_(\d{6,})(?:_p\d+)?\.p?vtu"
+SNAPSHOT = r"u_(\d{6,})(-\d+)?(?:_p\d+)?\.p?vtu"
 _PARTIAL = ".partial"
 _LOCK = lock_beside(Path("fracdolfinx")).name
 # What a killed run leaves of its locks is not a result.

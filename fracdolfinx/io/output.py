@@ -1,5 +1,6 @@
 """Running a case into an output folder."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from itertools import chain
@@ -16,7 +17,8 @@ from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
 from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
-from fracdolfinx.steppers.setup import start
+from fracdolfinx.schemes.registry import SCHEMES
+from fracdolfinx.steppers.setup import settled, start
 from fracdolfinx.stepping.fixed import FixedController
 from fracdolfinx.stepping.progress import with_progress
 from fracdolfinx.stepping.run import Run, State
@@ -32,8 +34,11 @@ def run_case(
     comm = case.model.domain.comm
     folders.require_unused(folder, comm, force or resume, "--resume to continue them, ")
     continuing = resume and on_root(comm, lambda: _can_continue(case, folder, force))
-    run = start(case.model, case.grid, case.method, case.probes, repeats=True)
     checkpoint = Checkpoint(folder / folders.CHECKPOINT, case.checkpoint_every, resume=True)
+    stored = checkpoint.stored_scheme(comm) if continuing and not case.method.names_scheme else None
+    if stored in SCHEMES and stored != settled(case.method, case.model, case.grid).scheme:
+        case = case.changed({"method.scheme": stored})
+    run = start(case.model, case.grid, case.method, case.probes, repeats=True)
     try:
         if not continuing:
             folders.prepare(folder, comm, force or resume)
@@ -47,7 +52,9 @@ def run_case(
     if case.plots:
         plot_field(case.model.domain, result.u, result.times[-1], folder / "u.png")
     if case.plots and result.probes:
-        on_root(comm, lambda: plot_probes(result.times, result.probes, folder / "probes.png"))
+        times, readings = run.record.curves()
+        curves = dict(zip(result.probes, readings.T, strict=True))
+        on_root(comm, lambda: plot_probes(times, curves, folder / "probes.png"))
     # Last, so that a summary means a whole run.
     on_root(comm, lambda: write_json(folder / "summary.json", summary))
     return summary
@@ -84,11 +91,22 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
             # Adaptive steps that missed their tolerance begin again, and so do the files.
             if state is first or state.step == 0:
                 with together(comm):
-                    table = None if comm.rank else ProbeTable(folder / "probes.csv", run)
+                    table = (
+                        None
+                        if comm.rank
+                        else ProbeTable(folder / "probes.csv", run, case.snapshots)
+                    )
                 fields = FieldWriter(folder, case.model, state) if case.fields else None
             with together(comm):
                 if table is not None:
                     table.extend(now=run.controller.finished)
+            if fields is not None and state is not first and state.step and run.is_dense:
+                begin, end = run.record.times[-2:]
+                within = case.snapshots[
+                    bisect_right(case.snapshots, begin) : bisect_left(case.snapshots, end)
+                ]
+                for number, t in enumerate(within, 1):
+                    fields.write(run.within_step(t), number)
             if fields is not None and (run.controller.finished or is_due(state)):
                 fields.write(state)
     except (InputError, SolverError, Interrupted):
@@ -106,5 +124,5 @@ def _schedule(case: Case, run: Run) -> Callable[[State], bool]:
     if isinstance(run.controller, FixedController):
         steps = set(np.linspace(run.controller.grid.steps, 0, case.fields).round().tolist())
         return lambda state: state.step in steps
-    times = set(getattr(case.grid, "outputs", ()))
+    times = {*getattr(case.grid, "outputs", ()), *case.snapshots}
     return lambda state: state.t in times or (state.step == 0 and case.fields > 1)

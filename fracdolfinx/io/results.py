@@ -8,7 +8,8 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +37,13 @@ def csv_text(name: str) -> str:
 
 
 class ProbeTable:
-    """`probes.csv`, growing with the run. For one rank; it starts with all the levels so far."""
+    """`probes.csv`, growing with the run. For one rank; it starts with all the levels so far.
 
-    def __init__(self, path: Path, run: Run) -> None:
+    A scheme with dense output adds rows where the curves bend, and `also` at these times.
+    """
+
+    def __init__(self, path: Path, run: Run, also: Sequence[float] = ()) -> None:
+        self._also = also
         self._path, self._run, self._written, self._when = path, run, 0, time.monotonic()
         header = io.StringIO()
         # With both characters in the terminator, csv quotes a name that holds either.
@@ -56,8 +61,8 @@ class ProbeTable:
             self._when = time.monotonic()
 
     def _new_lines(self) -> Iterator[bytes]:
-        rows = np.column_stack(self._run.rows(self._written))
-        self._written += len(rows)
+        rows = np.column_stack(self._run.record.curves(self._written, self._also))
+        self._written = len(self._run.record.times)
         return (f"{','.join(map(repr, row.tolist()))}\n".encode() for row in rows)
 
 
@@ -89,7 +94,7 @@ def summarise(case: Case, result: Result) -> dict[str, Any]:
         "rejected": result.rejected,
         "ranks": comm.size,
         "measure": space.integral(np.ones(space.size)),
-        "scheme": case.method.scheme,
+        "scheme": result.scheme,
         "history": result.history,
         "coefficients": result.coefficients,
         "quadrature_cells": result.quadrature_cells,
@@ -99,6 +104,8 @@ def summarise(case: Case, result: Result) -> dict[str, Any]:
         "integral_final": result.integral_final,
         "balance": result.balance,
     }
+    if (stages := replace(case.method, scheme=result.scheme).formula.stages) > 1:
+        summary["stages"] = stages
     if result.time_error_estimate is not None:
         summary["time_error_estimate"] = result.time_error_estimate
     if result.errors is not None:

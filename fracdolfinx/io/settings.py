@@ -16,7 +16,10 @@ from fracdolfinx.models.method import Method
 Settings = dict[str, Any]
 MAX_BYTES = 2**20
 
-_EQUATION = ("storage", "diffusivity", "velocity", "reaction", "source", "initial", "exact")
+_EQUATION = (
+    *("storage", "inertia", "diffusivity", "velocity", "reaction", "source"),
+    *("initial", "initial_rate", "exact"),
+)
 # None stands for a table whose keys are checked by whatever uses it.
 _KEYS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
@@ -31,6 +34,12 @@ _KEYS: dict[str, tuple[str, ...] | None] = {
     "solver": None,
     "output": ("probes", "fields", "plots", "checkpoint_every"),
     "fit": None,
+}
+# The ways to give the time levels. An override that picks one replaces the file's.
+_REPLACED = {
+    "time.steps": ("tolerance",),
+    "time.points": ("tolerance",),
+    "time.tolerance": ("steps", "grading", "ratio"),
 }
 _REPEATED = ("equation.memory", "boundary", "well")
 
@@ -82,6 +91,10 @@ def parse_override(text: str) -> tuple[str, Any]:
 def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     """A copy with dotted keys set, or removed by None. Repeated tables count from 0."""
     settings = copy.deepcopy(settings)
+    if isinstance(time := settings.get("time"), dict):
+        picked = [key for key in _REPLACED if changes.get(key) is not None]
+        for name in (name for key in picked for name in _REPLACED[key]):
+            time.pop(name, None)
     for key, value in changes.items():
         *path, last = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
         if path == ["parameters"] and last not in (known := settings.get("parameters", {})):
@@ -101,9 +114,10 @@ def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
                     f"cannot set {key}: there is no entry '{part}'; entries count from 0"
                 )
             if i == len(path) and value is None:
-                if isinstance(node, dict) and index not in node:
+                if not isinstance(node, dict) or index in node:
+                    del node[index]
+                elif index not in (_KEYS.get(".".join(path)) or ()):
                     raise InputError(f"cannot remove {key}: the case does not set it")
-                del node[index]
             elif i == len(path):
                 node[index] = value
             else:

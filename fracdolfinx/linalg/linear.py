@@ -24,6 +24,11 @@ _FACTORISE_UP_TO = {1: math.inf, 2: 300_000, 3: 4_000}
 _ITERATIONS = {"jacobi": 300, "multigrid": 100, "incomplete": 1000, "direct": 30, "pivoting": 30}
 
 
+def solver_tolerance(time_tolerance: float | None) -> float:
+    """The rtol that stays well below the error which adaptive steps aim at."""
+    return min(DEFAULT_RTOL, 0.1 * (time_tolerance or 1.0))
+
+
 class LinearSolver:
     """Solves with one matrix whose values change from step to step. All methods are collective.
 
@@ -66,11 +71,20 @@ class LinearSolver:
         """Whether each new matrix is factorised, or may be, as the user's options have it."""
         return self._custom or (self.method in ("direct", "pivoting") and self._dim == 1)
 
+    @property
+    def is_checked(self) -> bool:
+        """Whether the user's options may make the preconditioner anything."""
+        return self._checked is not None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a stiff matrix of this size is factorised."""
+        return self._matrix.getSize()[0] <= _FACTORISE_UP_TO[self._dim]
+
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """The matrix has changed much: pick the method for it, and rebuild the preconditioner."""
-        small = self._matrix.getSize()[0] <= _FACTORISE_UP_TO[self._dim]
         rung = max(self._floor, int(stiff))
-        method = "direct" if small and 0 < rung < _LADDER.index("direct") else _LADDER[rung]
+        method = "direct" if self.is_small and 0 < rung < _LADDER.index("direct") else _LADDER[rung]
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
         self._outdated, self._stiff = True, stiff
@@ -90,6 +104,11 @@ class LinearSolver:
                 raise self._error(failure)
             self._floor = _LADDER.index(self.method) + 1
             self.choose(True, False)
+
+    def precondition(self, rhs: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply the preconditioner of the last solve, unless `is_checked`."""
+        assert self._ksp is not None
+        self._ksp.getPC().apply(rhs, x)
 
     def _error(self, failure: str) -> SolverError:
         advice = "; change the solver options, or leave them out" if self._checked else ""

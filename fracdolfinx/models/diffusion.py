@@ -1,5 +1,6 @@
 """The model equation."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
@@ -16,14 +17,14 @@ from fracdolfinx.core.errors import InputError, brief, require_count, require_nu
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.operators.boundaries import Condition, Inflow, Well, assign_facets
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
-from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
+from fracdolfinx.temporal.derivatives import MAX_ORDER, Coefficient, Derivative, DistributedOrder
 
 MAX_TERMS, MAX_WELLS, MAX_CONDITIONS = 200, 10_000, 1_000
 
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """s u_t + Σ_i w_i D^{γ_i} u + ∇·(v u) − ∇·(K∇u) + r u + ν (−Δ)^{α/2} u = f.
+    """m u_tt + s u_t + Σ_i w_i D^{γ_i} u + ∇·(v u) − ∇·(K∇u) + r u + ν (−Δ)^{α/2} u = f.
 
     A coefficient is a number, a function `(x, t)` with x of shape (3, n), a UFL expression, a
     `fem.Function`, an expression string, or a dict from region to any of these. Building the
@@ -33,11 +34,14 @@ class Diffusion:
         domain: A `Domain`, or a bare DOLFINx mesh.
         memory: The terms w D^γ u: one derivative, or several.
         storage: s. It is 1 in the mobile-immobile model and 0 in pure subdiffusion.
+        inertia: m.
         diffusivity: K: a scalar, a list with its diagonal, or a symmetric matrix.
         velocity: v.
         reaction: r. As a string, or as a function `(x, t, u)`, it may depend on u.
         source: f, which may depend on u likewise. "manufactured" derives it from `exact`.
         initial: u at the start; a function may take x alone. By default `exact`, or else 0.
+        initial_rate: u_t at the start, with inertia or an order above 1. By default 0; but without
+            `initial`, that of an `exact` string.
         boundary: Conditions by boundary name, number, or a tuple of them. A boundary that is not
             listed has no diffusive flux.
         wells: Point sources and sinks.
@@ -52,11 +56,13 @@ class Diffusion:
     _: KW_ONLY
     memory: Derivative | Sequence[Derivative] | None = ()
     storage: Coefficient = 1.0
+    inertia: Coefficient = 0.0
     diffusivity: Coefficient = 1.0
     velocity: Coefficient = None
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
     initial: Coefficient = None
+    initial_rate: Coefficient = None
     boundary: Mapping[Any, Condition] = field(default_factory=dict)
     wells: Sequence[Well] = ()
     fractional_laplacian: FractionalLaplacian | None = None
@@ -107,24 +113,37 @@ class Diffusion:
         """What this model's coefficients may refer to."""
         return Scope(self.domain, self.parameters, self.time, start)
 
-    def quantities(self, start: float | None = None) -> dict[str, Quantity]:
-        """The coefficients inside the domain by role; memory term i has order{i} and weight{i}."""
+    @property
+    def has_inertia(self) -> bool:
+        """Whether m may differ from 0."""
+        return not _is_zero(self.inertia)
+
+    def quantities(self, start: float | None = None, if_above: str = "") -> dict[str, Quantity]:
+        """The coefficients inside the domain by role; memory term i has order{i} and weight{i}.
+
+        With the advice `if_above`, orders are held to 1.
+        """
         scope, dim, found = self.scope(start), self.domain.dim, {}
         shapes: dict[str, list[Shape]] = {"diffusivity": [(), (dim, dim)], "velocity": [(dim,)]}
 
         def add(role: str, value: Coefficient, within: Scope = scope, name: str = "") -> None:
             made = within.field(name or role, value, shapes.get(role))
-            found[role] = Quantity(name or role, made, *_RANGES.get(role.rstrip("0123456789"), ()))
+            low, high = _RANGES.get(role.rstrip("0123456789"), (-math.inf, math.inf))
+            found[role] = Quantity(name or role, made, low, high)
             if isinstance(value, int | float):
-                require_number(name or role, value, found[role].low, found[role].high)
+                require_number(name or role, value, low, high)
 
         add("storage", self.storage)
+        if self.has_inertia:
+            add("inertia", self.inertia)
         add("diffusivity", self.diffusivity)
         for i, term in enumerate(terms := self.terms):
             which = f" of memory term {i + 1}" if len(terms) > 1 else ""
             add(f"weight{i}", term.weight, name=f"weight{which}")
             if not isinstance(term.order, DistributedOrder):
                 add(f"order{i}", term.order, name=f"order{which}")
+                if if_above:
+                    found[f"order{i}"] = replace(found[f"order{i}"], high=1.0, if_above=if_above)
         if not _is_zero(self.velocity):
             add("velocity", self.velocity)
         if not _is_zero(self.reaction):
@@ -140,6 +159,8 @@ class Diffusion:
             add("initial", self.initial, replace(scope, timeless=True))
         else:
             add("initial", 0.0 if self.exact is None else self.exact)
+        if self.initial_rate is not None:
+            add("initial_rate", self.initial_rate, replace(scope, timeless=True))
         return found
 
 
@@ -149,7 +170,8 @@ _KINDS: dict[str, Any] = {
     "fractional_laplacian": FractionalLaplacian | None,
     "time": fem.Constant | None,
 }
-_RANGES = {"storage": (0.0,), "diffusivity": (0.0,), "weight": (0.0,), "order": (0.0, 1.0)}
+_RANGES = {"order": (0.0, MAX_ORDER)}
+_RANGES |= dict.fromkeys(("storage", "inertia", "diffusivity", "weight"), (0.0, math.inf))
 
 
 def _several(name: str, value: Any, kind: type) -> tuple[Any, ...]:

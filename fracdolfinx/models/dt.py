@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracdolfinx.core.errors import InputError, brief
-from fracdolfinx.temporal.derivatives import Derivative
+from fracdolfinx.temporal.derivatives import Caputo, Derivative
 
 
 class TimeDerivative(ufl.Coefficient):
@@ -41,13 +41,18 @@ class TimeDerivative(ufl.Coefficient):
     x = _cpp_object
 
 
-def Dt(expression: Expr, derivative: Derivative | None = None) -> Expr:
+def Dt(expression: Expr, derivative: Derivative | int | None = None) -> Expr:
     """A time derivative, for the form of a `VariationalProblem`.
 
     Args:
         expression: The unknown, or any expression in it: `u[0]`, `grad(u)`, `u**2`.
         derivative: `Caputo`, `RiemannLiouville` or `Hadamard`. Without one, this is ∂/∂t.
+            `Dt(u, 2)` and `Dt(Dt(u))` are ∂²/∂t².
     """
+    if type(derivative) is int and derivative in (1, 2):
+        derivative = None if derivative == 1 else Caputo(2.0)
+    if isinstance(expression, TimeDerivative) and derivative is expression.derivative is None:
+        expression, derivative = expression.operand, Caputo(2.0)
     if not isinstance(derivative, Derivative | None) or type(derivative) is Derivative:
         raise InputError(
             "the second argument of Dt is a derivative, as in Dt(u, Caputo(order=0.5)), "
@@ -68,8 +73,8 @@ def Dt(expression: Expr, derivative: Derivative | None = None) -> Expr:
         )
     if derivatives_in(expression):
         raise InputError(
-            "Dt cannot be nested: orders lie in [0, 1]. For a higher one, make w = Dt(u) a second "
-            "unknown in a mixed space"
+            "Dt cannot be nested, apart from Dt(Dt(u)). Give one derivative an order up to 2, or "
+            "make w = Dt(u) a second unknown in a mixed space"
         )
     if not (functions := analysis.extract_coefficients(expression)):
         raise InputError(

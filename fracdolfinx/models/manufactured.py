@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -12,19 +13,26 @@ import ufl
 from fracdolfinx.coefficients.expressions import AXES, Expression
 from fracdolfinx.coefficients.fields import Evaluator, Field
 from fracdolfinx.coefficients.parser import parse
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.mesh.points import Points
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.manufactured_memory import KnownDerivative
 from fracdolfinx.models.manufactured_symbols import SYMBOLS, TIME, separate, to_symbols, to_tape
-from fracdolfinx.temporal.derivatives import Coefficient, DistributedOrder
+from fracdolfinx.temporal.derivatives import (
+    Coefficient,
+    Derivative,
+    DistributedOrder,
+    Hadamard,
+    split_at_one,
+)
 
 # A coefficient's field; the part of its value that is meant; the derivative of u it multiplies.
 _Product = tuple[Field, tuple[int, ...], Expression]
 
 
 def manufactured_source(model: Diffusion, start: float) -> Field:
-    """f = s u_t + Σ w D^γ u + ∇·(v u) − ∇·(K∇u) + r u for u = `model.exact`. Collective.
+    """f = m u_tt + s u_t + Σ w D^γ u + ∇·(v u) − ∇·(K∇u) + r u for u = `model.exact`. Collective.
 
     Derivatives in x and t are symbolic. D^γ u is integrated from `start` to about ten digits.
 
@@ -42,6 +50,15 @@ def manufactured_source(model: Diffusion, start: float) -> Field:
         raise InputError("source 'manufactured': exact is too involved to differentiate") from None
 
 
+def exact_rate(model: Diffusion, start: float) -> Field:
+    """u_t of the exact solution, with t counted from the start."""
+    try:
+        exact = to_symbols("exact", parse("exact", model.exact, model.parameters), "xyzt", start)
+        return _Tape(to_tape(exact.diff(TIME)), start)
+    except (InputError, RecursionError, OverflowError) as error:
+        raise InputError(f"exact cannot be differentiated ({error}); give initial_rate") from None
+
+
 class _Manufactured(Field):
     """Only u is symbolic. The coefficients enter by their values, so they may have any form."""
 
@@ -51,7 +68,7 @@ class _Manufactured(Field):
         self._model, self._start, self._terms = model, start, model.terms
         self._axes = [SYMBOLS[name] for name in AXES[: model.domain.dim]]
         fields = {role: quantity.field for role, quantity in model.quantities(start).items()}
-        self._fields = {r: f for r, f in fields.items() if r not in ("source", "initial")}
+        self._fields = {r: f for r, f in fields.items() if not r.startswith(("source", "initial"))}
         self.discontinuous = any(field.discontinuous for field in self._fields.values())
         self.may_become_discontinuous = any(
             field.may_become_discontinuous for field in self._fields.values()
@@ -69,11 +86,21 @@ class _Manufactured(Field):
         else:
             rate = sympy.Add(*[g.diff(TIME) * profile for g, profile in self._pieces.items()])
             self._products.append((fields["storage"], (), to_tape(rate)))
-        # A factor t − t keeps a constant a function of time, as Riemann-Liouville needs it.
-        self._factors = [
-            (to_tape(profile), to_tape(g) if g.has(TIME) else _ONE, to_tape(g.diff(TIME)))
-            for g, profile in self._pieces.items()
-        ]
+        if model.has_inertia:
+            curvature = [g.diff(TIME, 2) * profile for g, profile in self._pieces.items()]
+            self._products.append((fields["inertia"], (), to_tape(sympy.Add(*curvature))))
+        self._factors = [(to_tape(profile), g) for g, profile in self._pieces.items()]
+        self._tapes: dict[Any, tuple[Expression, Expression]] = {}
+
+    def _known(self, term: Derivative, g: sympy.Expr, times: int, x: Array) -> KnownDerivative:
+        """Of a factor g of u (0), or of its rate on the term's clock (1)."""
+        if times:
+            g = g.diff(TIME) * (TIME + self._start if isinstance(term, Hadamard) else 1)
+        if g not in self._tapes:
+            # The term t − t keeps a constant a function of time, as Riemann-Liouville needs it.
+            function = to_tape(g) if g.has(TIME) else parse("g", f"{float(g)!r} + (t - t)", {})
+            self._tapes[g] = function, to_tape(g.diff(TIME))
+        return KnownDerivative(term, self._start, *self._tapes[g], x)
 
     def _derived(self, operator: Callable[[sympy.Expr], sympy.Expr]) -> Expression:
         """A linear operator in space applied to u, keeping the factors in t apart."""
@@ -151,13 +178,11 @@ class _Manufactured(Field):
         products = [(field, index, part.bind(x)) for field, index, part in self._products]
         reaction = self._fields.get("reaction")
         solution = self._solution.bind(x) if reaction else None
-        memories = [
-            (
-                profile.bind(x),
-                [KnownDerivative(term, self._start, g, slope, x) for term in self._terms],
-            )
-            for profile, g, slope in (self._factors if self._terms else [])
-        ]
+        profiles = [profile.bind(x) for profile, _ in self._factors if self._terms]
+
+        @cache
+        def known(term: int, factor: int, times: int) -> KnownDerivative:
+            return self._known(self._terms[term], self._factors[factor][1], times, x)
 
         @np.errstate(all="ignore")
         def evaluate(t: float, u: Any = None) -> Any:
@@ -175,9 +200,10 @@ class _Manufactured(Field):
                     order = term.order.mixture
                 else:
                     order = values[self._fields[f"order{i}"]]
-                for profile, derivatives in memories:
-                    weighted = values[self._fields[f"weight{i}"]] * derivatives[i](elapsed, order)
-                    source += weighted * profile(elapsed)
+                for times, lower, share in split_at_one(order):
+                    weight = share * values[self._fields[f"weight{i}"]]
+                    for k, profile in enumerate(profiles):
+                        source += weight * known(i, k, times)(elapsed, lower) * profile(elapsed)
             if elapsed == 0 and not np.isfinite(source).all():
                 raise InputError(
                     f"the manufactured source is not finite at the start, and a time level rounds "
@@ -198,14 +224,12 @@ class _Manufactured(Field):
 
 
 class _Tape(Field):
-    def __init__(self, expression: Expression) -> None:
-        self._expression = expression
+    def __init__(self, expression: Expression, start: float = 0.0) -> None:
+        self._expression, self._start = expression, start
 
     def bind(self, points: Points) -> Evaluator:
-        return self._expression.bind(points.x)
-
-
-_ONE = parse("one", "1 + (t - t)", {})
+        evaluate = self._expression.bind(points.x)
+        return lambda t, u=None: evaluate(t - self._start)
 
 
 def _has_mesh(expression: Any) -> bool:

@@ -9,6 +9,7 @@ from fracdolfinx.core.errors import InputError, brief, require_choice, require_n
 from fracdolfinx.history.registry import ENGINES
 from fracdolfinx.linalg.petsc_options import check_options
 from fracdolfinx.schemes.registry import DEFAULT_SCHEME, SCHEMES
+from fracdolfinx.schemes.scheme import Scheme
 from fracdolfinx.temporal.exponentials import TOLERANCES
 
 _CHOICES: dict[str, Iterable[str]] = {
@@ -19,13 +20,20 @@ _CHOICES: dict[str, Iterable[str]] = {
 }
 
 
+class _Unnamed(str):
+    """The default scheme, which gives way where a run needs or deserves another."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """How a model is solved.
 
     Attributes:
-        scheme: The formula in time. "l1": backward Euler with L1, for rough data. "l2": second
-            order, for any terms. "l2-1sigma": second order, for one order α(t).
+        scheme: The formula in time. "radau": collocation of high order, for any equation. "l2":
+            second order, for orders up to 1. "l2-1sigma": second order, for one order α(t). "l1":
+            backward Euler with L1, for rough data. Unless one is named, a run takes "radau" if it
+            has a tolerance, stages, inertia or an order above 1, and otherwise "l1".
+        stages: Of "radau", from 2 to 5. It has 3 by default.
         history: How the past is summed. "soe" (what "auto" picks): exponential sums, O(log N)
             storage. "fdac": divide and conquer, uniform L1 only. "direct": the O(N²) reference.
         tolerance: The relative error allowed in the memory kernel.
@@ -37,7 +45,8 @@ class Method:
         solver: PETSc options.
     """
 
-    scheme: str = DEFAULT_SCHEME
+    scheme: str = _Unnamed(DEFAULT_SCHEME)
+    stages: int | None = None
     history: str = "auto"
     tolerance: float = 1e-8
     coefficients: str = "auto"
@@ -57,6 +66,25 @@ class Method:
         else:
             require_number("superconvergence", self.superconvergence, 0, 1)
         object.__setattr__(self, "solver", MappingProxyType(check_options(self.solver)))
+        if self.stages is not None:
+            staged = max(SCHEMES.values(), key=lambda scheme: scheme.stages)
+            if not self.names_scheme:
+                object.__setattr__(self, "scheme", staged.name)
+            if SCHEMES[self.scheme].with_stages(self.stages) is None:
+                raise InputError(
+                    f"scheme '{self.scheme}' has no stages; remove them, or use '{staged.name}'"
+                )
+
+    @property
+    def names_scheme(self) -> bool:
+        """Whether the scheme was chosen, and is not just the default."""
+        return not isinstance(self.scheme, _Unnamed)
+
+    @property
+    def formula(self) -> Scheme:
+        """The scheme with its stages."""
+        scheme = SCHEMES[self.scheme]
+        return (scheme.with_stages(self.stages) if self.stages else None) or scheme
 
 
 def or_default(method: Method | None) -> Method:

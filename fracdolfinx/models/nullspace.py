@@ -105,10 +105,10 @@ class NullSpace:
         return self._comm.bcast(values[index] if rank == self._comm.rank else None, rank)
 
 
-def null_vectors(matrix: PETSc.Mat) -> Array:
+def null_vectors(matrix: PETSc.Mat, stages: int = 1) -> Array:
     """Those of a scaled matrix A, as orthonormal columns: inverse iteration with A + shift I."""
     comm, owned = matrix.getComm().tompi4py(), matrix.getLocalSize()[0]
-    count = min(_MOST_FOUND, matrix.getSize()[0])
+    count = min(_MOST_FOUND * stages, matrix.getSize()[0])
     block = np.random.default_rng(comm.rank).standard_normal((owned, count))
     with ExitStack() as stack:
         shifted, pc, (x, y) = matrix.copy(), PETSc.PC().create(comm), matrix.createVecs()

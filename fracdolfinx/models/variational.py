@@ -19,7 +19,7 @@ from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.models.dt import TimeDerivative, derivatives_in, is_linear
 from fracdolfinx.models.nullspace import declared_vectors
-from fracdolfinx.temporal.derivatives import Coefficient, Derivative, DistributedOrder
+from fracdolfinx.temporal.derivatives import MAX_ORDER, Coefficient, Derivative, DistributedOrder
 
 _SPLIT = "take the parts of a mixed unknown with ufl.split(u), not u.sub(i) or u.split()"
 
@@ -39,6 +39,8 @@ class VariationalProblem:
         parameters: Named numbers for expression strings.
         nullspace: What can be added to u without changing F, such as a constant pressure: a
             `PETSc.NullSpace`, or Functions in the space of u. Every increment is orthogonal to it.
+        initial_rate: u_t at the start, with a second derivative or an order above 1; by default 0.
+            It is a Function in the space of u or, unless that is mixed, any coefficient.
     """
 
     F: ufl.Form
@@ -50,6 +52,7 @@ class VariationalProblem:
     domain: Domain = None  # type: ignore[assignment]
     parameters: Mapping[str, float] = field(default_factory=dict)
     nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
+    initial_rate: Coefficient = None
 
     def __post_init__(self) -> None:
         self._check_unknown()
@@ -81,14 +84,25 @@ class VariationalProblem:
         tempering = constant("tempering", derivative.tempering, self.parameters)
         return replace(derivative, tempering=tempering)
 
-    def quantities(self, held: TimeDerivative, start: float = 1.0) -> dict[str, Quantity]:
-        """The "weight" and, unless it is distributed, the "order" of a fractional derivative."""
+    def quantities(
+        self, held: TimeDerivative, start: float = 1.0, if_above: str = ""
+    ) -> dict[str, Quantity]:
+        """The "weight" and, unless it is distributed, the "order" of a fractional derivative.
+
+        With the advice `if_above`, the order is held to 1.
+        """
         found = {}
-        for role, high in (("order", 1.0), ("weight", np.inf)) if held.derivative else ():
+        for role, high in (
+            (("order", 1.0 if if_above else MAX_ORDER), ("weight", np.inf))
+            if held.derivative
+            else ()
+        ):
             name, value = f"the {role} of {held}", getattr(held.derivative, role)
             if not isinstance(value, DistributedOrder):
                 self._require_known(name, value)
-                found[role] = Quantity(name, self.scope(start).field(name, value), 0.0, high)
+                found[role] = Quantity(
+                    name, self.scope(start).field(name, value), 0.0, high, if_above
+                )
         return found
 
     def _check_unknown(self) -> None:

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.snapshots import shallow_copy
 from fracdolfinx.fem.space import Space
 from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
 from fracdolfinx.linalg.linear import LinearSolver
@@ -45,6 +46,10 @@ class Operator(ABC):
     @abstractmethod
     def update(self, t: float) -> None:
         """Move to time t."""
+
+    def frozen(self) -> Self:
+        """A view that stays at the present time. So `update` replaces arrays, and changes none."""
+        return shallow_copy(self)
 
     @abstractmethod
     def apply(self, u: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.compiled import compiled
-from fracdolfinx.schemes.scheme import Feature, Interval, Scheme, Stencil, Weights
+from fracdolfinx.schemes.scheme import Feature, Interval, OneStage, Stencil, Weights
 from fracdolfinx.temporal.derivatives import Order
 from fracdolfinx.temporal.kernels import Kernel
 
@@ -10,20 +10,20 @@ from fracdolfinx.temporal.kernels import Kernel
 _STABLE_RATIO, _SUDDEN_RATIO = 2.4, 20
 
 
-class L2(Scheme):
+class L2(OneStage):
     """On each step, u is the quadratic through the step's ends and the level before them."""
 
     name, degree = "l2", 2
-    features = frozenset(Feature) - {Feature.L1_FORMULAS}
+    features = frozenset(Feature) - {Feature.L1_FORMULAS, Feature.SECOND_ORDER}
 
     def rate(self, stencil: Stencil) -> tuple[float, float | None]:
         return quadratic_rate(stencil) if is_quadratic(stencil) else super().rate(stencil)
 
     def derivative(self, stencil: Stencil, kernel: Kernel, order: Order) -> Weights:
-        length, curved = stencil.length(kernel), is_quadratic(stencil)
-        weight, quadratic = kernel.newest_moments(order, length, curved)
-        if not curved:
-            return Weights(weight, None, length)
+        length = stencil.length(kernel)
+        if not is_quadratic(stencil):
+            return Weights(kernel.newest_moments(order, length, 1)[0], None, length)
+        weight, quadratic = kernel.newest_moments(order, length, 2)
         ratio = length / stencil.last_length(kernel)
         quadratic *= ratio / (1 + ratio)
         weight += quadratic
@@ -33,11 +33,10 @@ class L2(Scheme):
     def interval(self, stencil: Stencil, kernel: Kernel, increment: Array, last: Array) -> Interval:
         length = stencil.length(kernel)
         if not is_quadratic(stencil):
-            return Interval(length, increment)
+            return Interval(length, (increment,))
         earlier = stencil.last_length(kernel)
-        return Interval(
-            length, increment, quadratic_coefficient(length, length, earlier, increment, last)
-        )
+        quadratic = quadratic_coefficient(length, length, earlier, increment, last)
+        return Interval(length, (increment, quadratic))
 
 
 def is_quadratic(stencil: Stencil) -> bool:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.schemes.l2 import is_quadratic, quadratic_coefficient, quadratic_rate
-from fracdolfinx.schemes.scheme import Interval, Scheme, Stencil, Weights
+from fracdolfinx.schemes.scheme import Interval, OneStage, Stencil, Weights
 from fracdolfinx.temporal.derivatives import Mixture, Order
 from fracdolfinx.temporal.grid import Step
 from fracdolfinx.temporal.kernels import Kernel
 
 
-class L21Sigma(Scheme):
+class L21Sigma(OneStage):
     """The equation holds at t_n − α_n τ/2, up to which u is linear.
 
     On each earlier step u is the quadratic through its ends and the next level, which is safe for
@@ -52,13 +52,12 @@ class L21Sigma(Scheme):
 
     def derivative(self, stencil: Stencil, kernel: Kernel, order: Order) -> Weights:
         length, lag = stencil.length(kernel), stencil.length(kernel, 1 - stencil.offset)
-        weight = kernel.newest_moments(order, lag, False)[0] * lag / length
+        weight = kernel.newest_moments(order, lag, 1)[0] * lag / length
         if stencil.step.n == 1:
             return Weights(weight, None, lag)
         assert not isinstance(order, Mixture), "L2-1σ has one order"
         earlier = stencil.last_length(kernel)
-        mean = kernel.mean_moment(order, lag, earlier)
-        quadratic = kernel.quadratic_moment(order, lag, earlier, mean)
+        mean, quadratic = kernel.moments(order, lag, earlier, 2)
         quadratic = quadratic * (earlier / (earlier + length))
         return Weights(weight + quadratic * earlier / length, mean - quadratic, lag + earlier)
 
@@ -68,6 +67,5 @@ class L21Sigma(Scheme):
         if stencil.step.n == 1:
             return None
         length, earlier = stencil.length(kernel), stencil.last_length(kernel)
-        return Interval(
-            earlier, last, quadratic_coefficient(earlier, length, earlier, increment, last)
-        )
+        quadratic = quadratic_coefficient(earlier, length, earlier, increment, last)
+        return Interval(earlier, (last, quadratic))

@@ -1,85 +1,18 @@
-"""Every time derivative of a step in one shape: weight × newest increment + history."""
+"""Every time derivative of a one-stage scheme in one shape: weight × newest increment + history."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from fracdolfinx.core.arrays import Array, Values
-from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.snapshots import Snapshot, nested, section
-from fracdolfinx.history.engine import Engine, Sampler, Workload, sampled
+from fracdolfinx.history.engine import Sampler, sampled
 from fracdolfinx.history.loops import add_multiple
-from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
-from fracdolfinx.schemes.registry import DEFAULT_SCHEME, SCHEMES, require_support
-from fracdolfinx.schemes.scheme import Feature, Stencil
-from fracdolfinx.temporal.derivatives import Derivative, Order
-from fracdolfinx.temporal.grid import Step, TimeGrid
-from fracdolfinx.temporal.kernels import Kernel, kernel_of
-
-# The share of its step in which a jump enters the history.
-_INSTANT = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class MemoryPlan:
-    """The terms and how their history is kept. Building it refuses what is not supported.
-
-    Attributes:
-        terms: The derivatives, with numbers for their tempering.
-        grid: The time grid; with adaptive steps, only its ends matter.
-        scheme: A key of `SCHEMES`.
-        engine: A key of `ENGINES`; "auto" is resolved when the plan is built.
-        tolerance: Of the kernel's approximation.
-        orders: The range of orders that an engine should expect.
-    """
-
-    terms: Sequence[Derivative]
-    grid: TimeGrid
-    scheme: str = DEFAULT_SCHEME
-    engine: str = "auto"
-    tolerance: float = 1e-8
-    orders: tuple[float, float] = (0.0, 1.0)
-
-    def __post_init__(self) -> None:
-        if self.engine == "auto":
-            object.__setattr__(self, "engine", DEFAULT_ENGINE)
-        scheme, engine = SCHEMES[self.scheme], ENGINES[self.engine]
-        for kernel in self.kernels:
-            kernel.require_start(self.grid.start)
-            if kernel.is_stretched:
-                what, otherwise = "the printed Hadamard weights", "l1_weights 'logarithmic'"
-                require_support(scheme, Feature.L1_FORMULAS, what, otherwise)
-        if engine.needs_l1:
-            what, otherwise = f"history '{self.engine}'", f"history '{DEFAULT_ENGINE}'"
-            require_support(scheme, Feature.L1_FORMULAS, what, otherwise)
-        obstacles = [engine.obstacle(kernel) for kernel in self.kernels]
-        if engine.needs_equal_steps and not self.grid.is_uniform:
-            obstacles.append("a time grid that is not uniform")
-        if obstacle := next(filter(None, obstacles), ""):
-            raise InputError(
-                f"history '{self.engine}' does not support {obstacle}; use history "
-                f"'{DEFAULT_ENGINE}'"
-            )
-
-    @property
-    def kernels(self) -> list[Kernel]:
-        """One for each engine."""
-        return list(dict.fromkeys(map(kernel_of, self.terms)))
-
-    @property
-    def values_per_unknown(self) -> int:
-        """About how many numbers the engines hold for each unknown."""
-        return sum(ENGINES[self.engine].values_per_unknown(self._workload(k)) for k in self.kernels)
-
-    def make_engine(self, kernel: Kernel, size: int) -> Engine:
-        """An empty engine for `size` unknowns."""
-        return ENGINES[self.engine](size, self._workload(kernel))
-
-    def _workload(self, kernel: Kernel) -> Workload:
-        degree = SCHEMES[self.scheme].degree
-        return Workload(kernel, self.grid, degree, self.tolerance, self.orders)
+from fracdolfinx.schemes.plan import MemoryPlan
+from fracdolfinx.schemes.scheme import OneStage, Stencil
+from fracdolfinx.temporal.derivatives import Order
+from fracdolfinx.temporal.grid import Step
+from fracdolfinx.temporal.kernels import kernel_of
 
 
 class Memory:
@@ -90,7 +23,8 @@ class Memory:
     """
 
     def __init__(self, plan: MemoryPlan, initial: Array) -> None:
-        self.plan, self._scheme = plan, SCHEMES[plan.scheme]
+        assert isinstance(plan.scheme, OneStage)
+        self.plan, self._scheme = plan, plan.scheme
         self._initial, self._start = initial.copy(), plan.grid.start
         self._engines = {kernel: plan.make_engine(kernel, len(initial)) for kernel in plan.kernels}
         self._of_terms = [(k, self._engines[k]) for k in map(kernel_of, plan.terms)]
@@ -133,8 +67,7 @@ class Memory:
         stencil, step = self._stencil, self._stencil.step
         for kernel, engine in self._engines.items():
             if step.jump:
-                engine.push(_INSTANT * stencil.length(kernel), increment, None)
-                engine.push(stencil.length(kernel), np.zeros_like(increment), None)
+                engine.push_jump(stencil.length(kernel), increment)
             elif interval := self._scheme.interval(
                 stencil, kernel, increment, self._last_increment
             ):

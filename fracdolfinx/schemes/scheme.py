@@ -1,6 +1,6 @@
-"""The interface of the schemes. Each gives a derivative at the present step one shape:
+"""The interface of the schemes.
 
-weight × this step's increment + factor × the last increment + the history at some lag.
+At each of a step's stages, a derivative is weights × the stages' increments + a history.
 """
 
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ from enum import Enum, auto
 from typing import ClassVar, NamedTuple
 
 from fracdolfinx.core.arrays import Array, Values
+from fracdolfinx.history.engine import Slopes
 from fracdolfinx.temporal.derivatives import Order
 from fracdolfinx.temporal.grid import Step
 from fracdolfinx.temporal.kernels import Kernel
@@ -23,6 +24,8 @@ class Feature(Enum):
     ANY_ORDERS = auto()
     # ELLAM, `fdac` and the printed Hadamard weights are all derived for backward Euler and L1.
     L1_FORMULAS = auto()
+    # Orders above 1, and inertia.
+    SECOND_ORDER = auto()
 
 
 class Stencil(NamedTuple):
@@ -60,27 +63,47 @@ class Weights(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """What enters the history. Its slope is (increment + quadratic ξ)/length, for ξ in [−1, 1]."""
+    """What enters the history. These are the arguments of `Engine.push`."""
 
     length: float
-    increment: Array
-    quadratic: Array | None = None
+    slopes: Slopes
 
 
-class Scheme(ABC):
-    """A formula in time. It keeps no state.
+class Scheme:
+    """A formula in time: a `OneStage` or a `Collocation`. It keeps no state.
 
     Attributes:
         name: Its value of `Method.scheme`.
         degree: Of the polynomials by which it interpolates u.
         features: What it supports.
-        needs_initial_rate: Beside u_t, its first step is more accurate with u_t(t_0).
+        nodes: The shares of a step at which its stages take the data. The last is 1.
+        shares: For each stage, the share of the step that it stands for.
+        most_growth: Of an adaptive step over the last.
+        growth_limit: It cannot follow growth at this share of the step's mass coefficient.
     """
 
     name: ClassVar[str]
-    degree: ClassVar[int] = 1
+    degree = 1
     features: ClassVar[frozenset[Feature]] = frozenset()
-    needs_initial_rate: ClassVar[bool] = False
+    nodes: tuple[float, ...] = (1.0,)
+    shares: tuple[float, ...] = (1.0,)
+    # Variable-step BDF2 is stable below 1 + √2.
+    most_growth = 2.0
+    growth_limit = 1.0
+
+    @property
+    def stages(self) -> int:
+        """How many values of u a step solves for at once."""
+        return len(self.nodes)
+
+    @property
+    def rate_weight(self) -> float:
+        """τ times the factor on the increment in u_t, or its mean over the stages; at most."""
+        return 1.5
+
+    def with_stages(self, count: int) -> "Scheme | None":
+        """The member of its family with so many stages, if it has a family."""
+        return None
 
     @property
     def interpolation_points(self) -> int:
@@ -102,6 +125,16 @@ class Scheme(ABC):
         """
         return 0.0
 
+
+class OneStage(Scheme, ABC):
+    """A derivative is weight × the increment + factor × the last one + the history at some lag.
+
+    Attributes:
+        needs_initial_rate: Beside u_t, its first step is more accurate with u_t(t_0).
+    """
+
+    needs_initial_rate: ClassVar[bool] = False
+
     def rate(self, stencil: Stencil) -> tuple[float, float | None]:
         """The weight and the factor of u_t. By default it is the slope of a straight line."""
         return 1 / stencil.step.width, None
@@ -114,4 +147,4 @@ class Scheme(ABC):
         self, stencil: Stencil, kernel: Kernel, increment: Array, last: Array
     ) -> Interval | None:
         """What the accepted step adds to the history. By default, its own straight line."""
-        return Interval(stencil.length(kernel), increment)
+        return Interval(stencil.length(kernel), (increment,))

@@ -26,7 +26,9 @@ _ALWAYS_RECORDED = (
 
 def method_fingerprint(method: Method, engine: str, terms: Sequence[Derivative]) -> Fingerprint:
     """The choices that shape the state. The linear solver may change between runs."""
-    chosen = replace(method, history=engine)
+    chosen = replace(
+        method, history=engine, stages=stages if (stages := method.formula.stages) > 1 else None
+    )
     fingerprint: Fingerprint = {
         f"method.{key.name}": str(value)
         for key in fields(chosen)

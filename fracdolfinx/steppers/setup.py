@@ -2,24 +2,28 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, OrderAboveOne, brief
 from fracdolfinx.core.parallel import limit_threads
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.mixed_probes import probes_for
 from fracdolfinx.fem.probes import Place, check_probes
 from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
 from fracdolfinx.models.breakpoints import Model, Timetable, find_breakpoints, find_timetable
+from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.rough_terms import is_narrow_in_u, suspects
 from fracdolfinx.models.switch_timing import warn_if_mistimed
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.schemes.registry import SCHEMES, best_for
+from fracdolfinx.schemes.registry import SCHEMES, best_for, choices_for, require_support
 from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation, graded_for
+from fracdolfinx.steppers.diffusion.one_stage.stepper import OneStageStepper
 from fracdolfinx.steppers.diffusion.singular_start import warn_if_start_is_lost
 from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
 from fracdolfinx.steppers.forms.stepper import VariationalStepper
@@ -27,7 +31,8 @@ from fracdolfinx.stepping.adaptive import AdaptiveController, Traits
 from fracdolfinx.stepping.companion import Companion
 from fracdolfinx.stepping.estimator import Estimator
 from fracdolfinx.stepping.fixed import FixedController
-from fracdolfinx.stepping.run import Run
+from fracdolfinx.stepping.run import Checkpointer, Run
+from fracdolfinx.stepping.stage_estimator import StageEstimator
 from fracdolfinx.stepping.stepper import StepController, Stepper
 from fracdolfinx.temporal.grid import AdaptiveGrid, AutoGradedGrid, TimeGrid
 from fracdolfinx.temporal.kernels import kernel_of
@@ -45,6 +50,7 @@ def start(
     *,
     warns: bool = True,
     repeats: bool = False,
+    checkpointer: Checkpointer | None = None,
     cache: SetupCache | None = None,
 ) -> Run:
     """Set a run up. Iterate over its `states`, which frees the solver at the end. Collective.
@@ -53,6 +59,7 @@ def start(
         model, grid, method, probes: As for `solve`.
         warns: Check that a fixed grid suits the data.
         repeats: Adaptive steps that miss their tolerance may start again from level 0.
+        checkpointer: If it resumes a run and the method names no scheme, that run's is taken.
         cache: What the set-up of nearly equal runs has found.
     """
     began, cache = time.perf_counter(), cache or SetupCache()
@@ -64,73 +71,132 @@ def start(
     if not isinstance(grid, Grid):
         raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
     check_probes(probes or {})
-    with ExitStack() as unless_started:
-        if isinstance(grid, AdaptiveGrid):
-            stepper, controller = _adaptive(model, grid, method, repeats, cache, unless_started)
-        else:
-            stepper, controller = _fixed(model, grid, method, warns, cache, unless_started)
-        run = Run(stepper, controller, probes_for(stepper.u.function_space, probes or {}), began)
-        unless_started.pop_all()
-    return run
+    if (
+        not method.names_scheme
+        and checkpointer is not None
+        and hasattr(checkpointer, "stored_scheme")
+    ):
+        stored = checkpointer.stored_scheme(model.domain.comm)
+        method = replace(method, scheme=stored) if stored in SCHEMES else method
+    method = settled(method, model, grid)
+    # An order shows itself to be above 1 only as the coefficients are checked.
+    second_order = _is_of_second_order(model)
+    while True:
+        try:
+            with ExitStack() as unless_started:
+                setting = _Setting(model, method, second_order, cache, unless_started)
+                if isinstance(grid, AdaptiveGrid):
+                    stepper, controller = _adaptive(setting, grid, repeats)
+                else:
+                    stepper, controller = _fixed(setting, grid, warns)
+                places = probes_for(stepper.u.function_space, probes or {})
+                run = Run(stepper, controller, places, began)
+                unless_started.pop_all()
+            return run
+        except OrderAboveOne:
+            if not method.names_scheme:
+                method = replace(method, scheme=best_for(Feature.SECOND_ORDER).name)
+            if second_order or not method.formula.supports(Feature.SECOND_ORDER):
+                raise
+            second_order = True
+
+
+def settled(method: Method, model: Model, grid: Grid) -> Method:
+    """The method with the scheme that suits the run, if it names none and the default does not."""
+    second_order = _is_of_second_order(model)
+    if not method.names_scheme and (second_order or isinstance(grid, AdaptiveGrid)):
+        needed = Feature.SECOND_ORDER if second_order else Feature.ADAPTIVE_STEPS
+        method = replace(method, scheme=best_for(needed).name)
+    if second_order:
+        what = "inertia" if getattr(model, "has_inertia", False) else "initial_rate"
+        require_support(method.formula, Feature.SECOND_ORDER, what)
+    # Collocation reaches errors that the default kernel would spoil.
+    sharp = method.formula.stages > 1 and method.tolerance == Method.tolerance
+    if sharp and isinstance(grid, AdaptiveGrid):
+        method = replace(method, tolerance=min(method.tolerance, grid.tolerance / 10))
+    return method
+
+
+def _is_of_second_order(model: Model) -> bool:
+    """Whether its description says so, whatever its orders turn out to be."""
+    return model.initial_rate is not None or (isinstance(model, Diffusion) and model.has_inertia)
+
+
+class _Setting(NamedTuple):
+    model: Model
+    method: Method
+    second_order: bool
+    cache: SetupCache
+    cleanup: ExitStack
+
+    def discretised(
+        self, grid: TimeGrid, tolerance: float | None, events: Sequence[float]
+    ) -> Callable[[], DiffusionStepper]:
+        """What makes steppers for a `Diffusion`."""
+        model, method, second_order, cache, cleanup = self
+        assert isinstance(model, Diffusion)
+        problem = Discretisation(model, grid, method, cache, tolerance, second_order, events)
+        kind: Callable[[Discretisation, SetupCache], DiffusionStepper] = OneStageStepper
+        if problem.scheme.stages > 1:
+            from fracdolfinx.steppers.diffusion.collocation.stepper import CollocationStepper
+
+            kind = CollocationStepper
+        return lambda: cleanup.enter_context(closing(kind(problem, cache)))
+
+    def form_stepper(
+        self, grid: TimeGrid | AutoGradedGrid, tolerance: float | None = None
+    ) -> VariationalStepper:
+        assert isinstance(self.model, VariationalProblem)
+        stepper = VariationalStepper(self.model, grid, self.method, tolerance, self.second_order)
+        return self.cleanup.enter_context(closing(stepper))
 
 
 def _fixed(
-    model: Model,
-    grid: TimeGrid | AutoGradedGrid,
-    method: Method,
-    warns: bool,
-    cache: SetupCache,
-    cleanup: ExitStack,
+    setting: _Setting, grid: TimeGrid | AutoGradedGrid, warns: bool
 ) -> tuple[Stepper, StepController]:
     stepper: DiffusionStepper | VariationalStepper
-    scheme = SCHEMES[method.scheme]
+    model, scheme = setting.model, setting.method.formula
     if isinstance(model, VariationalProblem):
-        stepper = cleanup.enter_context(closing(VariationalStepper(model, grid, method)))
+        stepper = setting.form_stepper(grid)
         controller = FixedController(stepper.grid)
         timetable = find_timetable(model, controller.grid) if warns else Timetable([], [], [])
     else:
         levels = grid if isinstance(grid, TimeGrid) else graded_for(model, grid, scheme)
-        timetable = cache.recall("timetable", partial(find_timetable, model, levels))
-        problem = Discretisation(model, levels, method, cache, events=timetable.telling)
-        stepper = made = DiffusionStepper(problem, cache)
-        cleanup.callback(made.close)
-        controller = FixedController(levels, made.substeps)
+        timetable = setting.cache.recall("timetable", partial(find_timetable, model, levels))
+        stepper = setting.discretised(levels, None, timetable.telling)()
+        controller = FixedController(levels, stepper.substeps)
         if warns:
-            warn_if_start_is_lost(problem, made.previous)
-            made.show_time()
+            warn_if_start_is_lost(stepper.problem, stepper.previous)
+            stepper.show_time()
     if warns:
         # With any order at all, a scheme that has an offset takes the data inside the step.
         order = 0.5 * bool(model.terms)
-        inside = scheme.offset(controller.grid.step(1), lambda t: order, 0.0) > 0
-        warn_if_mistimed(timetable, controller.grid, inside)
+        inside = (
+            scheme.stages > 1 or scheme.offset(controller.grid.step(1), lambda t: order, 0.0) > 0
+        )
+        warn_if_mistimed(timetable, controller.grid, scheme, inside)
     return stepper, controller
 
 
 def _adaptive(
-    model: Model,
-    grid: AdaptiveGrid,
-    method: Method,
-    repeats: bool,
-    cache: SetupCache,
-    cleanup: ExitStack,
+    setting: _Setting, grid: AdaptiveGrid, repeats: bool
 ) -> tuple[Stepper, StepController]:
-    _require_adaptable(model, grid, method)
+    model, scheme = setting.model, setting.method.formula
+    _require_adaptable(model, grid, setting.method)
     stops, outputs = find_breakpoints(model, grid), {grid.start, *grid.outputs, grid.end}
     make: Callable[[], DiffusionStepper | VariationalStepper]
     if isinstance(model, VariationalProblem):
-        make, unknown = partial(VariationalStepper, model, grid.nominal, method), model.u.x.array
+        make, unknown = partial(setting.form_stepper, grid.nominal, grid.tolerance), model.u.x.array
     else:
         events = [stop.first or stop.t for stop in stops[1:] if stop.first or stop.t not in outputs]
-        problem = Discretisation(model, grid.nominal, method, cache, True, events)
-        make, unknown = partial(DiffusionStepper, problem, cache), None
+        make, unknown = setting.discretised(grid.nominal, grid.tolerance, events), None
     # The second run's comes first, since a form remembers the run that was set up last.
-    second = cleanup.enter_context(closing(make()))
-    stepper = cleanup.enter_context(closing(make()))
-    estimator = Estimator(
+    second, stepper = make(), make()
+    estimator = (partial(StageEstimator, stepper) if scheme.stages > 1 else Estimator)(
         model.domain.comm,
         stepper.u.x.array,
         stepper.evolving,
-        points=SCHEMES[method.scheme].interpolation_points,
+        points=scheme.interpolation_points,
         order=stepper.highest_order,
         kernels=list(dict.fromkeys(map(kernel_of, model.terms))),
         noise=stepper.noise if isinstance(stepper, VariationalStepper) else None,
@@ -143,14 +209,12 @@ def _adaptive(
 
 def _require_adaptable(model: Model, grid: AdaptiveGrid, method: Method) -> None:
     """Refuse the methods that cannot change their step, or whose error the estimate misses."""
-    best, adapts = (
-        best_for(Feature.ADAPTIVE_STEPS),
-        SCHEMES[method.scheme].supports(Feature.ADAPTIVE_STEPS),
-    )
+    others = choices_for(Feature.ADAPTIVE_STEPS, method.formula)
+    adapts = method.formula.supports(Feature.ADAPTIVE_STEPS)
     engine = ENGINES.get(method.history, ENGINES[DEFAULT_ENGINE])
     printed = any(kernel_of(term).is_stretched for term in model.terms)
     obstacles = {
-        f"scheme '{method.scheme}'; use '{best.name}'": not adapts,
+        f"scheme '{method.scheme}'; use {others}": not adapts,
         f"history '{method.history}', which needs equal steps; use 'soe'": engine.needs_equal_steps,
         "advection 'ellam', whose error grows as steps shrink": method.advection == "ellam",
         "the printed Hadamard weights; use l1_weights 'logarithmic'": printed,

@@ -23,6 +23,7 @@ def solve(
     *,
     method: Method | None = None,
     scheme: str | None = None,
+    stages: int | None = None,
     history: str | None = None,
     tolerance: float | None = None,
     coefficients: str | None = None,
@@ -37,8 +38,9 @@ def solve(
     Args:
         model: The problem.
         grid: Its time levels, or a tolerance for them from `TimeGrid.adaptive`.
-        method: All the numerical choices. The next six arguments override its fields.
-        scheme: "l1" (the default), "l2-1sigma" or "l2".
+        method: All the numerical choices. The next seven arguments override its fields.
+        scheme: "radau", "l2", "l2-1sigma" or "l1". `Method` says which is the default.
+        stages: Of "radau", from 2 to 5.
         history: "auto", "soe", "fdac" or "direct".
         tolerance: The relative error allowed in the memory kernel, 1e-8 by default.
         coefficients: "auto", "nodal" or "quadrature".
@@ -52,8 +54,10 @@ def solve(
         InputError: The problem is invalid or not supported.
         SolverError: A step failed.
     """
-    method = _overridden(method, scheme, history, tolerance, coefficients, advection, solver)
-    run = start(model, grid, method, probes, repeats=True)
+    method = _overridden(
+        method, scheme, stages, history, tolerance, coefficients, advection, solver
+    )
+    run = start(model, grid, method, probes, repeats=True, checkpointer=checkpoint)
     with closing(run.states(checkpoint)) as states:
         for _ in with_progress(run, states) if progress else states:
             pass
@@ -66,6 +70,7 @@ def evolve(
     *,
     method: Method | None = None,
     scheme: str | None = None,
+    stages: int | None = None,
     history: str | None = None,
     tolerance: float | None = None,
     coefficients: str | None = None,
@@ -77,8 +82,10 @@ def evolve(
 
     Functions and Constants in the model may be changed between levels; the next step uses them.
     """
-    method = _overridden(method, scheme, history, tolerance, coefficients, advection, solver)
-    levels = _guarded(start(model, grid, method), checkpoint)
+    method = _overridden(
+        method, scheme, stages, history, tolerance, coefficients, advection, solver
+    )
+    levels = _guarded(start(model, grid, method, checkpointer=checkpoint), checkpoint)
     # Entering the generator now means that dropping it unused still frees the solver.
     next(levels)
     return levels
@@ -102,7 +109,7 @@ def _guarded(run: Run, checkpoint: Checkpointer | None) -> Generator[State, None
 
 
 def _overridden(method: Method | None, *values: Any) -> Method:
-    """The method with the values of `solve`'s six keywords, where they are given."""
-    names = ("scheme", "history", "tolerance", "coefficients", "advection", "solver")
+    """The method with the values of `solve`'s seven keywords, where they are given."""
+    names = ("scheme", "stages", "history", "tolerance", "coefficients", "advection", "solver")
     given = {name: value for name, value in zip(names, values, strict=True) if value is not None}
     return replace(or_default(method), **given)

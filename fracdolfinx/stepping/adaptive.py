@@ -24,11 +24,12 @@ _FIRST, _LONGEST, _SHORTEST, _PROGRESS = 1e-6, 1 / 8, 1e-60, 1e-9
 # A first step that is still unresolved at this length is taken as a jump, which leaves room for
 # shorter ones after it. Levels begin once it is a small part of the past.
 _JUMP, _SHORTEST_LEVEL = 1e-54, 1e-48
-# Variable-step BDF2 is stable below 1 + √2.
-_GROWTH = 2.0
 _AIM = 0.8
-# τ times the weight of u_t's increment.
-_BDF2_WEIGHT = 1.5
+# Where equal steps share a factorisation, they grow by this factor or not at all, and shrink with
+# some room to spare.
+_WORTH_A_CHANGE, _ROOM = 1.3, 0.9
+# A step of this many floats keeps its length, though its level is rounded.
+_EXACT_ENOUGH = 1e11
 _SMALLEST_DEFECT = 1e-14
 _UNRESOLVED = "the error does not fall with the step; the solution may blow up there"
 _FAILURES_IN_A_ROW, _SETBACKS_IN_ONE_PLACE = 10, 400
@@ -82,7 +83,7 @@ class AdaptiveController:
     ) -> None:
         self.grid, self.rejected = grid.nominal, 0
         self._asked, self._breakpoints, self._estimator = grid, stops, estimator
-        self._companion, self._traits = companion, traits
+        self._companion, self._traits, self._scheme = companion, traits, companion.stepper.scheme
         self._breakpoint_times = [stop.t for stop in stops]
         self._span = grid.end - grid.start
         rate = estimator.points - estimator.order
@@ -191,8 +192,11 @@ class AdaptiveController:
         # Gently near the aim: a change of step itself shows in the next defects.
         room = math.log(_AIM / max(excess, 1e-9))
         growth = math.exp(max(room / 2, room - 0.5) / estimator.points)
-        limit = _GROWTH if estimator.age and not (failures or misses) else 1.0
-        self._width = step.width * min(limit, max(growth, 0.5), self._foresight(stepper))
+        limit = self._scheme.most_growth if estimator.age and not (failures or misses) else 1.0
+        factor = min(limit, max(growth, 0.5), self._foresight(stepper))
+        if stepper.equal_steps_pay and factor < _WORTH_A_CHANGE:
+            factor = 1.0 if factor >= 1 else _ROOM * factor
+        self._width = step.width * factor
         estimator.accept(step, stepper.u.x.array)
         after_jump = stop.first if level == stop.t else None
         closes = after_jump is not None or level == self._asked.end
@@ -219,7 +223,8 @@ class AdaptiveController:
         estimator, instability, most = self._estimator, self._passes.instability, math.inf
         share = stepper.growth_share()
         e_folds = math.copysign(
-            min(abs(share) * _BDF2_WEIGHT, 1.0) ** (1 / max(estimator.order, 0.1)), share
+            min(abs(share) * self._scheme.rate_weight, 1.0) ** (1 / max(estimator.order, 0.1)),
+            share,
         )
         instability.observe(estimator.present_size, e_folds, self._asked.tolerance)
         if e_folds > 0 and instability.may_hide_a_mode:
@@ -273,11 +278,12 @@ class AdaptiveController:
             level = t + (hidden + width)
             if width < max(16 * math.ulp(t), _SHORTEST_LEVEL * self._span) and level < stop.t:
                 level = t
-            else:
+            elif width < _EXACT_ENOUGH * math.ulp(level):
                 width = level - t - hidden
         time = min(max(t + (hidden + width), self._soonest), stop.last)
         before = t - self._asked.start + hidden
-        return Step(self._steps + 1, stop.last if level == stop.t else time, before, width), level
+        time = stop.last if level == stop.t else time
+        return Step(self._steps + 1, time, before, width, earliest=self._soonest), level
 
     def _attempt(self, stepper: Stepper, step: Step) -> float:
         """Solve the step and estimate its error."""

@@ -25,6 +25,8 @@ _LONGER_START, _FORGOTTEN = 1e30, 1e9
 _LATER_DATA = 1e4
 # A step this much shorter than the last may have met a jump, which must not be moved back.
 _ABRUPT = 0.25
+# A high order shows in full only on short steps, so no greater gain is counted on.
+_SUREST_RATIO = 8.0
 
 
 class Companion:
@@ -45,7 +47,7 @@ class Companion:
     ) -> None:
         self.stepper, self._estimator = stepper, estimator
         self.halves, self._unknown = False, unknown
-        self._ratio = 2 ** (estimator.points - max(estimator.order, 0.5))
+        self._ratio = min(2 ** (estimator.points - max(estimator.order, 0.5)), _SUREST_RATIO)
         self.restore_counts(0)
 
     def restore_counts(self, steps: int) -> None:
@@ -75,6 +77,7 @@ class Companion:
         earliest += _LATER_DATA * math.ulp(earliest)
         if not closes:
             step = step._replace(t=max(step.t, earliest))
+        step = step._replace(earliest=earliest)
         try:
             with self._turn():
                 level = self._catch_up(step, earliest, closes)
@@ -151,8 +154,8 @@ class Companion:
         self._steps, self._start_width = int(snapshot["counts"][0]), float(snapshot["counts"][1])
         self._waiting = None
         if len(waiting := snapshot["waiting"]):
-            n, t, before, width, jump = map(float, waiting)
-            self._waiting = Step(int(n), t, before, width, bool(jump))
+            n, t, before, width, jump, *earliest = map(float, waiting)
+            self._waiting = Step(int(n), t, before, width, bool(jump), *earliest)
         self._distances, self._sizes = np.array(snapshot["norms"]).reshape(2, -1)
 
 

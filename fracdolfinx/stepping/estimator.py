@@ -36,7 +36,7 @@ class Estimator:
         initial: u at the start.
         fields: The owned unknowns of each field.
         points: p.
-        order: γ, the highest in the equation.
+        order: γ, the highest in the equation. One above 1 counts as 1.
         kernels: Of the derivatives. Defects count on each of their clocks too.
         noise: Gives each field's rounding error in the latest attempt, where a field may be
             nothing else.
@@ -60,7 +60,7 @@ class Estimator:
     ) -> None:
         self._comm, self._fields = comm, fields
         self._clocks = [kernel for kernel in kernels if kernel.length(1.0, 1.0) != 1.0]
-        self.points, self.order, self._noise = points, order, noise
+        self.points, self.order, self._noise = points, min(order, 1.0), noise
         self.floor, self.present_size = 1.0, 0.0
         self.begin(initial)
 
@@ -113,39 +113,45 @@ class Estimator:
             first = self.above_noise(first)
             defect = first * _start_factor(first, second, self.order)
         else:
-            increment = values - self._previous
-            size, *defects = self.norms(
-                values, *(increment - g for g in self._extrapolations(step))
-            )
+            size, *defects = self.norms(values, *self._defects(step, values))
             defect = self.above_noise(np.max(defects, axis=0))
         if not self.sizes.all():
             # A field that no pilot run has moved has only this step to tell its size.
             self.expect(np.maximum(size, self._least))
         self._trial_sizes, self.present_size = np.maximum(self.sizes, size), float(size.max())
         d = defect / (np.maximum(size, self.floor * self._trial_sizes) + 1e-300) + 1e-300
-        steps = np.clip(d ** (-1 / self.points), 1.0, (1 + self.age / step.width) ** 1.5)
         # Where u grows of itself, its old errors grow with it, so each e-fold may add less.
         e_folds = np.log(size + 1e-300) - np.log(self._expected + 1e-300)
         growth = np.clip(1 + e_folds, 1.0, _MOST_FOR_GROWTH)
-        # Backward Euler's error constant is 1/2, and the fractional formulas' vanish with γ.
-        constant = 1.0 if shorter else max(self.order, 0.2) / 2
-        return constant * float(np.max(np.maximum(growth, self._travel) * d * steps**self.order))
+        gathered = 1.0 if shorter else self._gathering(step, d)
+        return float(np.max(np.maximum(growth, self._travel) * d * gathered))
 
-    def _extrapolations(self, step: Step) -> list[Array | float]:
+    def _gathering(self, step: Step, defects: Array) -> Array:
+        """The error that builds up over the steps to come, over one step's defect."""
+        steps = np.clip(defects ** (-1 / self.points), 1.0, (1 + self.age / step.width) ** 1.5)
+        # Backward Euler's error constant is 1/2, and the fractional formulas' vanish with γ.
+        return max(self.order, 0.2) / 2 * steps**self.order
+
+    def _defects(self, step: Step, values: Array) -> list[Array]:
+        """On each clock."""
         widths = [step.width, *self._widths]
         clocks = [widths]
         for kernel in self._clocks:
             begins = step.t - np.cumsum(widths)
             clocks.append([kernel.length(t, w) for w, t in zip(widths, begins, strict=True)])
-        return [_extrapolate(clock, self._increments) for clock in clocks]
+        increment = values - self._previous
+        return [increment - _extrapolate(clock, self._increments) for clock in clocks]
+
+    def _remember(self, step: Step, increment: Array) -> None:
+        self._increments = [increment, *self._increments][: self.points - 1]
+        self._widths = [step.width, *self._widths][: self.points - 1]
 
     def accept(self, step: Step, values: Array) -> None:
         """Make the values that were judged last the latest level."""
         if self.age:
             increment = values - self._previous
             self._follow_travel(increment)
-            self._increments = [increment, *self._increments][: self.points - 1]
-            self._widths = [step.width, *self._widths][: self.points - 1]
+            self._remember(step, increment)
         self._previous, self.sizes = values.copy(), self._trial_sizes
         self.age += step.width
 

@@ -1,20 +1,25 @@
 """The time loop, shared by every kind of problem."""
 
 import time
-from array import array
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.hashes import Fingerprint, digest
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.fem.probes import Probes
+from fracdolfinx.schemes.collocation import polynomial_at
+from fracdolfinx.stepping.record import Record
 from fracdolfinx.stepping.stepper import StepController, Stepper
 
 
@@ -43,6 +48,7 @@ class Result:
         probes: Each probe's values at those times.
         errors: The L2 error at those times, if the exact solution is known.
         seconds: The time taken by "setup" and by "stepping".
+        scheme: The scheme used.
         history: The engine used.
         coefficients: "quadrature" if every cell took it, otherwise "nodal".
         quadrature_cells: How many cells took quadrature.
@@ -51,8 +57,9 @@ class Result:
         time_error_estimate: With adaptive steps, the greatest error from time stepping at any
             level, as a share of the greatest |u|. A second run measures it.
         integral_final: ∫ u at the end.
-        balance: What "storage", "memory" and the scheme's "time_error" took up over the run; what
-            entered through "source", "boundary", "wells" and "reaction"; and the "imbalance".
+        balance: What "storage", "memory", any "inertia" and the scheme's "time_error" took up over
+            the run; what entered through "source", "boundary", "wells" and "reaction"; and the
+            "imbalance".
     """
 
     u: fem.Function
@@ -68,6 +75,25 @@ class Result:
     integral_final: float | None = None
     balance: Mapping[str, float] = field(default_factory=dict)
     time_error_estimate: float | None = None
+    scheme: str = ""
+    _record: Record | None = field(default=None, repr=False)
+
+    def probes_at(self, times: ArrayLike) -> dict[str, Array]:
+        """Each probe's values at any times within the run.
+
+        Under "radau" they come from each step's polynomial, and are about as accurate as those at
+        the levels. The other schemes draw straight lines between levels.
+        """
+        wanted, (first, last) = np.asarray(times, dtype=float), self.times[[0, -1]]
+        slack = 1e-12 * (last - first)
+        if (outside := ~((first - slack <= wanted) & (wanted <= last + slack))).any():
+            raise InputError(
+                f"t = {wanted[outside].flat[0]:g} is outside the run, from {first:g} to {last:g}"
+            )
+        assert self._record is not None, "only a run makes a result"
+        values = self._record.at(wanted.ravel().clip(first, last))
+        shape = (*wanted.shape, *values.shape[2:])
+        return {name: values[:, i].reshape(shape) for i, name in enumerate(self.probes)}
 
     @property
     def steps(self) -> int:
@@ -91,12 +117,16 @@ class Checkpointer(Protocol):
     def attach(self, run: "Run") -> AbstractContextManager[Callable[[], None]]:
         """Restore the run if it is to be resumed, and give what to call after each step."""
 
+    def stored_scheme(self, comm: MPI.Comm) -> str | None:
+        """The scheme of the run that is to be resumed, if there is one."""
+
 
 class Run:
     """A stepper, its pace, and the record of every level. Every method is collective.
 
     Attributes:
         state: The latest level.
+        is_dense: The scheme has a polynomial for the times between levels.
     """
 
     def __init__(
@@ -104,6 +134,7 @@ class Run:
     ) -> None:
         self.stepper, self.controller, self.probes = stepper, controller, probes
         self.comm = stepper.u.function_space.mesh.comm
+        self.is_dense = stepper.scheme.stages > 1
         self._record_start()
         self._seconds = {"setup": time.perf_counter() - began, "stepping": 0.0}
 
@@ -144,33 +175,45 @@ class Run:
         self.controller.close()
 
     def _record_start(self) -> None:
-        self._times, self._readings, self._errors = array("d"), array("d"), array("d")
+        self.record = Record(self.probes.shape, self.stepper.scheme.nodes)
         self._record(0, self.controller.grid.start)
 
     def _record(self, step: int, t: float) -> None:
-        self.state = State(step, t, self.stepper.u)
-        self._times.append(t)
+        u, readings = self.stepper.u, []
+        self.state = State(step, t, u)
         if self.probes.names:
-            self._readings.extend(self.probes(self.stepper.u).ravel().tolist())
-        if (error := self.stepper.error(t)) is not None:
-            self._errors.append(error)
+            for increment in self.stepper.increments[:-1] if step and self.is_dense else ():
+                self._scratch.x.array[:] = u.x.array + (increment - self.stepper.increments[-1])
+                readings.append(self.probes(self._scratch))
+            readings.append(self.probes(u))
+        self.record.add(t, readings, self.stepper.error(t))
 
-    def rows(self, first: int = 0) -> tuple[Array, Array]:
-        """The times from level `first` on, and the probes' values at them. Not collective."""
-        times, width = np.array(self._times[first:]), int(np.prod(self.probes.shape))
-        return times, np.reshape(self._readings[first * width :], (len(times), *self.probes.shape))
+    def within_step(self, t: float) -> State:
+        """u at a time in the step just taken, if the run `is_dense`. Not collective."""
+        before, end = self.record.times[-2:]
+        weights = polynomial_at(self.stepper.scheme.nodes).from_end(
+            np.array([(t - before) / (end - before)])
+        )
+        self._scratch.x.array[:] = self.stepper.u.x.array + weights[0] @ self.stepper.increments
+        return State(self.state.step, t, self._scratch)
+
+    @cached_property
+    def _scratch(self) -> fem.Function:
+        return fem.Function(self.stepper.u.function_space, name=self.stepper.u.name)
 
     def result(self) -> Result:
         """The run so far."""
-        times, readings = self.rows()
+        times, readings = self.record.rows()
         return Result(
             u=self.stepper.u,
             times=times,
             probes={name: readings[:, i] for i, name in enumerate(self.probes.names)},
-            errors=np.array(self._errors) if self._errors else None,
+            errors=np.array(self.record.errors) if self.record.errors else None,
             seconds=dict(self._seconds),
             rejected=self.controller.rejected,
             time_error_estimate=self.controller.error,
+            scheme=self.stepper.scheme.name,
+            _record=self.record,
             **self.stepper.report(),
         )
 
@@ -181,11 +224,10 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
-        record = {"times": self._times, "probes": self._readings, "errors": self._errors}
         state = nested("stepper", self.stepper.snapshot()) | nested(
             "pacer", self.controller.snapshot()
         )
-        return state | record | {"stepping": self._seconds["stepping"]}
+        return state | self.record.snapshot() | {"stepping": self._seconds["stepping"]}
 
     def space_of(self, key: str) -> fem.FunctionSpace:
         """The space whose local unknowns are the columns of this array in a snapshot."""
@@ -195,8 +237,6 @@ class Run:
         """Continue from a snapshot."""
         self.controller.restore(section("pacer", snapshot), section("stepper", snapshot))
         self.stepper.restore(section("stepper", snapshot))
-        self._times, self._readings, self._errors = (
-            array("d", snapshot[name]) for name in ("times", "probes", "errors")
-        )
+        self.record.restore(snapshot)
         self._seconds["stepping"] = float(snapshot["stepping"])
-        self.state = State(len(self._times) - 1, self._times[-1], self.stepper.u)
+        self.state = State(len(self.record.times) - 1, self.record.times[-1], self.stepper.u)

@@ -5,15 +5,26 @@ from typing import Any, Protocol
 
 from dolfinx import fem
 
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.schemes.scheme import Scheme
 from fracdolfinx.temporal.grid import Step, TimeGrid
 
 
 class Stepper(Protocol):
-    """Advances `u` by one step at a time. Every method is collective."""
+    """Advances `u` by one step at a time. Every method is collective.
+
+    Attributes:
+        scheme: Its formula in time.
+        increments: Under collocation, u at each stage of the last attempt less u at its start.
+        equal_steps_pay: A step as long as the last reuses a factorisation.
+    """
 
     u: fem.Function
+    scheme: Scheme
+    increments: Array
+    equal_steps_pay: bool
 
     def attempt(self, step: Step) -> None:
         """Solve the step from the last accepted state, leaving the trial value in `u`.

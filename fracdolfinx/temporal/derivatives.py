@@ -9,11 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError, brief, require_choice, require_count, require_number
 from fracdolfinx.temporal.densities import checked_rule, legendre_rule
 
 MAX_POINTS = 500
+MAX_ORDER = 2.0
+# A formula that touches order 1 may exceed it by rounding.
+ABOVE_ONE = 1 + 1e-14
 
 # A number, a callable (x, t), a UFL expression, a fem.Function, an expression string,
 # or a dict from region to any of these.
@@ -31,14 +34,33 @@ class Mixture(NamedTuple):
 Order = float | Array | Mixture
 
 
+def split_at_one(order: Order) -> list[tuple[int, Order, Values]]:
+    """D^γ u as a sum of share × D^order applied to u (0) or to u_t (1), with orders in [0, 1]."""
+    if isinstance(order, Mixture):
+        above = order.orders > ABOVE_ONE
+        return [
+            (i, Mixture(order.orders[chosen] - i, order.shares[chosen]), 1.0)
+            for i, chosen in enumerate((~above, above))
+            if chosen.any()
+        ]
+    if not isinstance(order, np.ndarray):
+        return [(1, order - 1, 1.0) if order > ABOVE_ONE else (0, min(order, 1.0), 1.0)]
+    above = order > ABOVE_ONE
+    if not above.any() or above.all():
+        times = int(above.any())
+        return [(times, np.minimum(order - times, 1.0), 1.0)]
+    share = above.astype(float)
+    return [(0, np.minimum(order, 1.0), 1 - share), (1, np.maximum(order - 1, 0.0), share)]
+
+
 @dataclass(frozen=True)
 class DistributedOrder:
     """An `order` that makes the term ∫ density(γ) D^γ u dγ, by Gauss quadrature.
 
     Attributes:
         density: A function of one order, not negative. It may be narrow, or jump.
-        bounds: The range of orders.
-        points: The number of Gauss points.
+        bounds: The range of orders, within [0, 2].
+        points: The number of Gauss points, on each side of order 1.
         mixture: The rule. Where Legendre's misses the density's mass or mean, it is the Gauss rule
             with the density as its weight.
         sampled: Legendre's rule, by which checkpoints know the density.
@@ -53,13 +75,18 @@ class DistributedOrder:
     def __post_init__(self) -> None:
         if not callable(self.density):
             raise InputError(f"density must be a function of the order, not {brief(self.density)}")
-        ends = [require_number("a bound of the order", b, 0, 1) for b in np.ravel(self.bounds)]
+        ends = [
+            require_number("a bound of the order", b, 0, MAX_ORDER) for b in np.ravel(self.bounds)
+        ]
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"bounds must be (low, high), not {brief(self.bounds)}")
         low, high = ends
         points = require_count("points", self.points, 1, MAX_POINTS)
-        plain = Mixture(*legendre_rule(self._at, low, high, points))
-        mixture = Mixture(*checked_rule(self._at, low, high, plain))
+        # D^γ u jumps at γ = 1, by the initial rate.
+        parts = [(low, 1.0), (1.0, high)] if low < 1 < high else [(low, high)]
+        rules = [legendre_rule(self._at, *part, points) for part in parts]
+        checked = [checked_rule(self._at, *p, rule) for p, rule in zip(parts, rules, strict=True)]
+        plain, mixture = Mixture(*np.hstack(rules)), Mixture(*np.hstack(checked))
         if not mixture.shares.any():
             warnings.warn(
                 f"the density is 0 at each of some thousand orders between {low:g} and {high:g}; "
@@ -80,8 +107,10 @@ class DistributedOrder:
 class Derivative:
     """A memory term w D^γ u, with the kernel k(lag) = lag^{−γ} e^{−λ lag} / Γ(1 − γ).
 
+    An order above 1 is the order γ − 1 applied to u_t.
+
     Attributes:
-        order: γ in [0, 1], taken at the present time; or a `DistributedOrder`.
+        order: γ in [0, 2], taken at the present time; or a `DistributedOrder`.
         weight: w, not negative.
         tempering: λ, a number or an expression in the parameters.
     """
@@ -94,7 +123,7 @@ class Derivative:
     tempering: float | str = 0.0
 
     def __post_init__(self) -> None:
-        _check_numbers("order", self.order, 1.0)
+        _check_numbers("order", self.order, MAX_ORDER)
         _check_numbers("weight", self.weight, math.inf)
         if not isinstance(self.tempering, str):
             require_number("tempering", self.tempering, low=0)
@@ -102,7 +131,7 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Caputo(Derivative):
-    """D^γ u = ∫ k(t − s) u′(s) ds from the start. Order 0 gives u − u₀, and order 1 gives u_t."""
+    """D^γ u = ∫ k(t − s) u′(s) ds from the start. Orders 0, 1 and 2 give u − u₀, u_t and u_tt."""
 
 
 @dataclass(frozen=True)

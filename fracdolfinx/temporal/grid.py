@@ -14,6 +14,8 @@ from fracdolfinx.core.errors import InputError, brief, require_count, require_nu
 
 MAX_STEPS = 10**8
 SHORTEST_STEP = 1e-100
+# In floats, how far two spellings of one time may be apart.
+_HAIR = 4
 
 
 class Step(NamedTuple):
@@ -25,6 +27,7 @@ class Step(NamedTuple):
         before: t_{n−1} − t_0, which stays exact where t_{n−1} itself would round to t_0.
         width: t_n − t_{n−1}.
         jump: For a first step, u changes at once, and then keeps its value to the end of the step.
+        earliest: Data are taken no sooner, or those before a jump could round into the step.
     """
 
     n: int
@@ -32,12 +35,21 @@ class Step(NamedTuple):
     before: float
     width: float
     jump: bool = False
+    earliest: float = -math.inf
+
+    def inside(self, shares: Sequence[float]) -> list[float]:
+        """The times at these shares of the step, held back from data that switch at its ends."""
+        t, width = self.t, self.width
+        first = max(self.earliest, t - width + _HAIR * math.ulp(t - width))
+        last = t - _HAIR * math.ulp(t)
+        return [min(max(min(t - (1 - share) * width, last), first), t) for share in shares]
 
     def divided(self, count: int) -> list["Step"]:
         """The step in equal parts, which keep its number."""
         width = self.width / count
+        part = self._replace(width=width, jump=False)
         return [
-            Step(self.n, self.t - (count - 1 - i) * width, self.before + i * width, width)
+            part._replace(t=self.t - (count - 1 - i) * width, before=self.before + i * width)
             for i in range(count)
         ]
 

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.temporal import weights
@@ -25,13 +23,18 @@ from fracdolfinx.temporal.grid import Step
 class Kernel(ABC):
     """A kernel for every order. Terms whose kernels are equal share one history.
 
-    Its moments on an interval of length τ are (1/τ) ∫ k ds and (1/τ) ∫ k ξ ds, where ξ runs from
-    −1 to 1 as time goes on. Lengths and lags are on the kernel's own clock.
+    Its moments on an interval of length τ are (1/τ) ∫ k P_m(ξ) ds, where P_m is Legendre's
+    polynomial and ξ runs from −1 to 1 as time goes on. Orders lie in [0, 1]. Lengths and lags are
+    on the kernel's own clock.
     """
 
     def length(self, begin: float, width: float) -> float:
         """The length of the interval [begin, begin + width] on its clock."""
         return width
+
+    def pace(self, t: float) -> float:
+        """How much time passes in a unit of its clock."""
+        return 1.0
 
     def stretch(self, step: Step, length: float) -> float:
         """A factor on the step's increment, for formulas that are published with one."""
@@ -55,18 +58,12 @@ class Kernel(ABC):
         """k(lag)."""
 
     @abstractmethod
-    def newest_moments(self, order: Order, width: float, both: bool) -> tuple[Values, Values]:
-        """Of the interval that ends now, as new arrays. The second may be 0 unless `both`."""
+    def newest_moments(self, order: Order, width: float, count: int) -> list[Values]:
+        """The first `count` of the interval that ends now. Arrays among them are new."""
 
     @abstractmethod
-    def mean_moment(self, order: Values, near: Values, width: Values) -> Array:
-        """The first, of an interval that ended `near` ago."""
-
-    @abstractmethod
-    def quadratic_moment(
-        self, order: Values, near: Values, width: Values, mean: Values | None = None
-    ) -> Array:
-        """The second, of such an interval. Passing the first may save work."""
+    def moments(self, order: Values, near: Values, width: Values, count: int) -> list[Array]:
+        """The first `count` of an interval that ended `near` ago."""
 
     @abstractmethod
     def exponentials(self, tolerance: float, span: float) -> Exponentials:
@@ -88,22 +85,14 @@ class PowerLaw(Kernel):
             return weights.kernel(order.orders, lag, self.tempering) @ order.shares
         return weights.kernel(order, lag, self.tempering)
 
-    def newest_moments(self, order: Order, width: float, both: bool) -> tuple[Values, Values]:
+    def newest_moments(self, order: Order, width: float, count: int) -> list[Values]:
         if isinstance(order, Mixture):
-            mean, quadratic = weights.newest_weights(order.orders, width, self.tempering)
-            return float(mean @ order.shares), float(quadratic @ order.shares)
-        if self.tempering or not isinstance(order, np.ndarray):
-            return weights.newest_weights(order, width, self.tempering)
-        mean = weights.newest_mean_weight(order, width)
-        return mean, mean * order / (2 - order) if both else 0.0
+            each = weights.newest_weights(order.orders, width, self.tempering, count)
+            return [float(moment @ order.shares) for moment in each]
+        return weights.newest_weights(order, width, self.tempering, count)
 
-    def mean_moment(self, order: Values, near: Values, width: Values) -> Array:
-        return weights.mean_weight(order, near, width, self.tempering)
-
-    def quadratic_moment(
-        self, order: Values, near: Values, width: Values, mean: Values | None = None
-    ) -> Array:
-        return weights.quadratic_weight(order, near, width, self.tempering, mean)
+    def moments(self, order: Values, near: Values, width: Values, count: int) -> list[Array]:
+        return weights.older_weights(order, near, width, self.tempering, count)
 
     def exponentials(self, tolerance: float, span: float) -> Exponentials:
         return Exponentials(exponential_sum(tolerance), span, self.tempering)
@@ -117,6 +106,9 @@ class LogarithmicPowerLaw(PowerLaw):
 
     def length(self, begin: float, width: float) -> float:
         return math.log1p(width / begin)
+
+    def pace(self, t: float) -> float:
+        return t
 
     def stretch(self, step: Step, length: float) -> float:
         return step.t * length / step.width if self.printed else 1.0

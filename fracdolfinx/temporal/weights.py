@@ -1,23 +1,29 @@
 """Integrals of the kernel over one interval: the weights of every scheme.
 
 On an interval of length τ that ended `near` ago, the interpolant's slope is
-(increment + quadratic ξ)/τ, with ξ running from −1 to 1. It adds
-mean_weight × increment + quadratic_weight × quadratic to the derivative.
+Σ_k slope_k P_k(ξ)/τ, where P_k is Legendre's polynomial and ξ runs from −1 to 1. It adds
+Σ_k weight_k slope_k to the derivative. The first two are the mean and the quadratic weight.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import gamma, gammainc, gammaincc, rgamma
+from numpy.polynomial import legendre
+from scipy.special import gamma, gammainc, gammaincc, poch, rgamma
 
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.compiled import compiled
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = legendre.leggauss(8)
 # Beyond this many widths the closed forms cancel, and eight Gauss points are exact to rounding.
 _FAR = 4.0
+# Those of a higher degree cancel from one width on, where this rule is exact.
+_FINE_NODES, _FINE_WEIGHTS = legendre.leggauss(13)
+# λτ below which tempering changes no digit. Its powers must not underflow.
+_UNTEMPERED = 1e-30
 
 
 def kernel(order: Values, lag: Values, tempering: float = 0.0) -> Array:
@@ -25,18 +31,67 @@ def kernel(order: Values, lag: Values, tempering: float = 0.0) -> Array:
     return np.exp(-order * np.log(lag) - tempering * lag) * rgamma(1 - order)
 
 
-def newest_weights(order: Values, width: float, tempering: float = 0.0) -> tuple[Array, Array]:
-    """Both weights of the interval that ends now.
+def newest_weights(order: Values, width: float, tempering: float, count: int) -> list[Values]:
+    """The first `count` weights of the interval that ends now.
 
-    Without tempering they are τ^{−γ}/Γ(2 − γ) and γ/(2 − γ) times that.
+    Without tempering, w_0 = τ^{−γ}/Γ(2 − γ) and w_k = w_{k−1} (k − 1 + γ)/(k + 1 − γ).
     """
-    if tempering == 0:
-        mean = width**-order / _gamma(2 - order)
-        return mean, mean * order / (2 - order)
-    z = tempering * width
-    scale = tempering ** (order - 1) / width
-    mean = scale * gammainc(1 - order, z)
-    return mean, mean - 2 * scale * (1 - order) * gammainc(2 - order, z) / z
+    if tempering:
+        z, scale = max(tempering * width, _UNTEMPERED), width**-order
+        powers = [m + 1 - order for m in range(count)]
+        return _from_powers(order, 1.0, [scale * gammainc(p, z) / z**p for p in powers])
+    weights: list[Values]
+    if isinstance(order, np.ndarray):
+        weights = [newest_mean_weight(order, width)]
+    else:
+        weights = [width**-order / math.gamma(2 - order)]
+    for k in range(1, count):
+        weights.append(weights[-1] * ((k - 1 + order) / (k + 1 - order)))
+    return weights
+
+
+def older_weights(
+    order: Values, near: Values, width: Values, tempering: float, count: int
+) -> list[Array]:
+    """The first `count` weights of an interval that ended `near` > 0 ago."""
+    if count <= 2:
+        mean = mean_weight(order, near, width, tempering)
+        if count == 1:
+            return [mean]
+        return [mean, quadratic_weight(order, near, width, tempering, mean)]
+
+    def by_gauss() -> Array:
+        lags = (near + width * (1 - node) / 2 for node in _FINE_NODES)
+        values = [np.exp(-order * np.log(lag) - tempering * lag) for lag in lags]
+        table = legendre.legvander(_FINE_NODES, count - 1).T * _FINE_WEIGHTS
+        return np.tensordot(table, values, 1) * (rgamma(1 - order) / 2)
+
+    def closed_form() -> Array:
+        gap, powers = np.minimum(near / width, 1.0), [m + 1 - order for m in range(count)]
+        if tempering:
+            z = np.maximum(tempering * width, _UNTEMPERED)
+            rises = [_tempered_rise(p, gap, 1.0, z) for p in powers]
+        else:
+            rises = [_power_rise(p, gap, 1.0) * rgamma(p + 1) for p in powers]
+        return np.array(_from_powers(order, 1 + 2 * gap, rises)) * width**-order
+
+    return list(_choose(near > width, by_gauss, closed_form))
+
+
+def _from_powers(order: Values, y: Values, rises: Sequence[Values]) -> list[Values]:
+    """The weights from rise_m = ∫ σ^{m−γ} e^{−λτσ} dσ / Γ(m + 1 − γ), where ξ = y − 2σ."""
+    moments = [
+        rise * poch(1 - order, m) * ((-2) ** m / math.factorial(m)) for m, rise in enumerate(rises)
+    ]
+    return [
+        sum(legendre.legval(y, _legendre_derivative(k, m)) * moments[m] for m in range(k + 1))
+        for k in range(len(rises))
+    ]
+
+
+@cache
+def _legendre_derivative(degree: int, times: int) -> Array:
+    return legendre.legder(np.eye(degree + 1)[degree], times)
 
 
 def mean_weight(order: Values, near: Values, width: Values, tempering: float = 0.0) -> Array:
@@ -97,7 +152,7 @@ def _power_rise(power: Values, near: Values, width: Values) -> Array:
     return of.exp(power * of.log(near)) * of.expm1(power * of.log1p(stretch))
 
 
-def _tempered_rise(power: Values, near: Values, width: Values, tempering: float) -> Array:
+def _tempered_rise(power: Values, near: Values, width: Values, tempering: Values) -> Array:
     """∫ s^{p−1} e^{−λs} ds / Γ(p) over [near, near + τ]."""
     low, high = tempering * near, tempering * (near + width)
     below = gammainc(power, low)

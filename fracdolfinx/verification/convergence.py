@@ -19,7 +19,7 @@ from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method, or_default
 from fracdolfinx.steppers.setup import Grid, start
 from fracdolfinx.steppers.solve import solve
-from fracdolfinx.stepping.run import State
+from fracdolfinx.stepping.run import Run, State
 
 MAX_LEVELS = 20
 # The reference's own error is then about 1/16 of the finest level's, at the lowest orders.
@@ -144,24 +144,33 @@ def _against_finer(
     """All runs advance together, so that no past level is stored."""
     with ExitStack() as stack:
 
-        def begin(model: Diffusion, grid: Grid) -> tuple[State, Generator[State, None, None]]:
+        def begin(model: Diffusion, grid: Grid) -> tuple[Run, Generator[State, None, None]]:
             run = start(model, grid, method)
             states = stack.enter_context(closing(run.states()))
-            first = next(states)
+            next(states)
             spans.add((run.controller.grid.start, run.controller.grid.end))
-            return first, states
+            return run, states
 
         spans: set[tuple[float, float]] = set()
         # The largest first: if it is refused, nothing has been spent.
-        before, fine_states = begin(*finer)
+        fine, fine_states = begin(*finer)
         space = Space.of(finer[0].domain, finer[0].degree)
         followers = [_Follower(space, begin(*each)[1]) for each in problems]
         if len(spans) > 1:
             raise InputError(f"the levels' grids must span the same times, not {sorted(spans)}")
+        before = fine.state
         earlier = before.u.x.array.copy()
+
+        def reference(t: float) -> Array:
+            """u within the last step: by its polynomial, or else on a straight line."""
+            latest, behind = fine.state.u.x.array, fine.state.t - t
+            if behind and fine.is_dense:
+                return fine.within_step(t).u.x.array
+            return latest + (behind and behind / (fine.state.t - before.t)) * (earlier - latest)
+
         for state in fine_states:
             for follower in followers:
-                follower.catch_up(before.t, earlier, state)
+                follower.catch_up(state.t, reference)
             before, earlier[:] = state, state.u.x.array
     return [np.array(follower.errors) for follower in followers]
 
@@ -176,14 +185,10 @@ class _Follower:
         self._state: State | None = first
         self._values = _transfer(first.u, space)
 
-    def catch_up(self, before: float, earlier: Array, reference: State) -> None:
-        """Measure every level up to the reference's, which is linear in t since `before`."""
-        while self._state is not None and self._state.t <= reference.t:
-            behind = reference.t - self._state.t
-            gap = self._values() - reference.u.x.array
-            if behind:
-                gap += behind / (reference.t - before) * (reference.u.x.array - earlier)
-            self.errors.append(l2_norm(self._space, gap))
+    def catch_up(self, until: float, reference: Callable[[float], Array]) -> None:
+        """Measure every level up to this time."""
+        while self._state is not None and self._state.t <= until:
+            self.errors.append(l2_norm(self._space, self._values() - reference(self._state.t)))
             self._state = next(self._states, None)
 
 

@@ -17,7 +17,8 @@ from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Dirichlet
 from fracdolfinx.schemes.l2_1sigma import L21Sigma
-from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.schemes.memory import Memory
+from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.steppers.solve import solve
 from fracdolfinx.temporal.derivatives import Caputo
 from fracdolfinx.temporal.grid import TimeGrid
@@ -88,7 +89,7 @@ def _discrete_source(model: Diffusion, grid: TimeGrid, point: str | float) -> Ca
     """(D_τ g + 2π² g) sin πx sin πy for g = 1 + t^α₀, with D_τ the L2-1σ formula."""
     power = model.parameters["first"]
     order = parse("order", model.terms[0].order, model.parameters).bind(np.empty((3, 0)))
-    memory = Memory(MemoryPlan(model.terms, grid, "l2-1sigma", "direct"), np.ones(1))
+    memory = Memory(MemoryPlan(model.terms, grid, L21Sigma(), "direct"), np.ones(1))
     times, amplitudes = [], []
     for n, increment in enumerate(np.diff(grid.points**power)[:, None], start=1):
         step = grid.step(n)

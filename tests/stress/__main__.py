@@ -13,7 +13,7 @@ from stress.checks import CHECKS
 from stress.draws import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
-OPTIONAL += ("source", "initial", "diffusivity", "storage")
+OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
 
 
 def failure(check, problem, view):

@@ -38,16 +38,21 @@ def quadrature(problem, view):
 
 
 def adaptive(problem, view):
-    """Against steps a quarter as long, and none over 1/600 of the run."""
+    """Against `l2` with steps far shorter; or against five stages where `l2` cannot follow."""
     tolerance, run = problem["grid"][1], View(problem, {}).run()
     assert not run.warnings, run.warnings
-    counts = np.maximum(4, np.ceil(600 * np.diff(run.times))).astype(int)
+    reference, parts, density = {"scheme": "l2", "stages": None}, 4, 600
+    if problem["scheme"] == "radau":
+        parts = 24
+        if tolerance < 1e-3 or problem.get("second order"):
+            reference, parts, density = {"stages": 5}, 3, 60
+    counts = np.maximum(parts, np.ceil(density * np.diff(run.times))).astype(int)
     levels = np.concatenate([[0], np.cumsum(counts)])
     times = np.interp(np.arange(levels[-1] + 1), levels, run.times)
     # It comes up from far below, so that it has forgotten its own start by the time it is read.
     lead = np.geomspace(1e-20 * times[1], times[1], 100)[:-1]
     times, read = np.concatenate([[0], lead, times[1:]]), run.times > 1e-12
-    fine = View(problem | {"grid": ("levels", times), "scheme": "l2"}, {}).run()
+    fine = View(problem | {"grid": ("levels", times)} | reference, {}).run()
     comm, values = run.result.u.function_space.mesh.comm, run.result.u.x.array
     size = max(np.abs(fine.probes).max(), *comm.allgather(np.abs(values).max(initial=0)))
     error = np.abs(run.probes[:, read] - fine.probes[:, len(lead) + levels[read]]).max() / (

@@ -96,18 +96,38 @@ def draw_problem(dice, adaptive):
         "initial": coefficient(dice, dim, 0.2, 1, ["number", "space"]) if dice.chance(0.6) else 0,
         "source": coefficient(dice, dim, 0.2, 2, kinds),
         "probes": [dice.point(dim) for _ in range(4)],
-        "scheme": dice.pick("l2", "l2", "l1"),
+        "scheme": dice.pick("radau", "radau", "l2", "l2", "l1"),
     }
     problem["storage"] = coefficient(dice, dim, 0.5, 2, kinds)
     if problem["memory"] and dice.chance(0.4):
         problem["storage"] = 0
     _add_terms(dice, problem, kinds)
     if adaptive:
-        problem["grid"] = ("adaptive", dice.decades(-2.5 - (problem["scheme"] == "l2"), -2))
+        strictest = {"l1": -2.5, "l2": -3.5, "radau": -6}[problem["scheme"]]
+        problem["grid"] = ("adaptive", dice.decades(strictest, -2))
     else:
         problem["grid"] = (dice.pick("uniform", "graded", "geometric"), dice.pick(7, 16, 40))
     _specialise(dice, problem)
+    if problem["scheme"] == "radau":
+        problem["stages"] = dice.pick(2, 3, 3, 4, 5)
+        if dice.chance(0.35):
+            _raise_order(dice, problem, kinds)
     return problem
+
+
+def _raise_order(dice, problem, kinds):
+    """Inertia, or an order that is above 1 or crosses it."""
+    dim, terms, problem["second order"] = problem["dim"], problem["memory"], True
+    if terms and dice.chance(0.6):
+        terms[0]["order"] = coefficient(dice, dim, dice.pick(0.6, 1.05), 1.9, kinds)
+        terms[0]["kind"] = terms[0]["kind"].replace("riemann-liouville", "caputo")
+    else:
+        problem["inertia"] = coefficient(dice, dim, 0.1, 2, kinds)
+        problem["initial_rate"] = coefficient(dice, dim, -1, 1, ["number", "space"])
+    if problem["grid"][0] == "adaptive":
+        # Nothing damps the fastest waves of the mesh, so they would all have to be followed.
+        problem["diffusivity"] = coefficient(dice, dim, 0.03, 0.1, kinds)
+        problem["grid"] = ("adaptive", max(problem["grid"][1], 1e-4))
 
 
 def _add_terms(dice, problem, kinds):
@@ -187,7 +207,7 @@ def draw_view(dice, problem):
 def draw_form(dice):
     """What `checks.form` can write with few forms to compile."""
     kinds = ["number", "time", "space", "both", "jump"]
-    return {
+    problem = {
         "dim": (dim := dice.pick(1, 2)),
         "cells": CELLS[dim][0],
         "cell": "simplex",
@@ -198,9 +218,13 @@ def draw_form(dice):
         "source": f"{dice.between(0, 2)} - U**3",
         "initial": coefficient(dice, dim, 0.2, 1, ["space"]),
         "probes": [dice.point(dim) for _ in range(2)],
-        "scheme": dice.pick("l1", "l2"),
+        "scheme": dice.pick("l1", "l2", "radau", "radau"),
         "grid": (dice.pick("uniform", "graded", "geometric"), 12),
     }
+    if problem["scheme"] == "radau" and dice.chance(0.4):
+        problem["memory"] = [{"kind": "caputo", "weight": 1}]
+        problem["memory"][0]["order"] = coefficient(dice, dim, 0.7, 2, kinds)
+    return problem
 
 
 def draw(seed):
@@ -220,7 +244,7 @@ def draw(seed):
             "memory": [],
             "source": f"T*X + {spot(dice, dim)}",
             "probes": [dice.point(dim)],
-            "scheme": "l2",
+            "scheme": dice.pick("l2", "radau"),
             "grid": dice.pick(("adaptive", 1e-2), ("uniform", 200), ("uniform", 12)),
         }
     return check, problem, view

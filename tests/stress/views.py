@@ -145,6 +145,9 @@ class View:
             "initial": self.spelt(p.get("initial", 0), self.size),
             "memory": [self._term(term) for term in p["memory"]],
         }
+        if "inertia" in p:
+            terms["inertia"] = self.spelt(p["inertia"], self.time)
+            terms["initial_rate"] = self.spelt(p["initial_rate"], self.size * rate)
         if "anisotropy" in p:
             axes = np.diag([1, p["anisotropy"], 1][:dim])
             tensor = self.rotation @ axes @ self.rotation.T * spread
@@ -183,7 +186,8 @@ class View:
 
     def run(self, **options):
         p = self.problem
-        options = {key: p[key] for key in ("scheme", "history", "advection") if key in p} | options
+        keys = ("scheme", "stages", "history", "advection")
+        options = {key: p[key] for key in keys if key in p} | options
         options = {
             "coefficients": p.get("coefficients"),
             "solver": self.changes.get("solver"),

@@ -11,7 +11,7 @@ import math
 import zipfile
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,15 @@ class _Columns:
     def gather(self, rows: Array) -> bytes:
         parts = self._comm.gather(rows[:, : self._owned])
         return b"" if parts is None else np.hstack(parts)[:, self._order].astype("<f8").tobytes()
+
+
+def peek(path: Path) -> dict[str, Any]:
+    """A file's header, unchecked; empty if there is none to read."""
+    # A damaged archive can fail anywhere in zipfile or json, with any kind of error.
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("header.json"))
+        return {**header, "problem": dict(header["problem"])}
+    return {}
 
 
 class Archive:

@@ -10,19 +10,20 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from mpi4py import MPI
+
 from fracdolfinx import __version__
 from fracdolfinx.core.errors import InputError, Interrupted, brief, require_count
 from fracdolfinx.core.hashes import Fingerprint, differences
 from fracdolfinx.core.parallel import any_rank, on_root, together
-from fracdolfinx.io.checkpoints.archive import Archive
+from fracdolfinx.io.checkpoints.archive import Archive, peek
 from fracdolfinx.io.folder import writing
 from fracdolfinx.io.locks import lock_beside, locked
+from fracdolfinx.stepping.record import GROWING
 from fracdolfinx.stepping.run import Run
 
 # A signal repeated after this many seconds no longer waits for the step to end.
 _PATIENCE = 5.0
-# The entries of a run's snapshot that gain values at every level, and never change the old ones.
-_RECORD = ("times", "probes", "errors")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class Checkpoint:
             raise InputError(f"a checkpoint needs a file's path, not {brief(self.path)}")
         if self.every is not None:
             require_count("checkpoint_every", self.every)
+
+    def stored_scheme(self, comm: MPI.Comm) -> str | None:
+        """See `Checkpointer.stored_scheme`. A damaged file is reported when it is attached."""
+        if not self.resume:
+            return None
+        scheme = on_root(
+            comm, lambda: peek(Path(self.path)).get("problem", {}).get("method.scheme")
+        )
+        return scheme if isinstance(scheme, str) else None
 
     @contextmanager
     def attach(self, run: Run) -> Iterator[Callable[[], None]]:
@@ -82,8 +92,9 @@ class Checkpoint:
             # A file that is left behind must not rewind a finished run.
             if stop or due or (finished and (self.every or exists)):
                 header = {"written_by": __version__, "step": state.step, "t": state.t}
-                growing = () if stop or finished else _RECORD
-                archive.write(header | {"problem": fingerprint}, run.snapshot(), growing)
+                snapshot = run.snapshot()
+                growing = [] if stop or finished else [key for key in GROWING if key in snapshot]
+                archive.write(header | {"problem": fingerprint}, snapshot, growing)
             if stop:
                 raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
 

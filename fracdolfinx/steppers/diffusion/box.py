@@ -15,7 +15,7 @@ from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Dirichlet, assign_facets
 from fracdolfinx.operators.transport import Transport
-from fracdolfinx.schemes.registry import SCHEMES, require_support
+from fracdolfinx.schemes.registry import require_support
 from fracdolfinx.schemes.scheme import Feature
 
 _ZERO_OUTSIDE = "{} needs u = 0 on the whole boundary and outside it, but {}"
@@ -81,8 +81,10 @@ def _require_ellam(model: Diffusion, method: Method) -> None:
             "advection 'ellam' does not support a memory term, whose history stays in place "
             "while ELLAM moves with the flow; use advection 'galerkin'"
         )
+    if model.has_inertia:
+        raise InputError("advection 'ellam' does not support inertia; use advection 'galerkin'")
     what = "advection 'ellam', which takes backward Euler steps"
-    require_support(SCHEMES[method.scheme], Feature.L1_FORMULAS, what, "advection 'galerkin'")
+    require_support(method.formula, Feature.L1_FORMULAS, what, "advection 'galerkin'")
 
 
 def _require_fractional(model: Diffusion, method: Method) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import any_rank, global_range, machine_count, together
@@ -14,6 +16,7 @@ from fracdolfinx.fem.layout import PointLayout
 from fracdolfinx.fem.refinement import steady_density
 from fracdolfinx.fem.resolution import warn_of_thin_layers
 from fracdolfinx.fem.space import Space
+from fracdolfinx.linalg.linear import solver_tolerance
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators import projection
@@ -21,8 +24,8 @@ from fracdolfinx.operators.operator import Operator, Setting
 from fracdolfinx.operators.registry import OPERATORS, make_operator
 from fracdolfinx.operators.transport import Transport
 from fracdolfinx.schemes.grading import auto_grading
-from fracdolfinx.schemes.memory import MemoryPlan
-from fracdolfinx.schemes.registry import SCHEMES, require_support
+from fracdolfinx.schemes.plan import MemoryPlan
+from fracdolfinx.schemes.registry import advice_above_one, require_support, require_use_of_rate
 from fracdolfinx.schemes.scheme import Feature, Scheme
 from fracdolfinx.steppers.diffusion.box import fit_to_box
 from fracdolfinx.temporal.derivatives import DistributedOrder
@@ -37,7 +40,9 @@ class Discretisation:
     Args:
         model, grid, method: The run.
         cache: Holds what nearly equal runs have found.
-        adaptive: The grid is nominal, and two steppers take turns with this discretisation.
+        tolerance: Of adaptive steps. The grid is then nominal, and two steppers take turns with
+            this discretisation.
+        second_order: Orders may exceed 1.
         events: Times at which the data peak or have just jumped.
 
     Attributes:
@@ -58,7 +63,8 @@ class Discretisation:
         grid: TimeGrid,
         method: Method,
         cache: SetupCache,
-        adaptive: bool = False,
+        tolerance: float | None = None,
+        second_order: bool = False,
         events: Sequence[float] = (),
     ) -> None:
         model, method, self.box = fit_to_box(model, method)
@@ -66,13 +72,16 @@ class Discretisation:
             from fracdolfinx.models.manufactured import manufactured_source
 
             model = replace(model, source=manufactured_source(model, grid.start))
-        self.model, self.grid, self.method, self.adaptive = model, grid, method, adaptive
-        self.scheme, self.clock = SCHEMES[method.scheme], model.time
+        self.model, self.grid, self.method, self.clock = model, grid, method, model.time
+        self.adaptive, self.rtol = tolerance is not None, solver_tolerance(tolerance)
+        self.scheme = scheme = method.formula
         self.plan = MemoryPlan(
-            model.terms, grid, method.scheme, method.history, method.tolerance, orders=(0.5, 0.5)
+            model.terms, grid, scheme, method.history, method.tolerance, (0.5, 0.5), second_order
         )
         times = sample_times(grid)
-        self.quantities = quantities = model.quantities(times[0])
+        self.quantities = quantities = model.quantities(
+            times[0], "" if second_order else advice_above_one(scheme)
+        )
         if len(model.terms) > 1 or ("order0" not in quantities and model.terms):
             require_support(self.scheme, Feature.ANY_ORDERS, "several terms or a distributed order")
         self._require_memory()
@@ -101,6 +110,8 @@ class Discretisation:
             self._order = Samples(quantities["order0"], everywhere)
         self.plan = replace(self.plan, orders=cache.recall("orders", lambda: self._preview(times)))
         self._require_memory()
+        if model.initial_rate is not None and "inertia" not in quantities:
+            require_use_of_rate(self.plan.orders[1])
 
         roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
         if method.advection == "ellam":
@@ -131,6 +142,15 @@ class Discretisation:
         """All the terms without time derivatives."""
         return [self.transport, *self.matrix_free]
 
+    @property
+    def has_steady_matrix(self) -> bool:
+        """Whether the coefficients inside the domain give equal steps the same matrix."""
+        known = ("source", "initial", "exact")
+        return all(
+            not q.field.nonlinear and (q.field.steady or role.startswith(known))
+            for role, q in self.quantities.items()
+        )
+
     @cached_property
     def highest_order(self) -> float:
         """Of the equation's time derivatives, among which u_t has 1."""
@@ -139,7 +159,8 @@ class Discretisation:
             for t in sample_times(self.grid)
             for evaluation in self.layout.evaluate(self.layout.usual, t)
         )
-        return 1.0 if any_rank(self.space.comm, stored) else self.plan.orders[1]
+        stored = any_rank(self.space.comm, stored)
+        return 2.0 if "inertia" in self.quantities else max(float(stored), self.plan.orders[1])
 
     def initial_values(self) -> Array:
         """u at the start."""
@@ -150,6 +171,22 @@ class Discretisation:
         if self.method.projection == "l2":
             return projection.l2_projection(*arguments)
         return projection.interpolate(*arguments)
+
+    def initial_rates(self) -> Array | None:
+        """u_t at the start, if the equation needs it: as given, or that of `exact`, or 0."""
+        model, rate = self.model, self.quantities.get("initial_rate")
+        if not self.plan.second_order:
+            return None
+        if rate is None and model.initial is None and isinstance(model.exact, str):
+            from fracdolfinx.models.manufactured import exact_rate
+
+            rate = Quantity("the initial rate of exact", exact_rate(model, self.grid.start))
+        if rate is None:
+            return np.zeros(self.space.size)
+        project = (
+            projection.l2_projection if self.method.projection == "l2" else projection.interpolate
+        )
+        return project(self.space, rate, self.grid.start)
 
     def single_order(self, t: float) -> float:
         """α(t), for a scheme that needs one order. It is 0 without a memory term."""
@@ -175,7 +212,7 @@ class Discretisation:
             self.single_order(t)
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
         least, greatest = global_range(self.space.comm, (min(lows), max(highs)))
-        return max(0.0, least), min(1.0, greatest)
+        return max(0.0, least), min(1.0 + self.plan.second_order, greatest)
 
     def _require_memory(self) -> None:
         mesh, degree, dim = self.model.domain.mesh, self.model.degree, self.model.domain.dim
@@ -186,6 +223,8 @@ class Discretisation:
         points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
         space = cells * (300 + 4 * points) + 90 * nonzeros + 300 * unknowns
         history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
+        if (stages := self.scheme.stages) > 1:
+            space += unknowns * stages * (600 + 40 * stages)
         if self.adaptive:
             space, history = space + 12 * nonzeros + 200 * unknowns, 2 * history
         advice = "lower mesh.cells or mesh.degree"
@@ -222,11 +261,11 @@ def graded_for(model: Diffusion, grid: AutoGradedGrid, scheme: Scheme) -> TimeGr
     ]
     has_storage = start_range("storage")[0] > 0
     orders = list(zip(model.terms, ranges, strict=True))
-    return grid.with_grading(auto_grading(scheme, orders, has_storage))
+    return grid.with_grading(auto_grading(scheme, orders, has_storage, "inertia" in quantities))
 
 
 def _is_pointwise(role: str, quantity: Quantity) -> bool:
     field = quantity.field
     if role == "source":
         return field.uniform or not field.steady
-    return field.nonlinear or role.startswith(("storage", "order", "weight"))
+    return field.nonlinear or role.startswith(("storage", "inertia", "order", "weight"))

@@ -28,7 +28,7 @@ def fingerprint_of(problem: Discretisation) -> Fingerprint:
         fingerprint |= {name: repr(number) for name, number in operator.constants.items()}
         quantities += operator.quantities
     for quantity in quantities:
-        at = [problem.grid.start] if quantity.name == "initial" else times
+        at = [problem.grid.start] if quantity.name.startswith("initial") else times
         fingerprint[quantity.name] = sums(quantity.field, at)
         fingerprint[f"{quantity.name} (formula)"] = digest(quantity.field.formula().encode())
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local

@@ -13,6 +13,7 @@ class Components:
     """The parts of a space that cannot be split further. Building and reducing are collective.
 
     An element such as Raviart-Thomas is one component: its unknowns belong to no single axis.
+    With several stages, each unknown's values at all of them stand side by side.
 
     Attributes:
         unknowns: The owned unknowns of each component.
@@ -21,15 +22,15 @@ class Components:
         labels: The component of each owned unknown.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.comm, self.exchange = V.mesh.comm, GhostScatter(V)
+    def __init__(self, V: fem.FunctionSpace, stages: int = 1) -> None:
+        self.comm, self.exchange, self.stages = V.mesh.comm, GhostScatter(V, stages), stages
         self.unknowns: list[np.ndarray] = []
         self.entries: list[set[int]] = []
         self.fields: list[int] = []
         self.labels, first = np.zeros(self.exchange.owned, dtype=np.intp), 0
         for number, field in enumerate(_fields(V)):
             for space, entries in zip(scalar_spaces(field), _entries(field), strict=True):
-                unknowns = np.unique(space.dofmap.list).astype(np.intp)
+                unknowns = at_stages(np.unique(space.dofmap.list).astype(np.intp), stages)
                 unknowns = unknowns[unknowns < self.exchange.owned]
                 self.labels[unknowns] = len(self.unknowns)
                 self.unknowns.append(unknowns)
@@ -39,6 +40,11 @@ class Components:
 
     def __len__(self) -> int:
         return len(self.unknowns)
+
+    def stagewise(self, vectors: Array) -> Array:
+        """Each column once for each stage, with 0 at the others."""
+        stage = np.arange(len(vectors)) % self.stages
+        return np.hstack([vectors * (stage == i)[:, None] for i in range(self.stages)])
 
     def greatest(self, *arrays: Array) -> Array:
         """The greatest magnitude in each component of each array; infinite for a NaN."""
@@ -51,6 +57,11 @@ class Components:
     def sums(self, values: Array) -> Array:
         """The sum over each component of values at the owned unknowns."""
         return self.comm.allreduce(np.bincount(self.labels, values, len(self)).astype(float))
+
+
+def at_stages(unknowns: np.ndarray, stages: int) -> np.ndarray:
+    """The places of these unknowns' values at all stages."""
+    return (unknowns[:, None] * stages + np.arange(stages)).ravel()
 
 
 def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:

@@ -12,7 +12,7 @@ from fracdolfinx.fem.unknowns import last_appearances
 from fracdolfinx.mesh.state import cell_numbers
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.schemes.memory import MemoryPlan
+from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.steppers.fingerprints import FieldSums, mesh_fingerprint, method_fingerprint
 from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.temporal.grid import sample_times
@@ -47,7 +47,7 @@ def fingerprint_of(
     fingerprint["bcs"] = _sums(V, fixed) + _sums(V, values)
     for i, function in enumerate(functions):
         name = f"Function {i + 1} in F ('{function.name}')"
-        fingerprint[name] = _sums(function.function_space, function.x.array)
+        fingerprint[name] = sums_over_unknowns(function)
     numbers = [c.value.tolist() for c in constants if c is not problem.time]
     fingerprint["the Constants in F"] = digest(repr(numbers).encode())
     for i, integral in enumerate(problem.F.integrals()):
@@ -61,6 +61,11 @@ def fingerprint_of(
     formulas = digest(repr([field.formula() for field in data]).encode())
     name = "an order, a weight or a prescribed value"
     return fingerprint | {name: sums, f"{name} (formula)": formulas}
+
+
+def sums_over_unknowns(function: fem.Function) -> list[float]:
+    """A Function's part in a fingerprint."""
+    return _sums(function.function_space, function.x.array)
 
 
 def _sums(V: fem.FunctionSpace, values: Array) -> list[float]:

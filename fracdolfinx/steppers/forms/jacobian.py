@@ -3,19 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
-import ufl
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank
-from fracdolfinx.linalg.linear import STIFF, LinearSolver
-from fracdolfinx.mesh.jit import compile_form
-from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.steppers.forms.components import Components
-from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.linalg.linear import STIFF
 from fracdolfinx.steppers.forms.scaling import Coupling
+from fracdolfinx.steppers.forms.system import StepSystem
 
 # New scales cost a new preconditioner, so the old ones serve until they are off by this factor.
 _DRIFT = 100.0
@@ -34,33 +29,22 @@ class Jacobian:
         solver: Solves with the matrix.
     """
 
-    def __init__(
-        self,
-        form: StepForm,
-        problem: VariationalProblem,
-        components: Components,
-        options: Mapping[str, object],
-    ) -> None:
-        self._components, self._comm = components, components.comm
-        self._bcs, owned = list(problem.bcs or ()), components.exchange.owned
-        self.fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in self._bcs)])
+    def __init__(self, system: StepSystem, options: Mapping[str, object]) -> None:
+        self._system, components = system, system.components
+        self._components, self._comm, owned = components, components.comm, components.exchange.owned
+        self.fixed, self.is_constant = system.fixed, system.is_linear
         self._free = np.ones(owned, dtype=bool)
         self._free[self.fixed[self.fixed < owned]] = False
         self._counts = components.sums(self._free.astype(float))
-        derivative: ufl.Form = form.jacobian()
-        self._form = compile_form(derivative)
-        self.is_constant = {problem.u, form.increment}.isdisjoint(derivative.coefficients())
-        self._inputs = [f.x.array for f in derivative.coefficients()]
-        self._inputs += [c.value for c in derivative.constants()]
         self._seen: list[Array] | None = None
         self._slots: np.ndarray | None = None
         self._scales: tuple[Array, Array] | None = None
-        self._changed, self._trace, self._scalar = True, np.nan, not problem.u.ufl_shape
+        self._changed, self._trace, self._scalar = True, np.nan, system.is_scalar
         self.magnitudes = self._earlier = np.zeros((owned, len(components)))
         self._rounding: tuple[Array, Array] | None = None
-        self.matrix = petsc.create_matrix(self._form, "aij")
+        self.matrix = system.create_matrix()
         self._x, self._b = self.matrix.createVecs()
-        self.solver = LinearSolver(self.matrix, problem.domain.dim, options)
+        self.solver = system.make_solver(self.matrix, options)
 
     def update(self, residuals: Array, least: Array) -> bool:
         """Follow u and the form's other inputs, and tell whether the scales have changed.
@@ -105,7 +89,9 @@ class Jacobian:
         return not any_rank(self._comm, np.any(gaps > 1e-6 * (self.magnitudes @ self._scales[1])))
 
     def _is_current(self) -> bool:
-        same = self._seen is not None and all(map(np.array_equal, self._inputs, self._seen))
+        same = self._seen is not None and all(
+            map(np.array_equal, self._system.inputs(), self._seen)
+        )
         return self.is_constant and not any_rank(self._comm, not same)
 
     def _has_drifted(self) -> bool:
@@ -119,9 +105,7 @@ class Jacobian:
     def _assemble(self) -> None:
         """J itself, with empty rows and columns at the fixed unknowns."""
         self._seen, count = None, len(self._components)
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self._form, self._bcs, diag=0.0)
-        self.matrix.assemble()
+        self._system.assemble_matrix(self.matrix)
         starts, columns, values = self.matrix.getValuesCSR()
         if self._slots is None:
             labels = np.concatenate(self._comm.allgather(self._components.labels.astype(np.int16)))
@@ -150,7 +134,7 @@ class Jacobian:
         self.matrix.setDiagonal(self._b, PETSc.InsertMode.ADD)
         self._changed = True
         if self.is_constant:
-            self._seen = [np.array(values) for values in self._inputs]
+            self._seen = [np.array(values) for values in self._system.inputs()]
 
     def solve(self, rhs: Array) -> Array:
         """x with R J C x = rhs, at the owned unknowns."""

@@ -1,5 +1,7 @@
 """From the user's form with `Dt` to the form of one step."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import basix
@@ -39,11 +41,13 @@ class StepForm:
     Attributes:
         increment: u_n − u_{n−1}, which is kept apart so that a tiny step does not round away.
         terms: The discrete derivatives.
+        own_past: Those among them that keep one at the quadrature points.
         components: For each of them, the flat components of u that it acts on.
         residual: The form.
     """
 
-    def __init__(self, problem: VariationalProblem, start: float) -> None:
+    def __init__(self, problem: VariationalProblem, start: float, if_above: str) -> None:
+        self._if_above = if_above
         self._problem, self._start, self._u = problem, start, problem.u
         self._V = problem.u.function_space
         self.increment = fem.Function(self._V)
@@ -54,6 +58,7 @@ class StepForm:
             form = expand_derivatives(form)
         self.residual = ufl.Form([self._lowered(integral) for integral in form.integrals()])
         self.terms = list(self._terms.values())
+        self.own_past = [term for term in self.terms if isinstance(term, PointTerm)]
 
     def jacobian(self) -> ufl.Form:
         """The derivative of the residual by the increment."""
@@ -62,6 +67,15 @@ class StepForm:
             ufl.derivative(self.residual, f, trial) for f in (self._u, self.increment)
         )
         return expand_derivatives(by_u + by_increment)
+
+    def coupling(self, twins: Mapping[Any, Any]) -> ufl.Form:
+        """The derivative of one stage's residual by the increment of the twins' stage."""
+        trial, forms = ufl.TrialFunction(self._V), []
+        for term in self.terms:
+            gain = ufl.TrialFunction(term.history.function_space)
+            form = expand_derivatives(ufl.derivative(self.residual, term.history, gain))
+            forms.append(ufl.replace(form, {gain: term.direction(trial, twins)}))
+        return expand_derivatives(sum(forms))
 
     def _lowered(self, integral: ufl.Integral) -> ufl.Integral:
         integrand, metadata = integral.integrand(), integral.metadata()
@@ -82,7 +96,7 @@ class StepForm:
         """The cheapest discrete form that is right; with `refusals`, only one is possible."""
         u, operand = self._u, held.operand
         derivative = held.derivative and self._problem.term(held.derivative)
-        quantities = self._problem.quantities(held, self._start)
+        quantities = self._problem.quantities(held, self._start, self._if_above)
         uniform = all(is_uniform(getattr(derivative, r), q) for r, q in quantities.items())
         term: Any
         if dt.commutes(operand, u) and (uniform or refusals):
@@ -103,12 +117,13 @@ class StepForm:
         rule = self._rule(integral)
         key = (id(held.derivative), operand, rule[0].tobytes())
         if spaces := self._sampled_spaces(operand):
-            shape = operand.ufl_shape
-            term = self._terms.get(key) or SampledTerm(derivative, quantities, rule, shape, spaces)
+            select, shape = partial(_with_unknown, operand, u), operand.ufl_shape
+            term = self._terms.get(key) or SampledTerm(
+                derivative, quantities, rule, select, shape, spaces
+            )
             self._terms[key] = term
-            return term, term.of(ufl.replace(operand, {u: self.increment}))
-        mesh = self._V.mesh
-        term = self._terms.get(key) or PointTerm(derivative, quantities, mesh, rule, operand)
+            return term, term.of(self.increment)
+        term = self._terms.get(key) or PointTerm(derivative, quantities, u, rule, operand)
         self._terms[key] = term
         return term, term.of()
 
@@ -143,3 +158,7 @@ class StepForm:
         degree = metadata.get("quadrature_degree", -1)
         kind = basix.quadrature.string_to_type(name)
         return basix.make_quadrature(cell, self._degree() if degree < 0 else degree, kind)
+
+
+def _with_unknown(operand: Expr, u: fem.Function, other: Expr) -> Expr:
+    return ufl.replace(operand, {u: other})

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
@@ -12,12 +11,10 @@ from fracdolfinx.core.errors import InputError, SolverError, brief
 from fracdolfinx.core.parallel import any_rank, greatest
 from fracdolfinx.linalg.linear import DEFAULT_RTOL
 from fracdolfinx.linalg.petsc_options import Options, divergence
-from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.models.nullspace import declared_vectors
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.steppers.forms.components import Components
-from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.steppers.forms.singular import PinnedJacobian
+from fracdolfinx.steppers.forms.system import StepSystem
 
 _Reason = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_stol": 0, "snes_linesearch_type": "basic"}
@@ -41,25 +38,19 @@ class Newton:
     """
 
     def __init__(
-        self,
-        problem: VariationalProblem,
-        form: StepForm,
-        components: Components,
-        options: Mapping[str, Any],
+        self, problem: VariationalProblem, system: StepSystem, options: Mapping[str, Any]
     ) -> None:
-        self._components, self._comm, self._bcs = components, components.comm, problem.bcs or ()
+        self._system, components = system, system.components
+        self._components, self._comm = components, components.comm
         self._exchange, self._owned = components.exchange, slice(components.exchange.owned)
-        self._u, self._increment = problem.u.x.array, form.increment.x.array
-        self._form = compile_form(form.residual)
+        self._u, self._increment = system.u, system.increment
         self._last_increments = self._unexplained = np.zeros(len(components))
         own = {k: v for k, v in options.items() if k.startswith("snes_")}
         kind = own.pop("snes_type", "newtonls")
         self._options = Options(self._comm, own)
         others = {k: v for k, v in options.items() if not k.startswith("snes_")}
         declared = declared_vectors(problem.nullspace, problem.u.function_space)
-        self.jacobian = PinnedJacobian(
-            form, problem, components, others, declared=declared, evolves=self._evolves
-        )
+        self.jacobian = PinnedJacobian(system, others, declared=declared, evolves=self._evolves)
         matrix = self.jacobian.matrix
         self._x, self._b = matrix.createVecs()
         self._view = PETSc.Mat().createPython(matrix.getSizes(), self.jacobian, comm=self._comm)
@@ -89,19 +80,18 @@ class Newton:
         snes.setConvergenceTest(self._test)
         self._searches.insert(0, snes.getLineSearch().getType())
         rtol, _, _, self._limit = snes.getTolerances()
-        self._rtol = min(rtol or DEFAULT_RTOL, DEFAULT_RTOL)
+        self._rtol = self._asked_rtol = min(rtol or DEFAULT_RTOL, DEFAULT_RTOL)
 
-    def solve(self, previous: Array) -> None:
-        """Leave the increment in the form's, and `previous` plus it in u.
+    def solve(self, previous: Array, rtol: float = DEFAULT_RTOL) -> None:
+        """Leave the increment in the system's, and `previous` plus it in its u.
 
         Full steps are tried first, and then a line search.
 
         Raises:
             SolverError: Neither converged.
         """
-        self._previous, first = previous, np.zeros(len(previous))
-        for bc in self._bcs:
-            bc.set(first, previous)
+        self._rtol, first = min(rtol, self._asked_rtol), self._system.boundary_increments(previous)
+        self._previous = np.repeat(previous, self._components.stages)
         self._prescribed = self._exchange.to_ghosts(first)[self.jacobian.fixed]
         for search in self._searches:
             if self._snes.getLineSearch().getType() != search:
@@ -201,8 +191,7 @@ class Newton:
         return bool(along > 1e-6 * across)
 
     def _assemble(self) -> Array:
-        residual = np.zeros(len(self._u))
-        fem.assemble_vector(residual, self._form)
+        residual = self._system.residual()
         self._exchange.to_owners(residual)[self.jacobian.fixed] = 0.0
         return residual[self._owned]
 

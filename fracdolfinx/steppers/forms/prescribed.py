@@ -16,12 +16,14 @@ class Prescribed:
     """Sets one Function or Constant to a coefficient's value at a time. Collective."""
 
     def __init__(
-        self, target: fem.Function | fem.Constant, value: Coefficient, scope: Scope
+        self, target: fem.Function | fem.Constant, value: Coefficient, scope: Scope, name: str = ""
     ) -> None:
         mesh: Mesh = scope.domain.mesh
         self._target, self._comm = target, mesh.comm
         is_function = isinstance(target, fem.Function)
-        self.name = f"prescribed '{target.name}'" if is_function else "a prescribed Constant"
+        self.name = name or (
+            f"prescribed '{target.name}'" if is_function else "a prescribed Constant"
+        )
         self.field = scope.field(self.name, value, [target.ufl_shape])
         if is_function:
             self._points = in_all_cells(mesh, target.function_space.element.interpolation_points)

@@ -35,6 +35,8 @@ class PinnedJacobian(Jacobian):
 
     def __init__(self, *arguments: Any, declared: Array, evolves: Callable[[Array], bool]) -> None:
         super().__init__(*arguments)
+        self._given, components = declared.shape[1], self._components
+        declared = components.stagewise(np.repeat(declared, components.stages, axis=0))
         self._declared, self._evolves = declared, evolves
         self._found = declared[:, :0]
         self.nullspace = NullSpace(self._comm, self._found, np.ones(len(declared)))
@@ -48,18 +50,20 @@ class PinnedJacobian(Jacobian):
     def _finish(self) -> None:
         trace = self._trace
         super()._finish()
-        for i, vector in enumerate(self._declared.T, 1):
+        for i, vector in enumerate(self._declared.T):
             if (leak := self._leak(vector)) > _STILL_NULL:
                 raise InputError(
-                    f"vector {i} of nullspace is not a null vector: adding it to u changes F, or "
-                    f"a Dirichlet value, by {min(leak, 1):.1g} of its terms"
+                    f"vector {i % self._given + 1} of nullspace is not a null vector: adding it to "
+                    f"u changes F, or a Dirichlet value, by {min(leak, 1):.1g} of its terms"
                 )
         kept = self._null(self._found, _STILL_NULL)
         if not self._examined or kept.shape != self._found.shape:
             self._adopt(kept)
         if self._trace != trace and not self.is_mild:
             constants = self._components.labels[:, None] == np.flatnonzero(self._counts)
-            self._extend(self._null(constants.astype(float), _CERTAINLY_NULL))
+            self._extend(
+                self._null(self._components.stagewise(constants.astype(float)), _CERTAINLY_NULL)
+            )
         if not self._examined and not self.is_mild:
             self._extend(self._search())
         self._examined = True
@@ -68,7 +72,11 @@ class PinnedJacobian(Jacobian):
     def _search(self) -> Array:
         """The null vectors that are not known yet."""
         weights = self._pin()
-        more = self._found[:, :0] if self._is_regular() else null_vectors(self.matrix)
+        more = (
+            self._found[:, :0]
+            if self._is_regular()
+            else null_vectors(self.matrix, self._components.stages)
+        )
         self._add_at_pins(-weights)
         if not more.shape[1]:
             return more

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,21 +12,26 @@ from dolfinx import fem
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, machine_count
+from fracdolfinx.core.parallel import any_rank, greatest, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
+from fracdolfinx.linalg.linear import solver_tolerance
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.schemes.collocation import Collocation
 from fracdolfinx.schemes.grading import auto_grading
-from fracdolfinx.schemes.memory import Memory, MemoryPlan
-from fracdolfinx.schemes.registry import SCHEMES, require_support
-from fracdolfinx.schemes.scheme import Feature
+from fracdolfinx.schemes.plan import MemoryPlan
+from fracdolfinx.schemes.registry import advice_above_one, require_support, require_use_of_rate
+from fracdolfinx.schemes.scheme import Feature, Scheme
+from fracdolfinx.schemes.stage_memory import make_memory, opening_jump, rate_scale
 from fracdolfinx.steppers.forms.components import Components
-from fracdolfinx.steppers.forms.fingerprint import fingerprint_of
+from fracdolfinx.steppers.forms.fingerprint import fingerprint_of, sums_over_unknowns
 from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.steppers.forms.newton import Newton
 from fracdolfinx.steppers.forms.prescribed import Prescribed
-from fracdolfinx.steppers.forms.terms import PointTerm, Term
+from fracdolfinx.steppers.forms.system import StepSystem
+from fracdolfinx.steppers.forms.terms import Term
+from fracdolfinx.temporal.derivatives import ABOVE_ONE
 from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
 
 # The start time, the initial values and the latest ones of each problem's last run.
@@ -42,20 +48,29 @@ class VariationalStepper:
         evolving: The owned unknowns of each scalar component that stands under a `Dt`.
     """
 
+    increments: Array
+
     def __init__(
-        self, problem: VariationalProblem, grid: TimeGrid | AutoGradedGrid, method: Method
+        self,
+        problem: VariationalProblem,
+        grid: TimeGrid | AutoGradedGrid,
+        method: Method,
+        tolerance: float | None = None,
+        second_order: bool = False,
     ) -> None:
         _require_supported(method)
         self._problem, self._method, V = problem, method, problem.u.function_space
         self._comm, self._start = V.mesh.comm, grid.start
-        self._form = form = StepForm(problem, grid.start)
+        self.scheme, self._rtol = method.formula, solver_tolerance(tolerance)
+        advice = "" if second_order else advice_above_one(self.scheme)
+        self._form = form = StepForm(problem, grid.start, advice)
         scope = problem.scope(grid.start)
         self._prescribed = [Prescribed(*item, scope) for item in problem.prescribed.items()]
         self._set_time(grid.start)
-        self.grid = grid if isinstance(grid, TimeGrid) else self._graded(grid, method.scheme)
-        self._own_past = [term for term in form.terms if isinstance(term, PointTerm)]
+        self.grid = grid if isinstance(grid, TimeGrid) else self._graded(grid)
+        self._own_past = form.own_past
         self._shared = [t for t in form.terms if t.derivative and t not in self._own_past]
-        self._plan = self._make_plan(method)
+        self._plan = self._make_plan(method, second_order)
         acted_on = set().union(*form.components.values())
         components = Components(V)
         self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
@@ -67,11 +82,63 @@ class VariationalStepper:
         _LAST_RUNS[problem] = (grid.start, self._initial, self._shown)
         self._set_time(grid.start)
         terms = [term.derivative for term in self._shared if term.derivative]
-        self._memory = Memory(replace(self._plan, terms=terms), self._initial)
+        self._rate = rate = self._initial_rate() if second_order else None
+        self._memory = make_memory(
+            replace(self._plan, terms=terms), self._initial, rate and rate.x.array.copy()
+        )
+        for term in form.terms:
+            term.memory = self._memory
+            term.index = self._shared.index(term) if term in self._shared else 0
         for term in self._own_past:
-            term.start(self._plan)
+            term.start(self._plan, problem, rate)
         self._fingerprint: Fingerprint = {}
-        self._newton = Newton(problem, form, components, method.solver)
+        self._system = self._make_system()
+        self._newton = Newton(problem, self._system, method.solver)
+        self.equal_steps_pay = self.scheme.stages > 1 and self._system.is_linear
+        if second_order:
+            self._take_boundary_values()
+
+    def _make_system(self) -> StepSystem:
+        if not isinstance(self.scheme, Collocation):
+            return StepSystem(self._problem, self._form)
+        from fracdolfinx.steppers.forms.collocation.system import StageSystem
+
+        return StageSystem(self._problem, self._form, self.scheme, self.highest_order)
+
+    def _initial_rate(self) -> fem.Function:
+        problem, V = self._problem, self.u.function_space
+        rate, given = fem.Function(V), problem.initial_rate
+        if isinstance(given, fem.Function) and given.function_space == V:
+            rate.x.array[:] = given.x.array
+            rate.x.scatter_forward()
+        elif not (given is None or (isinstance(given, Real) and given == 0)):
+            if V.ufl_element().is_mixed:
+                raise InputError("initial_rate must be a Function in the mixed space of u")
+            scope = replace(problem.scope(self._start), timeless=True)
+            Prescribed(rate, given, scope, "initial_rate").update(self._start)
+        if any_rank(self._comm, not np.isfinite(rate.x.array).all()):
+            raise InputError("initial_rate is not finite")
+        for term in self._own_past:
+            if term.reads(problem.prescribed) and self._highest[term] > ABOVE_ONE:
+                raise InputError(
+                    "the argument of a Dt of an order above 1 holds a prescribed value, whose "
+                    "initial rate is not known; write that value in UFL, with the time Constant"
+                )
+        return rate
+
+    def _take_boundary_values(self) -> None:
+        step = opening_jump(self.grid)
+        self._set_time(step.t)
+        gaps = np.abs(StepSystem.boundary_increments(self._system, self._previous))
+        size = greatest(self._comm, np.abs(self._previous).max(initial=0))
+        if any_rank(self._comm, gaps.max(initial=0) > 1e-12 * size):
+            try:
+                self.attempt(step)
+            except BaseException:
+                self.close()
+                raise
+            self.accept()
+        self._set_time(self._start)
 
     def _initial_values(self) -> Array:
         """What u holds; but if that is just what a run from the same time left, that run's."""
@@ -84,18 +151,29 @@ class VariationalStepper:
         changed = any_rank(self._comm, not np.array_equal(values, latest))
         return initial if start == self._start and not changed else values.copy()
 
-    def _make_plan(self, method: Method) -> MemoryPlan:
+    def _make_plan(self, method: Method, second_order: bool) -> MemoryPlan:
         """Check the orders across the run, and refuse a past that cannot be kept."""
         terms, ranges = self._form.terms, []
+        self._highest = dict.fromkeys(terms, 0.0)
         for t in sample_times(self.grid):
             self._set_time(t)
-            ranges += [term.orders(t) for term in terms if term.derivative]
+            for term in filter(lambda term: term.derivative, terms):
+                ranges.append(term.orders(t))
+                self._highest[term] = max(self._highest[term], ranges[-1][1])
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
-        orders = (max(0.0, min(lows)), min(1.0, max(highs)))
-        self.highest_order = orders[1] if all(term.derivative for term in terms) else 1.0
+        orders = (max(0.0, min(lows)), min(1.0 + second_order, max(highs)))
+        self.highest_order = max(orders[1], float(not all(term.derivative for term in terms)))
+        if self._problem.initial_rate is not None:
+            require_use_of_rate(orders[1])
         derivatives = [term.derivative for term in terms if term.derivative]
         plan = MemoryPlan(
-            derivatives, self.grid, method.scheme, method.history, method.tolerance, orders
+            derivatives,
+            self.grid,
+            self.scheme,
+            method.history,
+            method.tolerance,
+            orders,
+            second_order,
         )
         functions = [self._problem.u] * bool(self._shared)
         functions += [term.previous for term in self._own_past if term.derivative]
@@ -105,12 +183,12 @@ class VariationalStepper:
         require_memory(8 * size * plan.values_per_unknown, what, advice, machine_count(self._comm))
         return plan
 
-    def _graded(self, grid: AutoGradedGrid, scheme: str) -> TimeGrid:
+    def _graded(self, grid: AutoGradedGrid) -> TimeGrid:
         """The strongest grading that a component of u needs."""
         components = self._form.components
         ranges = {term: term.orders(grid.start) for term in self._form.terms}
         gradings = [
-            _grading({t: r for t, r in ranges.items() if i in components[t]}, scheme)
+            _grading({t: r for t, r in ranges.items() if i in components[t]}, self.scheme)
             for i in sorted(set().union(*components.values()))
         ]
         return grid.with_grading(max(gradings))
@@ -132,18 +210,19 @@ class VariationalStepper:
                 "the unknown u was changed between steps, which the memory cannot follow; "
                 "work on u.copy(), or express the change as a source"
             )
-        self._set_time(step.t)
-        self._memory.begin(step)
-        for term in self._form.terms:
-            term.update(self._memory, self._shared.index(term) if term in self._shared else 0, step)
+        for memory in (self._memory, *(term.memory for term in self._own_past)):
+            memory.begin(step)
+        self._system.pose(step, self._set_time, self._previous)
         try:
-            self._newton.solve(self._previous)
+            self._newton.solve(self._previous, self._rtol * rate_scale(self._plan, step))
         except BaseException as error:
             self._show(self._previous)
             if isinstance(error, SolverError):
                 raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
             raise
-        self._show(values)
+        count, self._t = self.scheme.stages, step.t
+        self.increments = self._system.increment.reshape(-1, count).T.copy()
+        self._show(self._system.u[count - 1 :: count])
 
     def noise(self) -> Array:
         """For each entry of `evolving`, the size of the last attempt's rounding and solver error.
@@ -154,9 +233,13 @@ class VariationalStepper:
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
-        self._memory.accept(self._form.increment.x.array.copy())
-        for term in self._own_past:
-            term.accept()
+        self._system.accept()
+        if self.scheme.stages > 1:
+            self._memory.accept(self.increments)
+            # The last stage took the data a hair before the level.
+            self._set_time(self._t)
+        else:
+            self._memory.accept(self.increments[0])
         self._previous = self._shown.copy()
 
     def growth_share(self) -> float:
@@ -190,6 +273,8 @@ class VariationalStepper:
             self._fingerprint = fingerprint_of(
                 problem, self._form, self._method, plan, data, self._initial
             )
+            if self._rate is not None:
+                self._fingerprint["initial_rate"] = sums_over_unknowns(self._rate)
             self._set_time(now)
         return self._fingerprint
 
@@ -210,7 +295,7 @@ class VariationalStepper:
             past = section(f"points{i}", snapshot)
             term.previous.x.array[:] = past["g"][0]
             term.memory.restore(section("memory", past))
-        self._set_time(float(snapshot["memory.step"][1]))
+        self._set_time(self._memory.time)
 
     def space_of(self, key: str) -> fem.FunctionSpace:
         """See `Stepper.space_of`."""
@@ -220,10 +305,11 @@ class VariationalStepper:
     def close(self) -> None:
         """See `Stepper.close`."""
         self._newton.close()
+        self._system.close()
 
 
 def _require_supported(method: Method) -> None:
-    require_support(SCHEMES[method.scheme], Feature.FORMS, "a VariationalProblem")
+    require_support(method.formula, Feature.FORMS, "a VariationalProblem")
     allowed = {
         "coefficients": ("auto", "quadrature"),
         "advection": ("auto", "galerkin"),
@@ -237,7 +323,7 @@ def _require_supported(method: Method) -> None:
             )
 
 
-def _grading(ranges: dict[Term, tuple[float, float]], scheme: str) -> float:
+def _grading(ranges: dict[Term, tuple[float, float]], scheme: Scheme) -> float:
     """For a component with these initial orders; a term without a derivative is its u_t."""
     orders = [(term.derivative, ends) for term, ends in ranges.items() if term.derivative]
-    return auto_grading(SCHEMES[scheme], orders, has_storage=len(orders) < len(ranges))
+    return auto_grading(scheme, orders, has_storage=len(orders) < len(ranges))

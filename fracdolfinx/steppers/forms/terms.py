@@ -3,7 +3,10 @@
 No number of a step reaches the compiler, so F compiles once.
 """
 
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import analysis
+from ufl.algorithms import analysis, expand_derivatives
 from ufl.core.expr import Expr
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes
@@ -22,9 +25,10 @@ from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import global_range, together
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.mesh.points import Points, tabulate
-from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.schemes.plan import MemoryPlan
+from fracdolfinx.schemes.stage_memory import Stage, make_memory
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
-from fracdolfinx.temporal.grid import Step
 
 # Reference points and weights.
 Rule = tuple[Array, Array]
@@ -56,7 +60,16 @@ class Term:
     Attributes:
         derivative: None for ∂/∂t.
         samples: Its quantities by role.
+        weight, history: F's inputs.
+        coupling: The weight on another stage, for the Jacobian.
+        memory, index: Its past, and its number among the terms of that.
     """
+
+    weight: Any
+    coupling: Any
+    history: fem.Function
+    memory: Any
+    index = 0
 
     def __init__(
         self, derivative: Derivative | None, quantities: dict[str, Quantity], points: Points
@@ -80,16 +93,50 @@ class Term:
             return self.derivative.order.bounds
         return global_range(self._comm, extremes(np.ravel(self.coefficients(t)["order"])))
 
-    def update(self, memory: Memory, index: int, step: Step) -> None:
-        """Fill F's inputs for the step that `memory`, whose term `index` this is, has begun."""
+    def parts(self, t: float, stage: int | None = None) -> tuple[Any, Array]:
+        """Its weight and its history in the step that the memory has begun, as `load` takes them.
+
+        At a `stage`, the weight has a row for each stage.
+        """
         raise NotImplementedError
 
+    def load(self, weight: Any, history: Array) -> None:
+        """Fill F's inputs."""
+        self._fill(self.weight, weight)
+        self.history.x.array[:] = history
+
+    def couple(self, weight: Any) -> None:
+        """Set the weight on another stage."""
+        self._fill(self.coupling, weight)
+
+    def _fill(self, target: Any, weight: Any) -> None:
+        target.value = weight
+
+    def spread(self, weight: Any) -> Any:
+        """A weight for each value of the history."""
+        return weight
+
+    def change(self, increment: Array) -> Array:
+        """What its argument gains in the step, like the history. u has that increment already."""
+        return increment
+
+    def direction(self, trial: ufl.Argument, twins: Mapping[Any, Any]) -> Expr:
+        """What the history gains when u changes by `trial` at the stage that the twins hold."""
+        return self.coupling * trial
+
     def _parts(
-        self, memory: Memory, index: int, values: dict[str, Any], sampler: Sampler | None = None
+        self, stage: int | None, values: dict[str, Any], sampler: Sampler | None = None
     ) -> tuple[Any, Any]:
+        memory: Any = self.memory if stage is None else Stage(self.memory, stage)
+        with together(self._comm) if self.memory.plan.second_order else nullcontext():
+            if self.derivative is None:
+                weight, history = memory.rate(sampler)
+            else:
+                weight, history = memory.derivative(self.index, values["order"], sampler)
+        if stage is not None and weight.ndim == 1 and not isinstance(self, UniformTerm):
+            weight = weight[:, None]
         if self.derivative is None:
-            return memory.rate(sampler)
-        weight, history = memory.derivative(index, values["order"], sampler)
+            return weight, history
         return weight * values["weight"], history * values["weight"]
 
 
@@ -105,12 +152,13 @@ class UniformTerm(Term):
     ) -> None:
         inside = basix.make_quadrature(V.mesh.basix_cell(), 2)[0]
         super().__init__(derivative, quantities, in_all_cells(V.mesh, inside))
-        self._weight, self._history = fem.Constant(V.mesh, 0.0), fem.Function(V)
+        self.weight, self.history = fem.Constant(V.mesh, 0.0), fem.Function(V)
+        self.coupling = fem.Constant(V.mesh, 0.0)
         self.refusals: dict[str, str] = {}
 
     def of(self, increment: fem.Function) -> Expr:
         """D u."""
-        return self._weight * increment + self._history
+        return self.weight * increment + self.history
 
     def coefficients(self, t: float) -> dict[str, Any]:
         """See `Term.coefficients`."""
@@ -122,10 +170,8 @@ class UniformTerm(Term):
                     raise InputError(self.refusals[role])
         return values
 
-    def update(self, memory: Memory, index: int, step: Step) -> None:
-        """See `Term.update`."""
-        parts = self._parts(memory, index, self.coefficients(step.t))
-        self._weight.value, self._history.x.array[:] = parts
+    def parts(self, t: float, stage: int | None = None) -> tuple[Any, Array]:
+        return self._parts(stage, self.coefficients(t))
 
 
 class _QuadratureTerm(Term):
@@ -142,13 +188,28 @@ class _QuadratureTerm(Term):
         self._points = in_all_cells(mesh, rule[0])
         super().__init__(derivative, quantities, self._points)
         element = basix.ufl.quadrature_element(mesh.basix_cell(), points=rule[0], weights=rule[1])
-        self._weight = fem.Function(fem.functionspace(mesh, element))
+        self.weight = fem.Function(fem.functionspace(mesh, element))
         blocked = basix.ufl.blocked_element(element, shape) if shape else element
         self.space = fem.functionspace(mesh, blocked)
-        self._history = fem.Function(self.space)
+        self.history = fem.Function(self.space)
         self._width = int(np.prod(shape))
         self._places = self.space.dofmap.list.ravel()
-        self._weight_places = self._weight.function_space.dofmap.list.ravel()
+        self._weight_places = self.weight.function_space.dofmap.list.ravel()
+
+    @cached_property
+    def coupling(self) -> fem.Function:  # type: ignore[override]
+        return fem.Function(self.weight.function_space)
+
+    def _fill(self, target: Any, weight: Any) -> None:
+        target.x.array[self._weight_places] = weight
+
+    def spread(self, weight: Any) -> Any:
+        return self._by_unknown(np.broadcast_to(weight, len(self._places)))
+
+    def _by_unknown(self, values: Array) -> Array:
+        columns = np.empty((len(self._places), self._width))
+        columns[self._places] = np.atleast_2d(values).T
+        return columns.ravel()
 
 
 class SampledTerm(_QuadratureTerm):
@@ -159,32 +220,38 @@ class SampledTerm(_QuadratureTerm):
         derivative: Derivative | None,
         quantities: dict[str, Quantity],
         rule: Rule,
+        select: Callable[[Expr], Expr],
         shape: tuple[int, ...],
         components: list[fem.FunctionSpace],
     ) -> None:
         super().__init__(derivative, quantities, components[0].mesh, rule, shape)
+        self._select = select
         self._samplers = [
             Sampler(V.dofmap.list, tabulate(V.element.basix_element, rule[0])[0].T.copy())
             for V in components
         ]
 
-    def of(self, increment: Expr) -> Expr:
-        """The derivative of the components that have this increment."""
-        return self._weight * increment + self._history
+    def of(self, increment: fem.Function) -> Expr:
+        """The derivative of the components that it selects."""
+        return self.weight * self._select(increment) + self.history
 
-    def update(self, memory: Memory, index: int, step: Step) -> None:
-        """See `Term.update`."""
-        values, columns = self.coefficients(step.t), self._history.x.array.reshape(-1, self._width)
+    def parts(self, t: float, stage: int | None = None) -> tuple[Any, Array]:
+        values, columns = self.coefficients(t), np.empty((len(self._places), self._width))
         for i, sampler in enumerate(self._samplers):
-            weight, columns[self._places, i] = self._parts(memory, index, values, sampler)
-        self._weight.x.array[self._weight_places] = weight
+            weight, columns[self._places, i] = self._parts(stage, values, sampler)
+        return weight, columns.ravel()
+
+    def change(self, increment: Array) -> Array:
+        return self._by_unknown(np.array([sampler(increment) for sampler in self._samplers]))
+
+    def direction(self, trial: ufl.Argument, twins: Mapping[Any, Any]) -> Expr:
+        return self.coupling * self._select(trial)
 
 
 class PointTerm(_QuadratureTerm):
     """Any expression g(u, ∇u, x, t), with a past of its own at every quadrature point.
 
     Attributes:
-        memory: That past, after `start`.
         previous: g at the last accepted step.
     """
 
@@ -192,46 +259,66 @@ class PointTerm(_QuadratureTerm):
         self,
         derivative: Derivative | None,
         quantities: dict[str, Quantity],
-        mesh: Mesh,
+        u: fem.Function,
         rule: Rule,
         operand: Expr,
     ) -> None:
-        super().__init__(derivative, quantities, mesh, rule, operand.ufl_shape)
+        super().__init__(derivative, quantities, u.function_space.mesh, rule, operand.ufl_shape)
+        self._u = u
         self._operand, self._compiled = operand, self._points.compile(operand)
         self.previous = fem.Function(self.space)
 
     def of(self) -> Expr:
         """D g."""
-        return self._weight * (self._operand - self.previous) + self._history
+        return self.weight * (self._operand - self.previous) + self.history
 
-    def start(self, plan: MemoryPlan) -> None:
-        """Take the present value of g as the initial one."""
-        self.previous.x.array[:] = self._present()
-        terms = [self.derivative] if self.derivative else []
-        self.memory = Memory(replace(plan, terms=terms), self.previous.x.array)
+    def start(
+        self, plan: MemoryPlan, problem: VariationalProblem, rate: fem.Function | None
+    ) -> None:
+        """Take the present value of g as the initial one, where u has this rate."""
+        self.previous.x.array[:] = self._at_points(self._compiled)
+        plan, slope = replace(plan, terms=[self.derivative] if self.derivative else []), None
+        if rate is not None:
+            slope = self._at_points(self._points.compile(self._slope(problem, rate)))
+        self.memory = make_memory(plan, self.previous.x.array, slope)
 
-    def update(self, memory: Memory, index: int, step: Step) -> None:
-        """See `Term.update`. The memory of the unknowns is not needed."""
-        self.memory.begin(step)
+    def reads(self, inputs: Iterable[Any]) -> bool:
+        """Whether g depends on any of these Functions and Constants."""
+        own = [
+            *analysis.extract_coefficients(self._operand),
+            *analysis.extract_constants(self._operand),
+        ]
+        return not set(own).isdisjoint(inputs)
+
+    def _slope(self, problem: VariationalProblem, rate: fem.Function) -> Expr:
+        """dg/dt. A term of first order makes no use of it."""
+        slope = ufl.derivative(self._operand, problem.u, rate)
+        if problem.time is not None:
+            time = ufl.variable(problem.time)
+            slope += ufl.diff(ufl.replace(self._operand, {problem.time: time}), time)
+        return expand_derivatives(slope)
+
+    def parts(self, t: float, stage: int | None = None) -> tuple[Any, Array]:
         values = {
             role: self._by_unknown(value) if isinstance(value, np.ndarray) else value
-            for role, value in self.coefficients(step.t).items()
+            for role, value in self.coefficients(t).items()
         }
-        weight, self._history.x.array[:] = self._parts(self.memory, 0, values)
-        if np.ndim(weight):
-            weight = weight[:: self._width][self._places]
-        self._weight.x.array[self._weight_places] = weight
+        weight, history = self._parts(stage, values)
+        if np.shape(weight)[-1:] == self.previous.x.array.shape:
+            weight = weight[..., :: self._width][..., self._places]
+        return weight, history
 
-    def accept(self) -> None:
-        """End the step with the present value of g."""
-        present = self._present()
-        self.memory.accept(present - self.previous.x.array)
-        self.previous.x.array[:] = present
+    def change(self, increment: Array) -> Array:
+        return self._at_points(self._compiled) - self.previous.x.array
 
-    def _present(self) -> Array:
-        return self._by_unknown(self._compiled().reshape(self._width, len(self._places)))
+    def direction(self, trial: ufl.Argument, twins: Mapping[Any, Any]) -> Expr:
+        other = ufl.replace(self._operand, twins)
+        return self.coupling * expand_derivatives(ufl.derivative(other, twins[self._u], trial))
 
-    def _by_unknown(self, values: Array) -> Array:
-        columns = np.empty((len(self._places), self._width))
-        columns[self._places] = np.atleast_2d(values).T
-        return columns.ravel()
+    def accept(self, change: Array) -> None:
+        """End the step in which g has gained this much, with u at its end."""
+        self.memory.accept(change)
+        self.previous.x.array[:] = self._at_points(self._compiled)
+
+    def _at_points(self, compiled: Callable[[], Array]) -> Array:
+        return self._by_unknown(compiled().reshape(self._width, len(self._places)))

@@ -1,4 +1,4 @@
-"""The five-spot and Fisher-KPP demos."""
+"""The demos that pose their own forms."""
 
 import json
 import runpy
@@ -36,6 +36,11 @@ def test_the_five_spot_balances_and_approaches_the_classical_curve(tmp_path, mon
 def test_the_five_spot_on_two_ranks(tmp_path):
     launch(FIVE_SPOT, "--quick", "--out", tmp_path, ranks=2)
     check_floods(json.loads((tmp_path / "summary.json").read_text()))
+
+
+def test_the_zener_pulse_is_attenuated_as_in_theory(tmp_path, monkeypatch):
+    summary = run_demo("zener_pulse", tmp_path, monkeypatch)
+    np.testing.assert_allclose(summary["measured"], summary["theory"], rtol=0.05)
 
 
 def test_the_micropores_hold_the_fractional_integral_of_the_mobile_solvent():

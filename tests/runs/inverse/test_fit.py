@@ -144,8 +144,9 @@ def test_a_failing_model_is_not_taken_for_a_minimum(optimiser):
 def test_the_grid_is_settled_at_the_start(grid):
     model = rod(MPI.COMM_SELF)
     first = replace(model, parameters=TRUTH | {"g": 0.3})
-    levels = fd.TimeGrid(fd.solve(first, grid).times)
-    fit = fd.fit(first, grid, observed(model, levels), {"g": BOUNDS["g"]})
+    levels = fd.TimeGrid(fd.solve(first, grid, scheme="l1").times)
+    options = {"method": fd.Method(scheme="l1")}
+    fit = fd.fit(first, grid, observed(model, levels), {"g": BOUNDS["g"]}, **options)
     assert fit.grid.points == pytest.approx(levels.points)
     assert fit.values["g"] == pytest.approx(0.6, abs=1e-6)
 

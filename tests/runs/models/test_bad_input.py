@@ -27,8 +27,8 @@ def corner(x):
     ("terms", "message"),
     [
         (
-            {"memory": fd.Caputo("0.5 + t")},
-            r"order is 1\.\d+ at t = 0\.\d; it must lie in \[0, 1\]",
+            {"memory": fd.Caputo("1.5 + t")},
+            r"order is 2\.\d+ at t = 0\.\d; it must lie in \[0, 2\]",
         ),
         (
             {"memory": fd.Caputo(lambda x, t: np.where(corner(x), -0.25, 0.5))},

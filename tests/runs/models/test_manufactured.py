@@ -205,7 +205,7 @@ def test_time_levels_that_round_to_the_start(line):
         ({"diffusivity": {"default": 1}}, "diffusivity may jump between cells or regions"),
         ({"velocity": lambda x, t: x[0]}, "velocity is a Python function"),
         ({"wells": [fd.Well(0.5, rate=1)]}, "cannot be derived with wells"),
-        ({"memory": fd.Caputo("2*t")}, "order is 1.5"),
+        ({"memory": fd.Caputo("3*t")}, "order is 2.25"),
     ],
 )
 def test_refusals(line, change, message):

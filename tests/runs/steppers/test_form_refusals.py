@@ -28,7 +28,7 @@ MISUSES = {
     "takes the unknown": lambda s: Dt(1.0),
     "applied to a test function": lambda s: Dt(s.u * s.v),
     "applied to a trial function": lambda s: Dt(ufl.TrialFunction(s.V)),
-    "cannot be nested": lambda s: Dt(Dt(s.u)),
+    "cannot be nested": lambda s: Dt(Dt(s.u, Caputo(0.5))),
     "known data": lambda s: Dt(s.t**2),
     "only inside a VariationalProblem": lambda s: fem.form(Dt(s.u) * s.v * dx),
     "not to known Functions": lambda s: run(s, Dt(fem.Function(s.V)) * s.v * dx),
@@ -51,7 +51,7 @@ MISUSES = {
         decay(s, prescribed={fem.Function(s.V): "1/x"}), GRID
     ),
     "depends on the unknown": lambda s: run(s, Dt(s.u, Caputo(s.u)) * s.v * dx),
-    r"order of Dt.* at x = .* \[0, 1\]": lambda s: run(s, Dt(s.u, Caputo("1.2*x*t")) * s.v * dx),
+    r"order of Dt.* at x = .* \[0, 2\]": lambda s: run(s, Dt(s.u, Caputo("2.4*x*t")) * s.v * dx),
     r"write Dt\(grad\(u\)": lambda s: run(s, inner(grad(Dt(s.u, Caputo("x"))), grad(s.v)) * dx),
     "dx integrals only": lambda s: run(s, Dt(s.u, Caputo("x")) * s.v * ds + s.u * s.v * dx),
     "must be linear in u": lambda s: run(s, Dt(s.u**2).dx(0) * s.v * dx),

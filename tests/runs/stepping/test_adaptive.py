@@ -214,7 +214,7 @@ def test_a_source_and_a_reaction_in_u_keep_the_schemes_order(scheme, order):
         ({"history": "fdac"}, "needs equal steps"),
         ({"scheme": "l2-1sigma"}, "use 'l2'"),
         ({"advection": "ellam"}, "ellam"),
-        ({}, "rounding limits this scheme to 1e-07"),
+        ({"scheme": "l1"}, "rounding limits this scheme to 1e-07"),
     ],
 )
 def test_what_cannot_adapt_is_refused(options, message):

@@ -8,8 +8,10 @@ from scipy.special import gamma
 
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.history.engine import Sampler
-from fracdolfinx.schemes.memory import Memory, MemoryPlan
+from fracdolfinx.schemes.memory import Memory
+from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.registry import SCHEMES
+from fracdolfinx.schemes.stage_memory import StageMemory
 from fracdolfinx.temporal.derivatives import Caputo, DistributedOrder, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import Step, TimeGrid
 
@@ -27,18 +29,25 @@ def derivatives(plan, order_at, sampler=None, restart=None, stumble=False):
     """The derivative of a random walk at every step."""
     rng = np.random.default_rng(5)
     initial = rng.normal(size=6)
-    memory, rows = Memory(plan, initial), []
+    kind = StageMemory if plan.scheme.stages > 1 else Memory
+    memory, rows = kind(plan, initial), []
     for n in range(1, plan.grid.steps + 1):
         step = plan.grid.step(n)
         for factor in (30, 1e-3) if stumble else ():
             memory.begin(Step(n, step.t, step.before, factor * step.width))
-            memory.derivative(0, order_at(step.t), sampler)
-        memory.begin(step, 0.3 if plan.scheme == "l2-1sigma" else 0.0)
-        weight, history = memory.derivative(0, order_at(step.t), sampler)
-        rows.append(history / weight)
-        memory.accept(rng.normal(size=6) * step.width)
+            (memory if kind is Memory else memory.stage(0)).derivative(0, order_at(step.t), sampler)
+        if kind is Memory:
+            memory.begin(step, 0.3 if plan.scheme.name == "l2-1sigma" else 0.0)
+            weight, history = memory.derivative(0, order_at(step.t), sampler)
+            rows.append(history / weight)
+            memory.accept(rng.normal(size=6) * step.width)
+        else:
+            memory.begin(step)
+            weights, history = memory.stage(n % 3).derivative(0, order_at(step.t), sampler)
+            rows.append(history / np.abs(weights).max(axis=0))
+            memory.accept(rng.normal(size=(3, 6)) * step.width)
         if n == restart:
-            snapshot, memory = memory.snapshot(), Memory(plan, initial)
+            snapshot, memory = memory.snapshot(), kind(plan, initial)
             memory.restore(snapshot)
     return np.array(rows)
 
@@ -54,8 +63,10 @@ def assert_close(found, expected, tolerance):
 )
 @pytest.mark.parametrize("term", [Caputo(0.5), RiemannLiouville(0.5, tempering=3), Hadamard(0.5)])
 def test_soe_agrees_with_direct_on_an_erratic_grid(term, scheme, order):
-    expected = derivatives(MemoryPlan([term], ERRATIC, scheme, "direct"), ORDERS[order], restart=9)
-    plan = MemoryPlan([term], ERRATIC, scheme, "soe", 1e-11)
+    direct, plan = (
+        MemoryPlan([term], ERRATIC, SCHEMES[scheme], e, 1e-11) for e in ("direct", "soe")
+    )
+    expected = derivatives(direct, ORDERS[order], restart=9)
     assert_close(derivatives(plan, ORDERS[order], restart=31, stumble=True), expected, 1e-9)
 
 
@@ -65,13 +76,15 @@ def test_fdac_agrees_with_direct_for_any_number_of_steps(steps, order):
     grid = TimeGrid.uniform(2.0, steps)
     expected = derivatives(MemoryPlan([Caputo(0.5)], grid, engine="direct"), ORDERS[order])
     # The expected range is wrong on purpose: the engine has to widen it.
-    plan = MemoryPlan([Caputo(0.5)], grid, "l1", "fdac", 1e-10, orders=(0.4, 0.4))
+    plan = MemoryPlan([Caputo(0.5)], grid, SCHEMES["l1"], "fdac", 1e-10, orders=(0.4, 0.4))
     assert_close(derivatives(plan, ORDERS[order], restart=steps * 3 // 5), expected, 1e-9)
 
 
 def test_fdac_agrees_with_soe_where_it_uses_ffts():
     grid = TimeGrid.uniform(2.0, 5000)
-    fdac, soe = (MemoryPlan([Caputo(0.5)], grid, "l1", name, 1e-11) for name in ("fdac", "soe"))
+    fdac, soe = (
+        MemoryPlan([Caputo(0.5)], grid, SCHEMES["l1"], name, 1e-11) for name in ("fdac", "soe")
+    )
     assert_close(derivatives(fdac, ORDERS["of both"]), derivatives(soe, ORDERS["of both"]), 1e-9)
 
 
@@ -79,7 +92,9 @@ def test_fdac_agrees_with_soe_where_it_uses_ffts():
 @pytest.mark.parametrize("order", ORDERS)
 def test_engines_agree_between_the_unknowns(engine, order):
     grid = TimeGrid.uniform(2.0, 70)
-    plans = (MemoryPlan([Caputo(0.5)], grid, "l1", name, 1e-11) for name in (engine, "direct"))
+    plans = (
+        MemoryPlan([Caputo(0.5)], grid, SCHEMES["l1"], name, 1e-11) for name in (engine, "direct")
+    )
     assert_close(*(derivatives(plan, ORDERS[order], SAMPLER) for plan in plans), 1e-9)
 
 
@@ -88,7 +103,7 @@ def test_l1_is_exact_for_a_line_when_the_first_step_is_tiny(engine):
     grid = TimeGrid.geometric(1.0, 60, ratio=1e14 ** (1 / 59))
     assert grid.widths[0] / grid.widths[-1] == pytest.approx(1e-14)
     order = np.array([0.0, 0.3, 0.9, 1.0])
-    memory = Memory(MemoryPlan([Caputo(0.5)], grid, "l1", engine, 1e-12), np.zeros(4))
+    memory = Memory(MemoryPlan([Caputo(0.5)], grid, SCHEMES["l1"], engine, 1e-12), np.zeros(4))
     for step in map(grid.step, range(1, 61)):
         memory.begin(step)
         weight, history = memory.derivative(0, order)
@@ -124,13 +139,13 @@ def test_terms_with_the_same_rates_share_their_modes():
         (lambda: TimeGrid.uniform(1, 10**12), "limit"),
         (lambda: TimeGrid.graded(1, 100, 400), "lower time.grading"),
         (lambda: TimeGrid.geometric(1, 10**4, 2), "time.ratio"),
-        (lambda: Caputo(1.2), r"order is 1.2; it must lie in \[0, 1\]"),
+        (lambda: Caputo(2.2), r"order is 2.2; it must lie in \[0, 2\]"),
         (lambda: Caputo({"clay": np.nan}), "order in region 'clay' is nan"),
         (lambda: Caputo(0.5, weight=-1), "weight is -1"),
         (lambda: DistributedOrder(lambda g: g - 0.5), "density at order"),
         (lambda: MemoryPlan([Hadamard(0.5)], TimeGrid.uniform(1, 4)), "start > 0"),
         (lambda: MemoryPlan([Caputo(0.5)], TimeGrid.graded(1, 4, 2), engine="fdac"), "'soe'"),
-        (lambda: MemoryPlan([Caputo(0.5)], TimeGrid.uniform(1, 4), "l2", "fdac"), "'l1'"),
+        (lambda: MemoryPlan([Caputo(0.5)], TimeGrid.uniform(1, 4), SCHEMES["l2"], "fdac"), "'l1'"),
     ],
 )
 def test_bad_descriptions_are_refused(build, message):

@@ -13,6 +13,7 @@ from fracdolfinx.temporal.weights import (
     mean_weight,
     newest_mean_weight,
     newest_weights,
+    older_weights,
     quadratic_weight,
 )
 
@@ -41,7 +42,26 @@ def test_weights_hold_over_sixteen_decades_of_step_ratio(tempering):
         assert mean_weight(order, near, width, tempering) == pytest.approx(mean, rel=1e-11)
         assert abs(quadratic_weight(order, near, width, tempering) - bend) < 1e-11 * mean
         mean, bend = exact_weights(order, 0, width, tempering)
-        assert newest_weights(order, width, tempering) == pytest.approx((mean, bend), rel=1e-10)
+        assert newest_weights(order, width, tempering, 2) == pytest.approx((mean, bend), rel=1e-10)
+
+
+@pytest.mark.parametrize("tempering", [0.0, 5.0])
+@pytest.mark.parametrize("near", [0, 1e-9, 0.02, 0.29, 0.31, 3])
+def test_weights_of_a_high_degree(near, tempering):
+    order, width = 0.7, 0.3
+
+    def weight(degree):
+        def integrand(r):
+            lag = r ** (1 / (1 - order))
+            xi = 1 - 2 * (lag - near) / width
+            return mpmath.exp(-tempering * lag) * mpmath.legendre(degree, xi)
+
+        ends = [near ** (1 - order), (near + width) ** (1 - order)]
+        return float(mpmath.quad(integrand, ends)) * rgamma(2 - order) / width
+
+    arguments = (order, near, width) if near else (order, width)
+    found = (older_weights if near else newest_weights)(*arguments, tempering, 5)
+    assert found == pytest.approx([weight(k) for k in range(5)], abs=1e-11 * found[0])
 
 
 def test_l1_weights_grow_towards_the_present_and_sum_to_the_power_law():
@@ -49,7 +69,10 @@ def test_l1_weights_grow_towards_the_present_and_sum_to_the_power_law():
     for _ in range(30):
         order, widths = rng.uniform(0.01, 0.99), 10 ** rng.uniform(-3, 0, 40)
         near = np.cumsum(widths[::-1])[::-1][1:]
-        weights = [*mean_weight(order, near, widths[:-1]), newest_weights(order, widths[-1])[0]]
+        weights = [
+            *mean_weight(order, near, widths[:-1]),
+            newest_weights(order, widths[-1], 0, 1)[0],
+        ]
         assert weights[0] > 0 and np.all(np.diff(weights) > 0)
         exact = widths.sum() ** (1 - order) * rgamma(2 - order)
         assert weights @ widths == pytest.approx(exact, rel=1e-13)
@@ -57,7 +80,7 @@ def test_l1_weights_grow_towards_the_present_and_sum_to_the_power_law():
 
 @pytest.mark.parametrize("tempering", [0.0, 2.0])
 def test_order_one_has_no_memory(tempering):
-    assert newest_weights(1.0, 0.25, tempering) == pytest.approx((4.0, 4.0), rel=1e-15)
+    assert newest_weights(1.0, 0.25, tempering, 2) == pytest.approx((4.0, 4.0), rel=1e-15)
     assert mean_weight(1.0, 0.1, 0.25, tempering) == 0
     assert quadratic_weight(1.0, 0.1, 0.25, tempering) == 0
 

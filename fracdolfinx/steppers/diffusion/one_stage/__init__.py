@@ -1,0 +1,1 @@
+"""Steps of a `Diffusion` that solve for one value of u."""

@@ -1,0 +1,1 @@
+"""Steps of a `VariationalProblem` that solve for several stages at once."""

@@ -1,0 +1,137 @@
+"""Solves with the assembled Jacobian of all stages."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import SolverError
+from fracdolfinx.linalg.linear import LinearSolver
+from fracdolfinx.linalg.stages import DRIFT, PATIENCE, WHOLE_UP_TO, StageKrylov
+
+# Up to this many unknowns of all stages, factorising costs less than calling on Python for GMRES.
+_TINY = 3_000
+
+
+class Blocks(NamedTuple):
+    """The nonzeros of one stage and of all, in CSR form.
+
+    Attributes:
+        order: For each nonzero of the whole, its place in an array (nonzeros of one, s, s).
+    """
+
+    single: tuple[Any, ...]
+    whole: tuple[Any, ...]
+    order: Any
+    stages: int
+
+
+class StageSolver:
+    """Acts as a `LinearSolver`. Every method is collective.
+
+    A small or lasting matrix is factorised whole. Another takes `StageKrylov`, for which each of
+    its s × s blocks is read as a I + m W, with the W of the highest derivative. That only has to
+    be near the truth, and if GMRES fails even so, the whole matrix gets the usual methods.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        blocks: Blocks,
+        weights: Array,
+        dim: int,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._matrix, self._blocks, count = matrix, blocks, blocks.stages
+        self._weights = weights / np.linalg.det(weights) ** (1 / count)
+        size = tuple(n // count for n in matrix.getSizes()[0])
+        self._mass, self._single = (
+            PETSc.Mat().createAIJ((size, size), csr=blocks.single, comm=matrix.comm) for _ in "MH"
+        )
+        self._vectors = [*matrix.createVecs(), *self._mass.createVecs()]
+        self._inner = LinearSolver(self._single, dim, options)
+        self._whole: LinearSolver | None = None
+        self._krylov, self._dim = StageKrylov(self._single, self._inner, count), dim
+        self._may_factorise = not self._inner.is_checked and matrix.getSize()[0] <= WHOLE_UP_TO[dim]
+        self._always = self._may_factorise and (dim == 1 or matrix.getSize()[0] <= _TINY)
+        self._repeats, self._failed, self._factorised = 0, False, False
+        self._outdated, self._built_size, self._ratio = True, 0.0, 1.0
+
+    @property
+    def iterations(self) -> int:
+        """So far."""
+        return self._krylov.iterations + (self._whole.iterations if self._whole else 0)
+
+    def choose(self, stiff: bool, symmetric: bool) -> None:
+        """The matrix has changed much."""
+        self._outdated, self._failed, self._factorised = True, False, False
+
+    def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, changed: bool, scale: float) -> None:
+        """See `LinearSolver.solve`."""
+        self._repeats = 1 if changed else self._repeats + 1
+        lasting = self._may_factorise and self._repeats >= 2 * PATIENCE
+        if not (self._always or lasting or self._failed):
+            self._factorised = False
+            try:
+                return self._iterate(rhs, x, changed, scale)
+            except SolverError:
+                if self._inner.is_checked:
+                    raise
+                self._failed = True
+        self._whole = self._whole or LinearSolver(self._matrix, self._dim, {})
+        if not self._factorised:
+            self._whole.choose(stiff=True, symmetric=False)
+        self._factorised = self._outdated = True
+        return self._whole.solve(rhs, x, changed, scale)
+
+    def _iterate(self, rhs: PETSc.Vec, x: PETSc.Vec, changed: bool, scale: float) -> None:
+        count, (whole_x, whole_y, one_x, one_y) = self._blocks.stages, self._vectors
+        if changed or self._outdated or self._krylov.is_slow:
+            self._follow()
+        mixing = np.linalg.inv(self._ratio * self._weights) - np.eye(count)
+
+        def apply(rows: Array) -> Array:
+            whole_x.array[:] = rows.T.ravel()
+            self._matrix.mult(whole_x, whole_y)
+            return whole_y.array_r.reshape(-1, count).T.copy()
+
+        def couple(rows: Array) -> Array:
+            images = mixing @ rows
+            for image in images:
+                one_x.array[:] = image
+                self._mass.mult(one_x, one_y)
+                image[:] = one_y.array_r
+            return images
+
+        rows = rhs.array_r.reshape(-1, count).T
+        x.array[:] = self._krylov.solve(apply, couple, rows, self._inner.rtol, scale).T.ravel()
+
+    def _follow(self) -> None:
+        """Read a and m off the blocks, and write H = a + m unless the last one will do."""
+        count, weights = self._blocks.stages, self._weights
+        values = np.empty((len(self._blocks.single[1]), count**2))
+        values.ravel()[self._blocks.order] = self._matrix.getValuesCSR()[2]
+        coupling = weights - np.diag(weights.diagonal())
+        mass = values @ coupling.ravel() / np.sum(coupling**2)
+        size = self._matrix.getComm().tompi4py().allreduce(np.abs(mass).sum())
+        self._ratio = size / self._built_size if size and self._built_size else 1.0
+        if not (self._outdated or self._krylov.is_slow) and 1 / DRIFT <= self._ratio <= DRIFT:
+            return
+        single = values @ np.eye(count).ravel() / count + mass * (1 - weights.trace() / count)
+        for matrix, numbers in ((self._mass, mass), (self._single, single)):
+            matrix.setValuesCSR(*self._blocks.single, numbers)
+            matrix.assemble()
+        self._outdated, self._built_size, self._ratio = True, size, 1.0
+        self._inner.choose(stiff=True, symmetric=False)
+        self._krylov.renew()
+        self._outdated = False
+
+    def close(self) -> None:
+        """Free the PETSc objects and options."""
+        for solver in (self._krylov, self._inner, self._whole):
+            if solver is not None:
+                solver.close()
+        for item in (*self._vectors, self._mass, self._single):
+            item.destroy()

@@ -1,0 +1,46 @@
+"""The error of a collocation step, within it and at its end, estimated from the solution alone.
+
+Between its nodes the polynomial errs by about K ω(θ), with ω(θ) = θ Π (θ − c_j) and
+K = τ^{s+1} u^(s+1)/(s + 1)!. Continued back into the step before, it misses by K ω there, which
+gives K. The levels are more accurate than that, so little of this error builds up.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.schemes.collocation import polynomial_at
+from fracdolfinx.stepping.estimator import Estimator
+from fracdolfinx.stepping.stepper import Stepper
+from fracdolfinx.temporal.grid import Step
+
+# A mode that is not stiff errs more than the interpolant, and a memory keeps some of that.
+_MARGIN = 3.0
+
+
+class StageEstimator(Estimator):
+    """Judges the attempts of this stepper. The other arguments are those of `Estimator`."""
+
+    def __init__(self, stepper: Stepper, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._stepper, self._polynomial = stepper, polynomial_at(stepper.scheme.nodes)
+        nodal = np.polynomial.Polynomial.fromroots([0.0, *stepper.scheme.nodes])
+        self._peak = np.abs(nodal(np.linspace(0, 1, 101))).max()
+
+    def _defects(self, step: Step, values: Array) -> list[Array]:
+        polynomial, increments = self._polynomial, self._stepper.increments
+        if not self._increments:
+            # With no step to go by, the term of the highest degree stands for the error.
+            return [polynomial.slopes[-1, -1] @ increments / (4 * len(increments) - 2)]
+        ratio = self._widths[0] / step.width
+        back = min(ratio, 1.0)
+        here = polynomial.at(np.array([-back]))[0] @ increments
+        there = polynomial.from_end(np.array([1 - back / ratio]))[0] @ np.array(self._increments)
+        return [(here - there) * (self._peak / (back * np.prod(back + polynomial.nodes)))]
+
+    def _gathering(self, step: Step, defects: Array) -> Array:
+        return np.full_like(defects, _MARGIN)
+
+    def _remember(self, step: Step, increment: Array) -> None:
+        self._increments, self._widths = list(self._stepper.increments.copy()), [step.width]

@@ -1,0 +1,171 @@
+"""Orders above 1, and inertia."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.integrate import quad
+from scipy.special import gamma, wofz
+from ufl import dx, grad, inner
+
+import fracdolfinx as fd
+from fracdolfinx import TimeGrid
+from runs.schemes.test_radau import curve, gap, ode
+
+ENDS = {"all": fd.Dirichlet(0)}
+
+
+def string(cells=8, **terms):
+    terms = {"storage": 0, "initial": "sin(pi*x)", "boundary": ENDS, "degree": 3} | terms
+    return fd.Diffusion(fd.make_mesh("interval", cells), **terms)
+
+
+def scalar_form(residual, initial=1.0, **keywords):
+    V = fem.functionspace(fd.make_mesh("interval", 2).mesh, ("Lagrange", 1))
+    u = fem.Function(V)
+    u.x.array[:] = initial
+    return fd.VariationalProblem(residual(u) * ufl.TestFunction(V) * dx, u, **keywords)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("order", "value", "error"),
+    [(1.2, 0.03004219, 1e-8), (1.5, 0.01000105, 1e-7), (1.8, 0.26283502, 2e-6)],
+)
+def test_mittag_leffler_values(order, value, error):
+    term, grid = fd.Caputo(order), TimeGrid.graded(2, 64, 3)
+    model = ode(storage=0, memory=term, reaction=np.pi**2, initial=1, initial_rate=0.5)
+    form = scalar_form(lambda u: fd.Dt(u, term) + np.pi**2 * u, initial_rate=0.5)
+    for problem in (model, form):
+        assert curve(problem, grid, tolerance=1e-11)[-1] == pytest.approx(value, abs=error)
+        assert curve(problem, TimeGrid.adaptive(2, 1e-7))[-1] == pytest.approx(value, abs=1e-7)
+
+
+@pytest.mark.parametrize("terms", [{"inertia": 1}, {"memory": fd.Caputo(2)}])
+def test_order_two_is_the_wave_equation(terms):
+    grid = TimeGrid.uniform(4, 80)
+    found = curve(string(initial_rate="2*pi*sin(pi*x)", **terms), grid)
+    phase = np.pi * grid.points
+    np.testing.assert_allclose(found, np.cos(phase) + 2 * np.sin(phase), atol=2e-5)
+
+
+@pytest.mark.parametrize("second", [lambda u: fd.Dt(u, 2), lambda u: fd.Dt(fd.Dt(u))])
+def test_a_second_derivative_in_a_form(second):
+    grid = TimeGrid.uniform(6, 60)
+    found = curve(scalar_form(lambda u: second(u) + u, initial_rate=2), grid)
+    np.testing.assert_allclose(found, np.cos(grid.points) + 2 * np.sin(grid.points), atol=1e-7)
+
+
+@pytest.mark.parametrize("order", [1 - 1e-6, 1, 1 + 1e-6])
+def test_order_one_from_both_sides_is_the_heat_equation(order):
+    grid = TimeGrid.uniform(0.5, 20)
+    found = curve(string(memory=fd.Caputo(order)), grid, scheme="radau")
+    np.testing.assert_allclose(found, np.exp(-(np.pi**2) * grid.points), atol=1e-5)
+
+
+def test_a_bagley_torvik_oscillator():
+    """u″ + D^{3/2} u/2 + u/2 = 8 up to t = 1. In r = √s its transform is a rational function."""
+
+    model = ode(inertia=1, storage=0, memory=fd.Caputo(1.5, 0.5), reaction=0.5, source="8*(t <= 1)")
+    result = fd.solve(model, TimeGrid.adaptive(30, 1e-6), probes={"u": 0.5})
+    roots = np.roots([1, 0.5, 0, 0, 0.5])
+    residues = 1 / np.polyval([4, 1.5, 0, 0], roots)
+
+    def step_response(t):
+        return 8 * ((wofz(-1j * np.outer(np.sqrt(t), roots)) - 1) @ (residues / roots)).real
+
+    exact = step_response(result.times) - step_response(np.maximum(result.times - 1, 0))
+    assert np.abs(result.probes["u"] - exact).max() < 1e-6 * np.abs(exact).max()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", ["0.6 + 0.8*x", "0.7 + 0.6*t", "1 + 0.5*sin(6*x + 4*t)"])
+def test_an_order_that_crosses_one(order):
+    source = f"6*t^(3 - ({order}))/gamma(4 - ({order}))*(1 + x) + t^3*(1 + x)"
+    model = fd.Diffusion(
+        fd.make_mesh("interval", 6),
+        storage=0,
+        memory=fd.Caputo(order),
+        diffusivity=0,
+        reaction=1,
+        source=source,
+        exact="t^3*(1 + x)",
+    )
+    assert fd.solve(model, TimeGrid.uniform(1, 5), coefficients="quadrature").error_l2_max < 1e-7
+
+
+def test_a_distributed_order_across_one():
+
+    def source(x, t):
+        return quad(lambda g: 6 * t ** (3 - g) / gamma(4 - g), 0.5, 1.8)[0]
+
+    term = fd.Caputo(fd.DistributedOrder(lambda order: 1, (0.5, 1.8)))
+    found = curve(ode(storage=0, memory=term, source=source), TimeGrid.uniform(1, 4))
+    np.testing.assert_allclose(found, np.linspace(0, 1, 5) ** 3, atol=1e-7)
+
+
+@pytest.mark.parametrize("stages", [2, 3, 5])
+@pytest.mark.parametrize("damping", [None, 0.5, 1.5])
+def test_energy_does_not_grow(stages, damping):
+    """The string starts at rest, so its strain energy is then all the energy that it has."""
+    memory = [fd.Caputo(damping, 0.1)] if damping else []
+    model = string(20, degree=1, inertia=1, memory=memory, initial="(x > 0.3)*(x < 0.6)")
+    for step in (1e-3, 0.05, 10):
+        states = fd.evolve(model, TimeGrid.uniform(100 * step, 100), stages=stages)
+        first = next(states).u
+        form = fem.form(inner(grad(first), grad(first)) * dx)
+        initial = fem.assemble_scalar(form)
+        assert max(fem.assemble_scalar(form) for _ in states) <= initial * (1 + 1e-9)
+
+
+@pytest.mark.parallel
+def test_a_wave_from_a_sudden_boundary_value_and_its_balance():
+    model = string(200, degree=2, inertia=1, initial=0, boundary={"xmin": fd.Dirichlet(1)})
+    result = fd.solve(model, TimeGrid.uniform(0.5, 100), probes={"behind": 0.2, "ahead": 0.8})
+    assert result.probes["behind"][-1] == pytest.approx(1, abs=0.01)
+    assert abs(result.probes["ahead"][-1]) < 1e-6
+    assert result.integral_final == pytest.approx(0.5, abs=2e-3)
+    assert abs(result.balance["imbalance"]) < 1e-6 * abs(result.balance["inertia"])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("history", ["soe", "direct"])
+def test_a_resumed_wave_is_the_unbroken_one(shared_path, history):
+    model = string(inertia="1 + x", memory=fd.Caputo("0.6 + x", 0.3), initial_rate="x*(1 - x)")
+    grid, path = TimeGrid.uniform(1, 12), shared_path / "state.npz"
+    for state in fd.evolve(model, grid, history=history, checkpoint=fd.Checkpoint(path, every=5)):
+        if state.step == 7:
+            break
+    resumed = fd.solve(model, grid, history=history, checkpoint=fd.Checkpoint(path, resume=True))
+    assert gap(resumed, fd.solve(model, grid, history=history)) < 1e-8
+
+
+def test_a_manufactured_wave():
+    model = fd.Diffusion(
+        fd.make_mesh("interval", 2),
+        inertia=2,
+        memory=fd.Caputo(1.4),
+        exact="(1 + t + t^3)*x",
+        source="manufactured",
+        boundary={"all": fd.Dirichlet("(1 + t + t^3)*x")},
+    )
+    assert fd.solve(model, TimeGrid.uniform(1, 4), coefficients="quadrature").error_l2_max < 1e-7
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ({"memory": [fd.Caputo("1.5 + x")]}, {}, r"order.*\[0, 2\]"),
+        ({"memory": [fd.Caputo(1.5)]}, {"scheme": "l2"}, "radau"),
+        ({"memory": [fd.Caputo("0.5 + t")]}, {"scheme": "l1"}, "radau"),
+        ({"inertia": 1}, {"scheme": "l2"}, "inertia.*radau"),
+        ({"inertia": "x - 0.5"}, {}, "inertia"),
+        ({"memory": [fd.Caputo(0.5)], "initial_rate": 1}, {}, "initial_rate"),
+        ({"initial_rate": 1}, {}, "initial_rate"),
+        ({"memory": [fd.RiemannLiouville(1.5)], "initial": 1}, {}, "use a Caputo"),
+    ],
+)
+def test_what_cannot_be_solved_is_refused_by_name(terms, options, message):
+    with pytest.raises(fd.InputError, match=message):
+        fd.solve(ode(**terms), TimeGrid.uniform(1, 4), **options)
