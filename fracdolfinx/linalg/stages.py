@@ -25,6 +25,8 @@ PATIENCE = 3
 WHOLE_UP_TO = {1: np.inf, 2: 200_000, 3: 4_000}
 # A matrix of weights is singular if its determinant is this far below that of its greatest entry.
 _SINGULAR = 1e-3
+# The stages split if the eigenvectors have at most this condition, and leave this much coupling.
+_WORST_BASIS, _UNCOUPLED = 1e4, 1e-11
 
 
 class StageKrylov:
@@ -130,37 +132,96 @@ class StageKrylov:
 
 
 class WholeSystem:
-    """One factorisation of all the stages, on a single rank.
+    """Factorisations of all the stages, on a single rank.
+
+    If the matrix is W ⊗ M + I ⊗ A, the real block form of W splits it into a system for each real
+    eigenvalue and each complex pair. That takes about a third of the work for four stages.
 
     Args:
         starts, columns: The nonzeros of one stage's matrix, in CSR form.
-        stages: Their number.
+        splits: Look for such a W, which takes longer than a factorisation in 1D.
+
+    Attributes:
+        solves: How many there have been.
     """
 
-    def __init__(self, starts: Any, columns: Any, stages: int) -> None:
+    def __init__(self, starts: Any, columns: Any, splits: bool) -> None:
         self._csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        size = stages * (len(starts) - 1)
-        self._matrix = PETSc.Mat().createBAIJ(size, stages, csr=self._csr, comm=MPI.COMM_SELF)
-        self._x, self._b = self._matrix.createVecs()
-        self.solver, self._changed = LinearSolver(self._matrix, 1, {}), False
+        self._splits, self.solves = splits, 0
+        self._parts: list[_Factorised] = []
+        self._basis: Array | None = None
 
-    def write(self, blocks: Array) -> None:
-        """Take the matrix, with the shape (nonzeros, stages, stages)."""
-        self._matrix.setValuesBlockedCSR(*self._csr, blocks.ravel())
-        self._matrix.assemble()
-        self.solver.choose(stiff=True, symmetric=False)
-        self._changed = True
+    def write(self, blocks: Array, weights: Array) -> None:
+        """Take the matrix, with the shape (stages, stages, nonzeros), and a guess at W."""
+        found = _split(blocks, weights) if self._splits else None
+        self._basis, parts = found or (None, [blocks])
+        if [len(part) for part in parts] != [part.stages for part in self._parts]:
+            self.close()
+            self._parts = [_Factorised(self._csr, len(part)) for part in parts]
+        for part, values in zip(self._parts, parts, strict=True):
+            part.write(values)
 
     def solve(self, rhs: Array) -> Array:
         """x with S x = rhs."""
-        self._b.array[:] = rhs.T.ravel()
-        self.solver.solve(self._b, self._x, self._changed, 0.0)
+        self.solves += 1
+        if self._basis is None:
+            return self._parts[0].solve(rhs)
+        rows, first = np.linalg.inv(self._basis) @ rhs, 0
+        for part in self._parts:
+            own = rows[first : (first := first + part.stages)]
+            own[:] = part.solve(own)
+        return self._basis @ rows
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        while self._parts:
+            self._parts.pop().close()
+
+
+def _split(blocks: Array, weights: Array) -> tuple[Array, list[Array]] | None:
+    """T and the diagonal blocks of T⁻¹ S T, if W's real eigenvectors T leave no others."""
+    values, vectors = np.linalg.eig(weights)
+    groups = [
+        [v.real, v.imag] if value.imag else [v.real]
+        for value, v in zip(values, vectors.T, strict=True)
+        if value.imag >= 0
+    ]
+    basis, count = np.column_stack([v for group in groups for v in group]), len(weights)
+    if len(groups) == 1 or np.linalg.cond(basis) > _WORST_BASIS:
+        return None
+    turned = np.kron(np.linalg.inv(basis), basis.T) @ blocks.reshape(count**2, -1)
+    turned, parts, first = turned.reshape(blocks.shape), [], 0
+    sizes = np.abs(turned).max(axis=(0, 1))
+    for group in groups:
+        own = slice(first, first := first + len(group))
+        parts.append(turned[own, own].copy())
+        turned[own, own] = 0.0
+    return (basis, parts) if (np.abs(turned) <= _UNCOUPLED * sizes).all() else None
+
+
+class _Factorised:
+    """A matrix with a dense block of some stages at each nonzero."""
+
+    def __init__(self, csr: tuple[Any, Any], stages: int) -> None:
+        self._csr, self.stages, size = csr, stages, stages * (len(csr[0]) - 1)
+        self._matrix = PETSc.Mat().createBAIJ(size, stages, csr=csr, comm=MPI.COMM_SELF)
+        self._x, self._b = self._matrix.createVecs()
+        self._solver, self._changed = LinearSolver(self._matrix, 1, {}), False
+
+    def write(self, blocks: Array) -> None:
+        self._matrix.setValuesBlockedCSR(*self._csr, blocks.transpose(2, 0, 1).ravel())
+        self._matrix.assemble()
+        self._solver.choose(stiff=True, symmetric=False)
+        self._changed = True
+
+    def solve(self, rhs: Array) -> Array:
+        self._b.array.reshape(rhs.shape[::-1])[:] = rhs.T
+        self._solver.solve(self._b, self._x, self._changed, 0.0)
         self._changed = False
         return self._x.array_r.reshape(rhs.shape[::-1]).T.copy()
 
     def close(self) -> None:
-        """Free the PETSc objects."""
-        self.solver.close()
+        self._solver.close()
         for item in (self._matrix, self._x, self._b):
             item.destroy()
 

@@ -192,14 +192,17 @@ def _adaptive(
         make, unknown = setting.discretised(grid.nominal, grid.tolerance, events), None
     # The second run's comes first, since a form remembers the run that was set up last.
     second, stepper = make(), make()
-    estimator = (partial(StageEstimator, stepper) if scheme.stages > 1 else Estimator)(
+    kind: Callable[..., Estimator] = Estimator
+    if scheme.stages > 1:
+        kind = partial(StageEstimator, stepper, stepper.leading_orders, grid.end - grid.start)
+    estimator = kind(
         model.domain.comm,
         stepper.u.x.array,
         stepper.evolving,
         points=scheme.interpolation_points,
         order=stepper.highest_order,
         kernels=list(dict.fromkeys(map(kernel_of, model.terms))),
-        noise=stepper.noise if isinstance(stepper, VariationalStepper) else None,
+        noise=getattr(stepper, "noise", None),
     )
     companion = Companion(second, estimator, unknown)
     weighs_initial = any(term.weighs_initial for term in model.terms)

@@ -5,6 +5,7 @@ K = τ^{s+1} u^(s+1)/(s + 1)!. Continued back into the step before, it misses by
 gives K. The levels are more accurate than that, so little of this error builds up.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,43 @@ from fracdolfinx.temporal.grid import Step
 
 # A mode that is not stiff errs more than the interpolant, and a memory keeps some of that.
 _MARGIN = 3.0
+# Most of a singular force acts before the first stage of the first step.
+_FIRST_MARGIN = 100.0
 
 
 class StageEstimator(Estimator):
-    """Judges the attempts of this stepper. The other arguments are those of `Estimator`."""
+    """Judges the attempts of a stepper.
 
-    def __init__(self, stepper: Stepper, *arguments: Any, **keywords: Any) -> None:
+    Args:
+        stepper: Gives the stages.
+        leading_orders: For each field, the order that its equation has everywhere, at least.
+        span: Of the run.
+        arguments, keywords: Those of `Estimator`.
+    """
+
+    def __init__(
+        self, stepper: Stepper, leading_orders: Array, span: float, *arguments: Any, **keywords: Any
+    ) -> None:
         super().__init__(*arguments, **keywords)
         self._stepper, self._polynomial = stepper, polynomial_at(stepper.scheme.nodes)
+        self._coasting, self._span = np.maximum(leading_orders - 1, 0.0), span
         nodal = np.polynomial.Polynomial.fromroots([0.0, *stepper.scheme.nodes])
         self._peak = np.abs(nodal(np.linspace(0, 1, 101))).max()
+
+    def error(self, step: Step, values: Array, shorter: Sequence[Array] = ()) -> float:
+        """See `Estimator.error`. An order γ > 1 also keeps the error in u_t, which moves u on.
+
+        A defect d grows to d (H/τ)^{γ−1}, until u has changed by its own size in the time H.
+        """
+        error = super().error(step, values, shorter)
+        if step.jump or not self._coasting.any():
+            return error
+        change, sizes = self._stepper.increments[-1], self._trial_sizes + 1e-300
+        defect, now, before = self.norms(*self._defects(step, values), change, self._variation)
+        pace = np.maximum(now, before * step.width / (step.before + step.width)) / sizes
+        gain = np.maximum(pace, step.width / self._span) ** -self._coasting * (self._coasting > 0)
+        margin = _FIRST_MARGIN if shorter else 1.0
+        return max(error, margin * float(np.max(gain * self.above_noise(defect) / sizes)))
 
     def _defects(self, step: Step, values: Array) -> list[Array]:
         polynomial, increments = self._polynomial, self._stepper.increments

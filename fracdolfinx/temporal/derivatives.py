@@ -29,6 +29,11 @@ class Mixture(NamedTuple):
     orders: Array
     shares: Array
 
+    @property
+    def mean(self) -> float:
+        """The orders' mean, weighted by their shares."""
+        return float(self.orders @ self.shares / (self.shares.sum() or 1.0))
+
 
 # One order for all points, an order for each point, or a mixture for all points.
 Order = float | Array | Mixture

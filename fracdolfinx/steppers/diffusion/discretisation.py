@@ -162,6 +162,21 @@ class Discretisation:
         stored = any_rank(self.space.comm, stored)
         return 2.0 if "inertia" in self.quantities else max(float(stored), self.plan.orders[1])
 
+    @property
+    def leading_order(self) -> float:
+        """The order above 1 that the equation has at every point and time, or else at most 1."""
+        least = 2.0
+        for t in sample_times(self.grid) if self.plan.second_order else ():
+            for evaluation in self.layout.evaluate(self.layout.usual, t):
+                values = {role: samples.values for role, samples in evaluation.samples.items()}
+                leading = 2.0 * (np.asarray(values.get("inertia", 0.0)) > 0)
+                for i, term in enumerate(self.plan.terms):
+                    mixed = isinstance(term.order, DistributedOrder)
+                    order = term.order.mixture.mean if mixed else values[f"order{i}"]
+                    leading = np.maximum(leading, order * (values[f"weight{i}"] > 0))
+                least = least if evaluation.idle else np.min(leading, initial=least)
+        return self.plan.second_order * global_range(self.space.comm, (least, least))[0]
+
     def initial_values(self) -> Array:
         """u at the start."""
         arguments = (self.space, self.quantities["initial"], self.grid.start)

@@ -16,7 +16,6 @@ _SLOW_ORDER, _TOLERATED = 0.7, 0.05
 _SOONER, _SINGULAR = 1e-6, 100.0
 
 
-@np.errstate(all="ignore")
 def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
     """The term w u₀ t^{−γ}/Γ(1 − γ) takes a share of u₀ within the first step. Collective.
 
@@ -29,17 +28,20 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
 
     def at(role: str, t: float = step.t) -> Array:
         evaluate = problem.quantities[role].field.bind(problem.space.nodes)
-        with together(comm):
+        with together(comm), np.errstate(all="ignore"):
             return np.broadcast_to(evaluate(t), initial.shape)
 
     storage, lost = at("storage"), np.zeros_like(initial)
+    if "inertia" in problem.quantities:
+        storage = storage + at("inertia") / problem.grid.elapsed[-1]
     for i, term in terms:
         mixed = isinstance(term.order, DistributedOrder)
         orders, shares = term.order.mixture if mixed else (at(f"order{i}")[:, None], np.ones(1))
         taken = _left_out(orders, step.width) @ shares
         # Without storage, the term itself stands in for it over the length of the run.
         alone = taken / (problem.grid.elapsed[-1] ** (1 - orders) @ shares)
-        lost += np.where(storage > 0, at(f"weight{i}") * taken / storage, alone)
+        with np.errstate(all="ignore"):
+            lost += np.where(storage > 0, at(f"weight{i}") * taken / storage, alone)
     share = (
         greatest(comm, np.nan_to_num(np.minimum(lost, 1) * np.abs(initial)).max(initial=0)) / size
     )
@@ -58,6 +60,7 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
         )
 
 
+@np.errstate(all="ignore")
 def _left_out(order: Array, width: float) -> Array:
     slow = (order > _SLOW_ORDER) & (order < 1)
     return np.where(slow, order * width ** (1 - order) / gamma(2 - order), 0.0)

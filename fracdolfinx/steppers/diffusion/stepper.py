@@ -78,6 +78,11 @@ class DiffusionStepper(ABC):
         """Of the equation's time derivatives, among which u_t has 1."""
         return self.problem.highest_order
 
+    @property
+    def leading_orders(self) -> Array:
+        """See `Discretisation.leading_order`."""
+        return np.array([self.problem.leading_order])
+
     def _norm_of(self, values: Array) -> float:
         owned = values[: self.space.owned]
         return math.sqrt(self.space.comm.allreduce(owned @ owned))

@@ -46,6 +46,7 @@ class VariationalStepper:
         grid: The time grid, with its grading chosen if that was left open.
         highest_order: Among the derivatives; ∂/∂t has 1.
         evolving: The owned unknowns of each scalar component that stands under a `Dt`.
+        leading_orders: For each of those, the order that some `Dt` has everywhere, at least.
     """
 
     increments: Array
@@ -75,6 +76,16 @@ class VariationalStepper:
         components = Components(V)
         self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
         self.evolving = [components.unknowns[i] for i in self._evolving]
+        self.leading_orders = np.array(
+            [
+                max(
+                    self._lowest[t]
+                    for t in form.terms
+                    if form.components[t] & components.entries[i]
+                )
+                for i in self._evolving
+            ]
+        )
 
         self.u = fem.Function(V, name=problem.u.name)
         self._initial = self._previous = self._initial_values()
@@ -155,11 +166,13 @@ class VariationalStepper:
         """Check the orders across the run, and refuse a past that cannot be kept."""
         terms, ranges = self._form.terms, []
         self._highest = dict.fromkeys(terms, 0.0)
+        self._lowest = {term: 2.0 if term.derivative else 1.0 for term in terms}
         for t in sample_times(self.grid):
             self._set_time(t)
             for term in filter(lambda term: term.derivative, terms):
                 ranges.append(term.orders(t))
                 self._highest[term] = max(self._highest[term], ranges[-1][1])
+                self._lowest[term] = min(self._lowest[term], ranges[-1][0])
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
         orders = (max(0.0, min(lows)), min(1.0 + second_order, max(highs)))
         self.highest_order = max(orders[1], float(not all(term.derivative for term in terms)))

@@ -78,6 +78,13 @@ def test_a_bagley_torvik_oscillator():
     assert np.abs(result.probes["u"] - exact).max() < 1e-6 * np.abs(exact).max()
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
+def test_a_singular_force_leaves_its_whole_impulse(tolerance):
+    model = ode(storage=0, inertia=1, source="t^-0.7", initial=1)
+    found = curve(model, TimeGrid.adaptive(1, tolerance))[-1]
+    assert found == pytest.approx(1 + 1 / (0.3 * 1.3), rel=tolerance)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("order", ["0.6 + 0.8*x", "0.7 + 0.6*t", "1 + 0.5*sin(6*x + 4*t)"])
 def test_an_order_that_crosses_one(order):

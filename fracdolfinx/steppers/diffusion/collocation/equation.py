@@ -69,10 +69,12 @@ class StageEquation(Equation):
         )
         self._seen: list[Array] = []
         self._repeats, self._factorised = 0, False
+        lasting = problem.has_steady_matrix and problem.grid.is_uniform and not problem.adaptive
+        self._patience = 1 if space.dim == 1 or lasting else PATIENCE
 
     @property
     def iterations(self) -> int:
-        return self._krylov.iterations + (self._whole.solver.iterations if self._whole else 0)
+        return self._krylov.iterations + (self._whole.solves if self._whole else 0)
 
     @property
     def is_direct(self) -> bool:
@@ -173,7 +175,7 @@ class StageEquation(Equation):
             self._repeats += 1
         else:
             self._seen, self._repeats, self._factorised = seen + kept, 1, False
-        if not self._factorised and (self.space.dim == 1 or self._repeats >= PATIENCE):
+        if not self._factorised and self._repeats >= self._patience:
             self._factorise()
         return self._factorised
 
@@ -188,10 +190,11 @@ class StageEquation(Equation):
                 densities[i] -= term.slope
                 for density, block in zip(densities, blocks[i], strict=True):
                     term.evaluation.add_matrix(density, block)
-        blocks = blocks.transpose(2, 0, 1)
-        blocks[self.system.masked], blocks[self.system.fixed_diagonal] = 0.0, np.eye(count)
-        self._whole = self._whole or WholeSystem(pattern.runs, pattern.columns, count)
-        self._whole.write(blocks)
+        blocks[..., self.system.masked] = 0.0
+        blocks[..., self.system.fixed_diagonal] = np.eye(count)[..., None]
+        self._whole = self._whole or WholeSystem(pattern.runs, pattern.columns, self.space.dim > 1)
+        capacities = [stage.terms[0].capacity for stage in self._stages]
+        self._whole.write(blocks, np.array([rows.mean(axis=1) for rows in capacities]))
         self._factorised = True
 
     def _iterate(self, rhs: Array, scale: float) -> Array:

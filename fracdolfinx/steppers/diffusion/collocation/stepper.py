@@ -6,7 +6,7 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
-from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.schemes.collocation import Collocation
 from fracdolfinx.schemes.stage_memory import StageMemory, opening_jump, rate_scale
@@ -111,6 +111,13 @@ class CollocationStepper(DiffusionStepper):
             else:
                 scale = felt
         raise self._diverged()
+
+    def noise(self) -> Array:
+        """The rounding in the last attempt's increments: that of boundary values which change."""
+        fixed = self.problem.transport.fixed
+        changing = self.increments[:, fixed].any(axis=0) | self._last[:, fixed].any(axis=0)
+        size = greatest(self.space.comm, np.abs(self._values[fixed[changing]]).max(initial=0))
+        return np.array([math.ulp(size)])
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
