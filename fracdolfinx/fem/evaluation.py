@@ -76,6 +76,14 @@ class EvaluationPoints:
         """Add (density φ_j, ψ_i)."""
         raise NotImplementedError
 
+    def add_diagonals(self, densities: Array, vectors: Array) -> None:
+        """Add (density φ_i, ψ_i) for each density, which may be one number, to its vector."""
+        pattern = self._space.pattern
+        for density, vector in zip(densities, vectors, strict=True):
+            values = np.zeros(len(pattern.columns))
+            self.add_matrix(density + np.zeros(len(self.volumes)), values)
+            vector[pattern.rows[pattern.diagonal]] += values[pattern.diagonal]
+
 
 class NodalPoints(EvaluationPoints):
     """The nodes, for some cells or for all. A step may apply their `mass` in its own pass."""
@@ -104,6 +112,12 @@ class NodalPoints(EvaluationPoints):
     def add_matrix(self, density: Array, values: Array) -> None:
         """See `EvaluationPoints.add_matrix`."""
         _add_scaled_columns(values, self.mass, density, self._space.pattern.columns)
+
+    def add_diagonals(self, densities: Array, vectors: Array) -> None:
+        """See `EvaluationPoints.add_diagonals`."""
+        pattern, diagonal = self._space.pattern, np.zeros(self._space.size)
+        diagonal[pattern.rows[pattern.diagonal]] = self.mass[pattern.diagonal]
+        vectors += densities * diagonal
 
 
 class BorderPoints(EvaluationPoints):

@@ -20,7 +20,7 @@ _ITERATIONS, _RESTART = 200, 50
 # H serves until its mass coefficient is off by this factor somewhere.
 DRIFT = 3.0
 # In 2D and 3D, all stages are factorised together once so many steps have had one matrix.
-PATIENCE = 3
+PATIENCE = 6
 # By dimension, the most unknowns of all stages that are factorised together.
 WHOLE_UP_TO = {1: np.inf, 2: 200_000, 3: 4_000}
 # A matrix of weights is singular if its determinant is this far below that of its greatest entry.
@@ -36,6 +36,9 @@ class StageKrylov:
     leaves the eigenvalues 1 + (β + 1/β − 2) m a/(m + a)², where m and a belong to c M and A. They
     are 1 for mild and for stiff modes, and within 0.2 of it for three stages of u_t. They change
     only to second order with log c, so H serves many different steps.
+
+    Where H⁻¹ is only Jacobi's, M in E must be its diagonal too. The whole of it could outweigh the
+    diagonal of H, and make the preconditioner singular.
 
     Args:
         matrix: H.
@@ -60,31 +63,41 @@ class StageKrylov:
         ksp.setGMRESRestart(_RESTART)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)
-        self._exact, self.iterations = inner.is_checked, 0
+        self._method, self._exact, self.iterations = "", inner.is_checked, 0
         self._error: Exception | None = None
         self.is_fresh, self.is_slow, self._first_count = True, False, 0
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether the next solve takes the diagonal of H for H."""
+        return self._inner.method == "jacobi" and not self._exact
 
     def renew(self) -> None:
         """The solver has been chosen for a new H. One whole solve builds and tests it."""
         self.is_fresh, self.is_slow = True, False
+        if self._inner.method != self._method:
+            self._method, self._exact = self._inner.method, self._inner.is_checked
         self._inner_b.array[:] = np.cos(np.arange(self._inner_b.getLocalSize()))
         self._inner.solve(self._inner_b, self._inner_x, True, 0.0)
 
-    def solve(self, apply: Map, couple: Map, rhs: Array, rtol: float, scale: float) -> Array:
+    def solve(
+        self, apply: Map, coupler: Callable[[], Map], rhs: Array, rtol: float, scale: float
+    ) -> Array:
         """x with S x = rhs, to `rtol` times the larger of ‖x‖ and `scale`.
 
         Args:
-            apply, couple: The products with S and with E.
+            apply: The product with S.
+            coupler: Makes the product with E, as `is_pointwise` needs it.
             rhs, rtol, scale: As above, at the owned unknowns.
 
         Raises:
             SolverError: GMRES failed, also with exact solves for H.
         """
-        self._apply, self._couple, ksp = apply, couple, self._ksp
+        self._apply, ksp = apply, self._ksp
         self._b.array[:] = rhs.ravel()
         ksp.setTolerances(rtol=rtol, atol=max(rtol * scale, 1e-300), max_it=_ITERATIONS)
         while True:
-            self._error = None
+            self._error, self._couple = None, coupler()
             ksp.solve(self._b, self._x)
             self.iterations += (count := ksp.getIterationNumber())
             if self._error is not None:

@@ -17,7 +17,7 @@ from fracdolfinx.stepping.stepper import Stepper
 from fracdolfinx.temporal.grid import Step
 
 # A mode that is not stiff errs more than the interpolant, and a memory keeps some of that.
-_MARGIN = 3.0
+_MARGIN = 1.0
 # Most of a singular force acts before the first stage of the first step.
 _FIRST_MARGIN = 100.0
 

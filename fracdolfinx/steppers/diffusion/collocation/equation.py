@@ -13,6 +13,7 @@ from fracdolfinx.linalg.stages import (
     DRIFT,
     PATIENCE,
     WHOLE_UP_TO,
+    Map,
     StageKrylov,
     WholeSystem,
     means_and_inverses,
@@ -226,7 +227,21 @@ class StageEquation(Equation):
                     term.evaluation.add_load(pointwise_product(weights, at_points), row)
             return self._owned(rows)
 
-        return self._local(self._krylov.solve(apply, couple, rhs, self.rtol, scale))
+        def coupler() -> Map:
+            if not self._krylov.is_pointwise:
+                return couple
+            diagonal = self._diagonal(couplings)
+            return lambda owned: np.array([pointwise_product(row, owned) for row in diagonal])
+
+        return self._local(self._krylov.solve(apply, coupler, rhs, self.rtol, scale))
+
+    def _diagonal(self, couplings: list[Array]) -> Array:
+        """For each pair of stages, the owned diagonal of the mass matrix with these weights."""
+        count = len(self._stages)
+        shares = np.zeros((count**2, self.space.size))
+        for term, coupling in zip(self._stages[-1].terms, couplings, strict=True):
+            term.evaluation.add_diagonals(coupling.reshape(count**2, -1), shares)
+        return np.ascontiguousarray(self._owned(shares)).reshape(count, count, -1)
 
     def _weights(self) -> list[tuple[Array, Array]]:
         """For each kind of point, c = |det W|^{1/s} and c W⁻¹, of the stages' capacities W."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.linalg.linear import LinearSolver
-from fracdolfinx.linalg.stages import DRIFT, PATIENCE, WHOLE_UP_TO, StageKrylov
+from fracdolfinx.linalg.stages import DRIFT, PATIENCE, WHOLE_UP_TO, Map, StageKrylov
 
 # Up to this many unknowns of all stages, factorising costs less than calling on Python for GMRES.
 _TINY = 3_000
@@ -71,7 +71,7 @@ class StageSolver:
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, changed: bool, scale: float) -> None:
         """See `LinearSolver.solve`."""
         self._repeats = 1 if changed else self._repeats + 1
-        lasting = self._may_factorise and self._repeats >= 2 * PATIENCE
+        lasting = self._may_factorise and self._repeats >= PATIENCE
         if not (self._always or lasting or self._failed):
             self._factorised = False
             try:
@@ -105,8 +105,14 @@ class StageSolver:
                 image[:] = one_y.array_r
             return images
 
+        def coupler() -> Map:
+            if not self._krylov.is_pointwise:
+                return couple
+            diagonal = self._mass.getDiagonal(one_y).array_r.copy()
+            return lambda rows: mixing @ rows * diagonal
+
         rows = rhs.array_r.reshape(-1, count).T
-        x.array[:] = self._krylov.solve(apply, couple, rows, self._inner.rtol, scale).T.ravel()
+        x.array[:] = self._krylov.solve(apply, coupler, rows, self._inner.rtol, scale).T.ravel()
 
     def _follow(self) -> None:
         """Read a and m off the blocks, and write H = a + m unless the last one will do."""
