@@ -17,18 +17,22 @@ X = np.arange(1, CELLS) / CELLS
 # sin πx is a mode of the mesh too, so the error in space can be left out.
 RATE = 6 * CELLS**2 * (1 - np.cos(np.pi / CELLS)) / (2 + np.cos(np.pi / CELLS))
 EXACT = erfcx(RATE) * np.sin(np.pi * X)
-MODEL = fd.Diffusion(
-    fd.make_mesh("interval", CELLS),
-    storage=0,
-    memory=fd.Caputo(0.5),
-    initial="sin(pi*x)",
-    boundary={"all": fd.Dirichlet(0)},
-)
+
+
+def relaxation():
+    """The problem."""
+    return fd.Diffusion(
+        fd.make_mesh("interval", CELLS),
+        storage=0,
+        memory=fd.Caputo(0.5),
+        initial="sin(pi*x)",
+        boundary={"all": fd.Dirichlet(0)},
+    )
 
 
 def ours(steps, grading, **options):
     """u at t = 1."""
-    u = fd.solve(MODEL, fd.TimeGrid.graded(1, steps, grading), tolerance=1e-12, **options).u
+    u = fd.solve(relaxation(), fd.TimeGrid.graded(1, steps, grading), tolerance=1e-12, **options).u
     return u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
 
 

@@ -13,7 +13,7 @@ USUAL = {
 }
 RECORDS = ("profile", "paper", "million", "stiff", "schemes")
 ALL = USUAL | {name: f"records.{name}" for name in RECORDS}
-ALL["picture"] = "picture.main"
+ALL |= {name: f"{name}.main" for name in ("picture", "shortcuts")}
 ALL |= {"adaptive": "adaptive_steps.main", "robustness": "fitting.robustness"}
 
 if __name__ == "__main__":

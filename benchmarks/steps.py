@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import mesh
 from heat import ROUTES, STEPS, fractional_model, plain_heat
+from picture import CELLS, relaxation
 from timing import in_process, median_steps, row, step_seconds, table, target, wall_seconds
 
 import fracdolfinx as fd
@@ -77,7 +78,7 @@ def against_pycaputo():
     from pycaputo.fode.caputo import L1
     from pycaputo.stepping import evolve
 
-    steps, cells = 4096, 64
+    steps, cells = 4096, CELLS
     x = np.arange(1, cells) / cells
     neighbours, identity = np.eye(cells - 1, k=1) + np.eye(cells - 1, k=-1), np.eye(cells - 1)
     operator = (
@@ -100,14 +101,7 @@ def against_pycaputo():
         return u.x.array[np.argsort(u.function_space.tabulate_dof_coordinates()[:, 0])][1:-1]
 
     def python():
-        model = fd.Diffusion(
-            fd.make_mesh("interval", cells),
-            storage=0,
-            memory=fd.Caputo(0.5),
-            initial="sin(pi*x)",
-            boundary={"all": fd.Dirichlet(0)},
-        )
-        return ours(model, fd.TimeGrid.uniform(1, steps))
+        return ours(relaxation(), fd.TimeGrid.uniform(1, steps))
 
     def case():
         read = fd.read_case(Path(__file__).with_name("relaxation.toml"))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import basix
 import basix.ufl
@@ -54,7 +53,7 @@ class Space:
     @staticmethod
     def of(domain: Domain, degree: int) -> "Space":
         """The space on this domain, shared by every run until its nodes move. Collective."""
-        spaces = _SPACES.setdefault(domain, {})
+        spaces = domain.spaces
         if degree not in spaces or spaces[degree]._watch.moved():
             spaces[degree] = Space(domain.mesh, degree)
         return spaces[degree]
@@ -200,6 +199,3 @@ def weighted_mass(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Ex
 def load(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
     """(g, v), with g the input "density"."""
     return inputs["density"] * tested(v, inputs)
-
-
-_SPACES: WeakKeyDictionary[Domain, dict[int, Space]] = WeakKeyDictionary()

@@ -1,8 +1,9 @@
 """A mesh with its named regions and boundaries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 from mpi4py import MPI
 
@@ -52,6 +53,8 @@ class Domain:
     cell_tags: dmesh.MeshTags | None = None
     facet_tags: dmesh.MeshTags | None = None
     groups: tuple[Group, ...] = ()
+    # By degree, the finite element spaces that its runs share.
+    spaces: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dmesh.Mesh):

@@ -53,6 +53,8 @@ class VariationalProblem:
     parameters: Mapping[str, float] = field(default_factory=dict)
     nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
     initial_rate: Coefficient = None
+    # The start time, the initial values and the latest ones of its last run, once it has had one.
+    last_run: list[Any] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_unknown()

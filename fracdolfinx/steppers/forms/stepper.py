@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -33,9 +32,6 @@ from fracdolfinx.steppers.forms.system import StepSystem
 from fracdolfinx.steppers.forms.terms import Term
 from fracdolfinx.temporal.derivatives import ABOVE_ONE
 from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
-
-# The start time, the initial values and the latest ones of each problem's last run.
-_LAST_RUNS: WeakKeyDictionary[VariationalProblem, tuple[float, Array, Array]] = WeakKeyDictionary()
 
 
 class VariationalStepper:
@@ -90,7 +86,7 @@ class VariationalStepper:
         self.u = fem.Function(V, name=problem.u.name)
         self._initial = self._previous = self._initial_values()
         self._show(self._initial)
-        _LAST_RUNS[problem] = (grid.start, self._initial, self._shown)
+        problem.last_run[:] = (grid.start, self._initial, self._shown)
         self._set_time(grid.start)
         terms = [term.derivative for term in self._shared if term.derivative]
         self._rate = rate = self._initial_rate() if second_order else None
@@ -158,7 +154,7 @@ class VariationalStepper:
         self._shown = values = u.x.array.copy()
         if any_rank(self._comm, not np.isfinite(values).all()):
             raise InputError("the initial value in u is not finite")
-        start, initial, latest = _LAST_RUNS.get(self._problem, (None, values, values))
+        start, initial, latest = self._problem.last_run or (None, values, values)
         changed = any_rank(self._comm, not np.array_equal(values, latest))
         return initial if start == self._start and not changed else values.copy()
 

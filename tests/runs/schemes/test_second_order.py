@@ -78,6 +78,21 @@ def test_a_bagley_torvik_oscillator():
     assert np.abs(result.probes["u"] - exact).max() < 1e-6 * np.abs(exact).max()
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [4, 40])
+def test_steps_too_short_to_change_u_keep_its_rate(cells):
+    """u″ = 2u³ has the solution 1/(1 + t)."""
+    domain = fd.make_mesh("square", cells)
+    grid = TimeGrid([0, *np.geomspace(1e-24, 0.1, 24), *np.linspace(0.2, 1, 9)])
+    model = fd.Diffusion(domain, storage=0, inertia=1, source="2*u^3", initial=1, initial_rate=-1)
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.x.array[:] = 1
+    F = ((fd.Dt(u, 2) - 2 * u**3) * v + inner(grad(u), grad(v))) * dx
+    for problem in (model, fd.VariationalProblem(F, u, initial_rate=-1)):
+        np.testing.assert_allclose(fd.solve(problem, grid).u.x.array, 0.5, atol=1e-6)
+
+
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
 def test_a_singular_force_leaves_its_whole_impulse(tolerance):
     model = ode(storage=0, inertia=1, source="t^-0.7", initial=1)

@@ -71,7 +71,7 @@ class CollocationStepper(DiffusionStepper):
         try:
             # Near a steady state, the rounding of u is all that is left to solve for.
             expected = self._size * min(1.0, step.width / (self._width or step.width))
-            self._correct(max(expected, 1e-7 * self._norm))
+            self._correct(max(expected, 1e-7 * self._norm * rate_scale(self.memory.plan, step)))
             if self._nonlinear:
                 self.equation.require_no_pole()
         except SolverError as error:
@@ -87,6 +87,7 @@ class CollocationStepper(DiffusionStepper):
     def _correct(self, scale: float) -> None:
         """Solve once; again while Newton moves, or if the solver's error is large beside u."""
         space, increments, tolerance = self.space, self.increments, self.equation.rtol
+        change = math.inf
         for count in range(1, NEWTON_LIMIT + 1):
             correction = self.equation.correction(increments, scale)
             held = self._nonlinear and count <= CAUTIOUS
@@ -97,14 +98,15 @@ class CollocationStepper(DiffusionStepper):
             squares = [part.dot(part) for part in parts]
             if space.comm.size > 1:
                 squares = space.comm.allreduce(np.array(squares)).tolist()
-            change, size, solution = map(math.sqrt, squares)
+            last, (change, size, solution) = change, map(math.sqrt, squares)
             if not math.isfinite(size):
                 raise SolverError("the solution is no longer finite")
             self._trial_size, self._trial_norm = size, solution
             felt = solution * rate_scale(self.memory.plan, self._step)
             if self._nonlinear:
                 scale = min(size, 100 * felt)
-                if not held and change <= max(tolerance * scale, 1e-13 * max(solution, size)):
+                rounding = 1e-13 * max(solution if change > last / 2 else felt, size)
+                if not held and change <= max(tolerance * scale, rounding):
                     return
             elif max(scale, change) <= 100 * felt or count == REFINEMENTS:
                 return

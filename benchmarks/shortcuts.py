@@ -1,0 +1,107 @@
+"""What each shortcut saves: the time of a benchmark without it, over the time with it."""
+
+import time
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+from accuracy import column, subdiffusion
+from fitting import box
+from heat import fractional_model
+from scipy.special import rgamma
+from timing import row, table
+
+import fracdolfinx as fd
+from fracdolfinx.fem.space import Space
+from fracdolfinx.inverse.forward import Forward
+
+ONE_STAGE = "fracdolfinx.steppers.diffusion.one_stage."
+STAGES = "fracdolfinx.steppers.diffusion.collocation."
+NEVER = property(lambda self: False, lambda self, value: None)
+
+
+def run(model, grid, **options):
+    """A benchmark: the seconds of stepping."""
+    return lambda: fd.solve(model, grid, **options).seconds["stepping"]
+
+
+def trial(model):
+    """A benchmark: the seconds of a fit's trial next to the last one."""
+    data = fd.Measurements(np.full((1, model.domain.dim), 0.5), np.ones(1), np.ones(1))
+    forward = Forward(model, fd.TimeGrid.uniform(1, 64), fd.Method(), data, model.parameters)
+    values = np.array([*model.parameters.values()])
+
+    def seconds():
+        forward(values)
+        began = time.perf_counter()
+        forward(1.001 * values)
+        return time.perf_counter() - began
+
+    return seconds
+
+
+def shortcuts():
+    """For each, a patch that turns it off, and the benchmarks on which it may pay."""
+    grid, square = fd.TimeGrid.uniform(1 / 8, 128), fd.make_mesh("square", 256)
+    flat, cube = (fractional_model(d, "case") for d in (square, fd.make_mesh("cube", 32)))
+    steps = {"256²": run(flat, grid), "32³": run(cube, grid)}
+    stiff = {"256², stiff": run(replace(flat, diffusivity=1), fd.TimeGrid.uniform(1, 10))}
+    timeless = replace(flat, diffusivity=lambda x, t: 0.01 + 0.01 * np.sin(x[0]) ** 2)
+    trials = {"trial, 64²": trial(box("square", 64)), "trial, 20³": trial(box("cube", 20))}
+    strip = column(strip=True)
+    equal = {"strip": run(strip, fd.TimeGrid.uniform(3, 48), stages=4)}
+    adaptive = {"adaptive strip": run(strip, fd.TimeGrid.adaptive(3, 1e-4))}
+    graded = {
+        "128², graded": run(subdiffusion("square", 128), fd.TimeGrid.graded(1, 14, 3), stages=3)
+    }
+    off = {
+        "A lagged matrix": (ONE_STAGE + "stepper._MOST_LAG", 0.0, steps),
+        "The predictor": (
+            ONE_STAGE + "predictor.Predictor.guess",
+            lambda self, width: np.zeros_like(self._increments[0]),
+            steps,
+        ),
+        "Its blend of degrees": (ONE_STAGE + "predictor._STEPS_BETWEEN_REVIEWS", 10**9, steps),
+        "A kept diagonal": ("fracdolfinx.linalg.linear.LinearSolver.keeps_diagonal", NEVER, steps),
+        "A reused preconditioner": (ONE_STAGE + "matrix_watch._DRIFT", 0.0, stiff),
+        "1/Γ as a polynomial": (
+            "fracdolfinx.temporal.weights.newest_mean_weight",
+            lambda order, width: width**-order * rgamma(2 - order),
+            steps,
+        ),
+        "Kept values of a function": (
+            "fracdolfinx.coefficients.live_fields.ignores_time",
+            lambda function: False,
+            {"256², K(x)": run(timeless, fd.TimeGrid.uniform(1 / 64, 16))},
+        ),
+        "A kept `Space`": (
+            "fracdolfinx.fem.space.Space.of",
+            staticmethod(lambda domain, degree: Space(domain.mesh, degree)),
+            trials,
+        ),
+        "`SetupCache`": (
+            "fracdolfinx.core.setup_cache.SetupCache.recall",
+            lambda self, key, find: find(),
+            trials,
+        ),
+        "One factorisation": (STAGES + "equation.WHOLE_UP_TO", {2: 0}, equal),
+        "Stages in pairs": ("fracdolfinx.linalg.stages._split", lambda *given: None, equal),
+        "Keeping steps equal": ("fracdolfinx.stepping.adaptive._WORTH_A_CHANGE", 0.0, adaptive),
+        "A guess at the stages": (STAGES + "stepper._REACH", 0.0, graded | adaptive),
+        "A reused H": (STAGES + "equation.DRIFT", 1.0, graded),
+    }
+    return {k: (partial(patch, name, new, create=True), on) for k, (name, new, on) in off.items()}
+
+
+def main(turns=3):
+    """The least of a few times each, taken in turns."""
+    table("Shortcut", "Benchmark", "Without / with")
+    for name, (turn_off, benchmarks) in shortcuts().items():
+        for label, seconds in benchmarks.items():
+            times = []
+            for context in (nullcontext, turn_off) * turns:
+                with context():
+                    times.append(seconds())
+            row(name, label, min(times[1::2]) / min(times[::2]))
