@@ -73,6 +73,8 @@ RUNS = {
     "checkpoint-1-ellam": lambda: (superdiffusive(), SHORT, {"advection": "ellam"}),
     "checkpoint-1-form": lambda: (own_form(), SHORT, {}),
     "checkpoint-2": lambda: (plain(fd.Caputo(0.5)), fd.TimeGrid.uniform(1, 1200), {}),
+    "checkpoint-1-radau": lambda: (plain(fd.Caputo("0.4 + x")), fd.TimeGrid.adaptive(1, 1e-3), {}),
+    "checkpoint-1-radau-form": lambda: (own_form(), SHORT, {"stages": 2, "history": "direct"}),
     # Release 0.1.0 wrote the next two. It gave a vector one size, and a kink Legendre's rule.
     "checkpoint-1-vector": lambda: (vector_form(), fd.TimeGrid.adaptive(1, 1e-2), {"scheme": "l2"}),
     "checkpoint-1-kink": lambda: (

@@ -126,13 +126,11 @@ def _cells(case: Case, count: int) -> Any:
 def _grid(case: Case, steps: int) -> Grid:
     """The case's grid with this many steps, as the same map from n/N to t."""
     time, grid = case.settings["time"], case.grid
-    if "tolerance" in time:
-        raise InputError("--steps needs time.steps, but the case has adaptive steps; use --cells")
     if "points" in time:
         assert isinstance(grid, TimeGrid)
         index = np.arange(steps + 1) * grid.steps / steps
         return TimeGrid(np.interp(index, np.arange(grid.steps + 1), grid.points))
-    changes: dict[str, float] = {"time.steps": steps}
+    changes: dict[str, float | None] = {"time.steps": steps, "time.outputs": None}
     if "ratio" in time and isinstance(grid, TimeGrid):
         # At a fixed ratio the last step would stay as long, however many steps there are.
         ratio = constant("time.ratio", time["ratio"], case.model.parameters)

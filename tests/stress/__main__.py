@@ -14,6 +14,7 @@ from stress.draws import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
+SLOW = 20
 
 
 def failure(check, problem, view):
@@ -58,7 +59,10 @@ def main():
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *words, **options: None
     for seed in range(args.first, args.first + args.count):
         check, problem, view = draw(seed)
-        if (error := failure(check, problem, view)) is None:
+        started, error = time.monotonic(), failure(check, problem, view)
+        if (seconds := time.monotonic() - started) > SLOW:
+            say(f"seed {seed} took {seconds:.0f} s", flush=True)
+        if error is None:
             passed[check] += 1
             if passed.total() % 100 == 0:
                 say(f"{passed.total()} passed in {time.monotonic() - began:.0f} s", flush=True)

@@ -55,6 +55,37 @@ def test_overrides_may_stand_before_the_case(case):
     assert len(table(case.parent / "out")[1]) == 7
 
 
+def test_the_starter_case_takes_long_steps_and_fills_in_between(case):
+    relaxing = ["boundary.on=xmin", "boundary.value=unset", "boundary.flux=0", "equation.initial=1"]
+    relaxing += ["equation.storage=0", "equation.reaction=1", "equation.memory.order=0.5"]
+    out = case.parent / "out"
+    assert command("run", case, "--out", out, "--quiet", "--set", "mesh.cells=2", *relaxing) == 0
+    summary, (t, u) = json.loads((out / "summary.json").read_text()), table(out)[1].T
+    assert (summary["scheme"], summary["stages"]) == ("radau", 3)
+    assert summary["steps"] < 60 and np.all(np.diff(t) > 0)
+    between = np.linspace(0.001, 1, 1000)
+    np.testing.assert_allclose(np.interp(between, t, u), erfcx(np.sqrt(between)), atol=1e-4)
+    found = [(t, field["u"].mean()) for t, field in snapshots(out)]
+    times = np.linspace(0, 1, 11)
+    np.testing.assert_allclose(np.transpose(found), [times, erfcx(np.sqrt(times))], atol=1e-4)
+
+
+def test_a_wave_from_a_case_file(case):
+    wave = ["equation.storage=0", "equation.inertia=1", "equation.memory=unset", "mesh.degree=3"]
+    wave += ["equation.diffusivity=0.5", "equation.initial_rate=pi*sin(pi*x)*sin(pi*y)"]
+    out = case.parent / "out"
+    assert command("run", case, "--out", out, *QUICK, "method.stages=4", *wave) == 0
+    t, u = table(out)[1].T
+    np.testing.assert_allclose(u, np.cos(np.pi * t) + np.sin(np.pi * t), atol=2e-3)
+
+
+def test_steps_replace_the_tolerance_in_a_convergence_study(case):
+    words = ("--steps", "3,6", "--quiet", "--set", "mesh.cells=4", "method.stages=2")
+    assert command("converge", case, "--out", case.parent / "out", *words) == 0
+    with (case.parent / "out" / "convergence.csv").open() as file:
+        assert [row["steps"] for row in csv.DictReader(file)] == ["3", "6"]
+
+
 def test_the_starter_case_writes_what_the_library_computes(case):
     out = case.parent / "out"
     assert command("run", case, "--out", out, *QUICK) == 0

@@ -236,6 +236,23 @@ def test_a_checkpoint_resumes_with_the_scheme_that_wrote_it(shared_path, scheme)
     assert gap(resumed, fd.solve(model, TimeGrid.graded(1, 20, 4), stages=3, probes=probes)) < 1e-2
 
 
+def test_converge_reads_its_reference_between_levels():
+    model = ode(reaction="2*cos(2*t)", initial=1)
+    options = {"method": fd.Method(stages=3), "reference": 149}
+    study = fd.converge(model, lambda steps: TimeGrid.uniform(3, steps), [12, 24], **options)
+    assert study.rate_max[1] == pytest.approx(5, abs=0.3)
+
+
+@pytest.mark.parametrize("stages", [3, 4, 5])
+@pytest.mark.parametrize("order", [0.6, "0.5 + 0.2*x"])
+def test_equal_steps_share_a_factorisation_that_changes_nothing(order, stages):
+    model = replace(subdiffusion("square", 6), memory=fd.Caputo(order, "1 + y"), velocity=[1, 0])
+    model, grid = replace(model, boundary={"xmin": fd.Dirichlet("1 + t")}), TimeGrid.uniform(1, 8)
+    found = fd.solve(model, grid, stages=stages)
+    assert found.iterations == 8
+    assert gap(found, fd.solve(model, grid, stages=stages, solver=DIRECT)) < 1e-8
+
+
 def test_a_fit_reads_its_data_between_long_steps():
     model = ode(
         storage=0, memory=fd.Caputo("g"), reaction="r", initial=1, parameters={"g": 0.7, "r": 1}

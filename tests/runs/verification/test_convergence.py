@@ -181,7 +181,6 @@ def test_cells_keep_their_proportions_and_zero_errors_have_no_rate(tmp_path):
         (UNIFORM, ["--steps", "32,16"], "--steps must increase"),
         (UNIFORM, ["--steps", "4,8", "--cells", "2,4,8"], "pair them"),
         (UNIFORM, ["--steps", "4,10000000000"], "the limit is"),
-        ("end = 1\ntolerance = 1e-3", ["--steps", "4,8"], "adaptive steps"),
     ],
 )
 def test_refusals_of_the_command(tmp_path, capsys, time, words, message):
