@@ -14,6 +14,10 @@ class OrderAboveOne(InputError):
     """An order exceeds 1 in a run that was set up for an equation of first order in time."""
 
 
+class UnusedRate(InputError):
+    """An initial rate was given to an equation of first order in time."""
+
+
 class SolverError(RuntimeError):
     """A valid problem failed while it ran. The command exits with status 1."""
 

@@ -34,8 +34,8 @@ from fracdolfinx.steppers.setup import Grid
 
 MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000
-# Adaptive steps that suit the starting values may not suit the best ones.
-_SEARCHES = 2
+# The steps and the scheme that suit the starting values may not suit the best ones.
+_SEARCHES = 3
 
 
 class FitWarning(UserWarning):
@@ -121,6 +121,8 @@ def fit(
             best, remaining = search.best, search.remaining()
             # At a turning point the linear model says nothing of where the minimum would move.
             settled, first = converged and message != TURNING_POINT, named(best.values)
+            if searches_left and not settled and forward.raise_scheme():
+                continue
             if check_grid and settled:
                 try:
                     finer = forward(best.values, halved(forward.grid))

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, OrderAboveOne, UnusedRate, brief
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.observer import Observer, require_within
@@ -17,11 +19,14 @@ from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.transport import UNIT_STIFFNESS
+from fracdolfinx.schemes.registry import best_for
+from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.setup import Grid, settled, start
 from fracdolfinx.steppers.solve import solve
 from fracdolfinx.stepping.run import Run
 from fracdolfinx.temporal.grid import AdaptiveGrid, AutoGradedGrid, TimeGrid
 
+T = TypeVar("T")
 Builder = Callable[[dict[str, float]], Model]
 _NEARBY = 0.05
 
@@ -58,6 +63,7 @@ class Forward:
         self._given, self._data = model, data
         self._names, self._component = list(first), component
         self._first = made = self._build(dict(first))
+        self._free_scheme, self._met_high_order = not method.names_scheme, False
         self.method = method = settled(method, made, grid)
         self._initial = None if isinstance(made, Diffusion) else (made.u, made.u.x.array.copy())
         self._examined = np.full(len(first), np.nan)
@@ -66,7 +72,7 @@ class Forward:
         self.trials, self.comm = 0, made.domain.comm
         self._nodes = NodeWatch(made.domain.mesh)
         if isinstance(grid, AutoGradedGrid):
-            run = start(made, grid, method)
+            run = _allowing_rate(made, partial(start, grid=grid, method=method))
             run.close()
             grid = run.controller.grid
         self._adaptive = grid if isinstance(grid, AdaptiveGrid) else None
@@ -74,7 +80,8 @@ class Forward:
 
     def _levels_for(self, model: Model) -> TimeGrid:
         assert self._adaptive is not None
-        return TimeGrid(np.unique(solve(model, self._adaptive, method=self.method).times))
+        result = _allowing_rate(model, partial(solve, grid=self._adaptive, method=self.method))
+        return TimeGrid(np.unique(result.times))
 
     def resettle(self, values: Array, predicted: Array, finer: Array) -> bool:
         """Adapt the levels to these values, if halved steps show that they miss the tolerance."""
@@ -119,16 +126,40 @@ class Forward:
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
             self._examined = values.copy()
             self._cache.forget(but=UNIT_STIFFNESS)
-        run = start(model, grid, self.method, warns=self.trials == 1, cache=self._cache)
+        run = _allowing_rate(
+            model,
+            partial(
+                start, grid=grid, method=self.method, warns=self.trials == 1, cache=self._cache
+            ),
+        )
         # A change of scheme would make the misfit jump too.
         if not self.method.names_scheme:
             self.method = replace(self.method, scheme=run.stepper.scheme.name)
         return run
 
+    def raise_scheme(self) -> bool:
+        """Go over to a scheme for orders above 1, if none was named and a trial has needed one."""
+        if not (self._free_scheme and self._met_high_order):
+            return False
+        self.method = replace(self.method, scheme=best_for(Feature.SECOND_ORDER).name)
+        self._met_high_order, self._observer = False, None
+        self._cache.forget(but=UNIT_STIFFNESS)
+        return True
+
     def __call__(self, values: Array, grid: TimeGrid | None = None) -> Array:
         """What the model predicts for each measurement."""
-        grid = grid or self.grid
         self.trials += 1
+        try:
+            return self._predict(values, grid or self.grid)
+        except OrderAboveOne:
+            if not self.method.formula.supports(Feature.SECOND_ORDER):
+                self._met_high_order = True
+                raise
+        # The orders were those of a trial nearby, on the other side of 1.
+        self._cache.forget(but=UNIT_STIFFNESS)
+        return self._predict(values, grid or self.grid)
+
+    def _predict(self, values: Array, grid: TimeGrid) -> Array:
         run = self._start(values, grid)
         with closing(run.states()) as states:
             # Entering the generator first means that a refusal below still frees the solver.
@@ -142,6 +173,14 @@ class Forward:
                 self._observer = Observer(V, self._data, self._component)
                 self._nodes = NodeWatch(V.mesh)
             return self._observer(run, chain([initial], states))
+
+
+def _allowing_rate(model: Model, run: Callable[[Model], T]) -> T:
+    """A fit may cross order 1, so an initial rate that this trial cannot use is left out."""
+    try:
+        return run(model)
+    except UnusedRate:
+        return run(replace(model, initial_rate=None))
 
 
 def halved(grid: TimeGrid) -> TimeGrid:

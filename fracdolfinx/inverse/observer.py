@@ -62,15 +62,16 @@ class Observer:
         return f"{data.origin(i)}: the point"
 
     def _schedule(self, grid: TimeGrid, nodes: tuple[float, ...]) -> None:
-        """Each value takes the levels around its time, and the bend of any polynomial between."""
+        """Each value takes the levels around its time; or the later one, and the polynomial."""
         elapsed = np.clip(self._data.t - grid.start, 0, grid.elapsed[-1])
         after = np.searchsorted(grid.elapsed, elapsed).clip(1)
         share = ((elapsed - grid.elapsed[after - 1]) / np.diff(grid.elapsed)[after - 1])[self._mine]
+        bends = polynomial_at(nodes).from_end(share) * (share > 0)[:, None]
+        share = 1.0 * (share > 0) if len(nodes) > 1 else share
         levels = np.concatenate([after[self._mine] - 1, after[self._mine]])
         order = np.argsort(levels, kind="stable")
         entries = np.tile(np.arange(len(self._mine)), 2)[order]
         self._weights = np.concatenate([1 - share, share])[order, None] * self._basis[entries]
-        bends = polynomial_at(nodes).at(share) - np.outer(share, np.eye(len(nodes))[-1])
         self._bends = np.concatenate([0 * bends, bends])[order]
         self._sources, self._targets = self._unknowns[entries], self._mine[entries]
         self._bases = self._basis[entries]

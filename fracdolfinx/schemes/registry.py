@@ -1,6 +1,6 @@
 """The schemes by name."""
 
-from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.errors import InputError, UnusedRate
 from fracdolfinx.schemes.l1 import L1
 from fracdolfinx.schemes.l2 import L2
 from fracdolfinx.schemes.l2_1sigma import L21Sigma
@@ -42,7 +42,7 @@ def advice_above_one(scheme: Scheme) -> str:
 def require_use_of_rate(highest_order: float) -> None:
     """Refuse an initial rate in an equation that decides u_t at the start itself."""
     if highest_order <= ABOVE_ONE:
-        raise InputError(
+        raise UnusedRate(
             "initial_rate needs inertia, a second derivative or an order above 1, and the highest "
             f"order of the memory is {highest_order:g}; remove it"
         )

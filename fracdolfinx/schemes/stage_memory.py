@@ -1,6 +1,5 @@
 """Every time derivative of a collocation scheme: weights × the stages' increments + history."""
 
-import math
 from numbers import Real
 from typing import NamedTuple
 
@@ -14,12 +13,10 @@ from fracdolfinx.schemes.collocation import Collocation, StagePolynomial
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.temporal.derivatives import Derivative, Order, split_at_one
-from fracdolfinx.temporal.grid import Step, TimeGrid
+from fracdolfinx.temporal.grid import Step
 from fracdolfinx.temporal.kernels import Kernel, PowerLaw, kernel_of
 
 _PLAIN_CLOCK = PowerLaw()
-# As a share of the run.
-_INSTANT = 1e-14
 # u_t is taken to change u by its own size this many times in a run.
 _PERIODS = 100.0
 
@@ -70,15 +67,6 @@ class _Past:
 def make_memory(plan: MemoryPlan, initial: Array, rate: Array | None) -> "Memory | StageMemory":
     """The kind that the plan's scheme needs."""
     return StageMemory(plan, initial, rate) if plan.scheme.stages > 1 else Memory(plan, initial)
-
-
-def opening_jump(grid: TimeGrid) -> Step:
-    """The instant in which u takes on boundary values that the initial one does not have.
-
-    In a real first step the jump would pass through u_t, whose rounding stays for good.
-    """
-    width = _INSTANT * float(grid.elapsed[-1])
-    return Step(1, math.nextafter(grid.start + width, math.inf), 0.0, width, jump=True)
 
 
 def rate_scale(plan: MemoryPlan, step: Step) -> float:

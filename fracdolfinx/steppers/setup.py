@@ -204,9 +204,13 @@ def _adaptive(
         kernels=list(dict.fromkeys(map(kernel_of, model.terms))),
         noise=getattr(stepper, "noise", None),
     )
-    companion = Companion(second, estimator, unknown)
+    algebraic = None
+    if isinstance(stepper, VariationalStepper) and stepper.algebraic:
+        noise, values = partial(stepper.noise, algebraic=True), stepper.u.x.array
+        algebraic = Estimator(model.domain.comm, values, stepper.algebraic, 1, 0.0, [], noise)
+    companion = Companion(second, estimator, unknown, algebraic)
     weighs_initial = any(term.weighs_initial for term in model.terms)
-    traits = Traits(suspects(model), weighs_initial, is_narrow_in_u(model))
+    traits = Traits(suspects(model), weighs_initial, is_narrow_in_u(model), setting.second_order)
     return stepper, AdaptiveController(grid, stops, estimator, companion, repeats, traits)
 
 

@@ -47,11 +47,13 @@ class Traits(NamedTuple):
         suspects: Names the terms that may keep the steps short, to end a message with.
         weighs_initial: Some term acts on u₀ itself, as Riemann-Liouville's does.
         narrow_in_u: Some term may act only within a narrow range of u.
+        has_waves: It is of second order. Long steps damp a faint, fast wave that would have lasted.
     """
 
     suspects: str
     weighs_initial: bool
     narrow_in_u: bool
+    has_waves: bool
 
 
 class AdaptiveController:
@@ -94,6 +96,8 @@ class AdaptiveController:
             )
         at_rest = not estimator.sizes.all()
         self._passes = Passes(grid.tolerance, least, rate, repeats, at_rest, self._better_scheme)
+        # Longer steps would lose such a wave too.
+        self._passes.settings.halves = traits.has_waves or not repeats
         self._initial = deepcopy(companion.stepper.snapshot())
         if at_rest:
             estimator.expect(pilot_sizes(companion.stepper, grid, stops, estimator))

@@ -26,7 +26,9 @@ _LATER_DATA = 1e4
 # A step this much shorter than the last may have met a jump, which must not be moved back.
 _ABRUPT = 0.25
 # A high order shows in full only on short steps, so no greater gain is counted on.
-_SUREST_RATIO = 8.0
+_SUREST_RATIO = 4.0
+# Algebraic fields are compared after steps of this share of the past, and this many from a jump.
+_CALM, _SETTLED = 1e-5, 4.0
 
 
 class Companion:
@@ -36,6 +38,7 @@ class Companion:
         stepper: Its own stepper, at the start.
         estimator: The run's, for the fields and the scheme's order.
         unknown: The values of a Function that both steppers work in, if there is one.
+        algebraic: Measures the fields without a time derivative, if there are any.
 
     Attributes:
         halves: It takes half steps. That costs four times as much, but the estimate is sharper, and
@@ -43,18 +46,24 @@ class Companion:
     """
 
     def __init__(
-        self, stepper: Stepper, estimator: Estimator, unknown: Array | None = None
+        self,
+        stepper: Stepper,
+        estimator: Estimator,
+        unknown: Array | None = None,
+        algebraic: Estimator | None = None,
     ) -> None:
         self.stepper, self._estimator = stepper, estimator
+        self._measures = [estimator] if algebraic is None else [estimator, algebraic]
         self.halves, self._unknown = False, unknown
-        self._ratio = min(2 ** (estimator.points - max(estimator.order, 0.5)), _SUREST_RATIO)
+        self._ratio = 2 ** (estimator.points - max(estimator.order, 0.5))
+        self._ratio = self._ratio if estimator.points <= 3 else _SUREST_RATIO
         self.restore_counts(0)
 
     def restore_counts(self, steps: int) -> None:
         """Compare afresh, with a stepper that has taken so many steps."""
         self._steps, self._start_width = steps, 0.0
         self._waiting: Step | None = None
-        self._distances = self._sizes = np.zeros(len(self._estimator.sizes))
+        self._distances = self._sizes = np.zeros(sum(len(m.sizes) for m in self._measures))
 
     @property
     def error(self) -> float:
@@ -88,9 +97,16 @@ class Companion:
             return
         values = run.u.x.array
         if level and shown and step.before >= _FORGOTTEN * self._start_width:
-            size, distance = self._estimator.norms(values, values - self.stepper.u.x.array)
-            self._sizes = np.maximum(self._sizes, size)
-            self._distances = np.maximum(self._distances, self._estimator.above_noise(distance))
+            # A constraint force may hold an impulse soon after the start or a jump.
+            calm = step.width > _CALM * step.before and self._estimator.age > _SETTLED * step.width
+            found = []
+            for measure in self._measures:
+                size, distance = measure.norms(values, values - self.stepper.u.x.array)
+                counts = calm or measure is self._estimator
+                found.append(counts * np.array([size, measure.above_noise(distance)]))
+            self._sizes, self._distances = np.maximum(
+                [self._sizes, self._distances], np.hstack(found)
+            )
 
     def _catch_up(self, step: Step, earliest: float, closes: bool) -> bool:
         """Whether this run has reached the end of the step too."""

@@ -10,6 +10,8 @@ from fracdolfinx.core.snapshots import Snapshot
 # aims at, above which the size guessed for a field at rest is dropped, and above which it warns.
 _REPEAT_ABOVE, _REPEAT_AIM, _DISTRUST_ABOVE, _WARN_ABOVE = 1.0, 0.5, 10.0, 2.5
 _MOST_PASSES = 6
+# From this order on, a test this much stricter takes few more steps.
+_HIGH_RATE, _FAR_STRICTER = 3, 100.0
 # A repeat may take this many times the steps of the last pass, or else this many.
 _DEARER, _CHEAP = 10, 50_000
 # Below this many tolerances of its peak, u is not resolved. That matters if the equation then
@@ -123,6 +125,9 @@ class Passes:
             now.floor, now.last_error = math.exp(-_ALL_REVEALED), math.inf
         elif now.guessed and (error > _DISTRUST_ABOVE * asked or not helped):
             now.guessed, now.last_error = False, math.inf
+        elif not helped and self._rate >= _HIGH_RATE and now.halves and now.number <= 3:
+            # A wave that the steps damp stays lost until they resolve it.
+            now.tolerance, now.last_error = max(now.tolerance / _FAR_STRICTER, self._least), error
         elif not helped:
             # The second run's long steps may be what is wrong, which half steps will show.
             if now.halves or steps > _CHEAP:

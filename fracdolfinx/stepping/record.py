@@ -29,7 +29,7 @@ class Record:
         self.times, self._readings, self.errors, self._inner = (array("d") for _ in GROWING)
 
     def add(self, t: float, readings: Sequence[Array], error: float | None) -> None:
-        """Take a level, with the readings at the stages that led to it and then its own."""
+        """Take a level, with any readings at the start and the stages of its step, then its own."""
         self.times.append(t)
         for i, reading in enumerate(readings, 1):
             (self._readings if i == len(readings) else self._inner).extend(reading.ravel().tolist())
@@ -42,25 +42,28 @@ class Record:
         return times, np.reshape(self._readings[first * self._width :], (len(times), *self._shape))
 
     def _steps(self, first: int) -> tuple[Array, Array, Array]:
-        """From level `first` on: the times, the readings, and each step's stage increments."""
+        """From level `first` on: the times, and for each step its start and its increments."""
         times, readings = self.rows(first)
-        levels, inner = readings.reshape(len(times), 1, self._width), self._stages - 1
-        stages = np.reshape(
-            self._inner[first * inner * self._width :], (len(times) - 1, inner, self._width)
+        levels, count = readings.reshape(len(times), 1, self._width), self._stages
+        if count == 1:
+            return times, levels[:-1, 0], np.diff(levels, axis=0)
+        inner = np.reshape(
+            self._inner[first * count * self._width :], (len(times) - 1, count, self._width)
         )
-        return times, levels[:, 0], np.hstack([stages, levels[1:]]) - levels[:-1]
+        return times, inner[:, 0], np.hstack([inner[:, 1:], levels[1:]]) - inner[:, :1]
 
     def at(self, wanted: Array, first: int = 0) -> Array:
         """The readings at times from level `first` on, by each step's polynomial."""
-        times, levels, increments = self._steps(first)
+        times, starts, increments = self._steps(first)
         step = np.searchsorted(times, wanted).clip(1, len(times) - 1) - 1
         widths = np.diff(times)[step]
         shares = np.divide(wanted - times[step], widths, out=np.zeros(len(step)), where=widths > 0)
-        values = levels[step] + np.einsum(
+        values = starts[step] + np.einsum(
             "ts,tsp->tp", self._polynomial.at(shares), increments[step]
         )
-        on_level = wanted == times[step + 1]
-        values[on_level] = levels[step[on_level] + 1]
+        level = step + (wanted == times[step + 1])
+        on_level = wanted == times[level]
+        values[on_level] = self.rows(first)[1].reshape(len(times), self._width)[level[on_level]]
         return values.reshape(len(wanted), *self._shape)
 
     def curves(self, first: int = 0, also: Sequence[float] = ()) -> tuple[Array, Array]:
@@ -68,12 +71,12 @@ class Record:
         if self._stages == 1 or len(self.times) <= max(first, 1):
             return self.rows(first)
         before = max(first - 1, 0)
-        times, levels, increments = self._steps(before)
+        times, starts, increments = self._steps(before)
         # The greatest second derivative, as the second difference over an eighth of the step.
         second = np.diff(self._polynomial.at(np.linspace(0, 1, 9)), 2, axis=0) * 64
         bends = np.abs(second @ increments).max(axis=1)
         # A row must not depend on when it is written, so each step is judged by its own height.
-        heights = np.abs(levels[:-1, None] + increments).max(axis=1) + 1e-300
+        heights = np.abs(starts[:, None] + increments).max(axis=1) + 1e-300
         parts = np.sqrt((bends / heights).max(axis=1, initial=0) / (8 * _STRAIGHT))
         counts = np.concatenate([[0], np.ceil(parts).clip(1, _MOST_PARTS).cumsum()])
         step = np.searchsorted(counts, np.arange(1, counts[-1] + 1)) - 1

@@ -182,7 +182,7 @@ class Run:
         u, readings = self.stepper.u, []
         self.state = State(step, t, u)
         if self.probes.names:
-            for increment in self.stepper.increments[:-1] if step and self.is_dense else ():
+            for increment in (0.0, *self.stepper.increments[:-1]) if step and self.is_dense else ():
                 self._scratch.x.array[:] = u.x.array + (increment - self.stepper.increments[-1])
                 readings.append(self.probes(self._scratch))
             readings.append(self.probes(u))

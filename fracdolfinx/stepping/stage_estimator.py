@@ -5,6 +5,7 @@ K = τ^{s+1} u^(s+1)/(s + 1)!. Continued back into the step before, it misses by
 gives K. The levels are more accurate than that, so little of this error builds up.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,10 @@ from fracdolfinx.temporal.grid import Step
 _MARGIN = 1.0
 # Most of a singular force acts before the first stage of the first step.
 _FIRST_MARGIN = 100.0
+# The floats by which a stage's time may be off, times what extrapolating makes of that.
+_ROUNDED = 64
+# The mass matrix hands a boundary value's defect to its neighbours, at most so many times over.
+_PASSED_ON = 2.0
 
 
 class StageEstimator(Estimator):
@@ -50,7 +55,12 @@ class StageEstimator(Estimator):
         if step.jump or not self._coasting.any():
             return error
         change, sizes = self._stepper.increments[-1], self._trial_sizes + 1e-300
-        defect, now, before = self.norms(*self._defects(step, values), change, self._variation)
+        (defects,), given = self._defects(step, values), np.zeros(len(values))
+        given[self._stepper.fixed] = defects[self._stepper.fixed]
+        defect, passed_on, now, before = self.norms(defects, given, change, self._variation)
+        # A kink in boundary values, or the rounding of times, shows in u_t however short the step.
+        harmless = _PASSED_ON * passed_on + _ROUNDED * math.ulp(step.t) / step.width * now
+        defect = np.maximum(defect - harmless, 0.0)
         pace = np.maximum(now, before * step.width / (step.before + step.width)) / sizes
         gain = np.maximum(pace, step.width / self._span) ** -self._coasting * (self._coasting > 0)
         margin = _FIRST_MARGIN if shorter else 1.0

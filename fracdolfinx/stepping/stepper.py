@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.hashes import Fingerprint
@@ -18,12 +19,15 @@ class Stepper(Protocol):
     Attributes:
         scheme: Its formula in time.
         increments: Under collocation, u at each stage of the last attempt less u at its start.
+            Once it is accepted, that start is after any jump of the Dirichlet values.
+        fixed: The Dirichlet unknowns.
         equal_steps_pay: A step as long as the last reuses a factorisation.
     """
 
     u: fem.Function
     scheme: Scheme
     increments: Array
+    fixed: NDArray[Any]
     equal_steps_pay: bool
 
     def attempt(self, step: Step) -> None:

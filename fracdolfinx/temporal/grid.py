@@ -26,7 +26,7 @@ class Step(NamedTuple):
         t: The time t_n at its end.
         before: t_{n−1} − t_0, which stays exact where t_{n−1} itself would round to t_0.
         width: t_n − t_{n−1}.
-        jump: For a first step, u changes at once, and then keeps its value to the end of the step.
+        jump: u changes at once, and then keeps its value to the end of the step.
         earliest: Data are taken no sooner, or those before a jump could round into the step.
     """
 

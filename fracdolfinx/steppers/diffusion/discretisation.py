@@ -108,7 +108,8 @@ class Discretisation:
             # The quadrature points show a jump that the nodes of smooth cells would miss.
             everywhere = space.nodes if len(self.layout.usual) == 1 else space.points(space.rule[0])
             self._order = Samples(quantities["order0"], everywhere)
-        self.plan = replace(self.plan, orders=cache.recall("orders", lambda: self._preview(times)))
+        orders = cache.recall(("orders", second_order), lambda: self._preview(times))
+        self.plan = replace(self.plan, orders=orders)
         self._require_memory()
         if model.initial_rate is not None and "inertia" not in quantities:
             require_use_of_rate(self.plan.orders[1])

@@ -44,7 +44,7 @@ class DiffusionStepper(ABC):
     def __init__(self, problem: Discretisation) -> None:
         self.problem, self.space, self.scheme = problem, problem.space, problem.scheme
         self.u = fem.Function(self.space.V, name="u")
-        self.evolving = [slice(self.space.owned)]
+        self.evolving, self.fixed = [slice(self.space.owned)], problem.transport.fixed
         self._values = self.u.x.array
         self._values[:] = self.previous = problem.initial_values()
         self._greatest_norm = self._norm_of(self.previous)

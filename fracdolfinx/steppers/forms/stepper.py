@@ -11,7 +11,7 @@ from dolfinx import fem
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, greatest, machine_count
+from fracdolfinx.core.parallel import any_rank, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.linalg.linear import solver_tolerance
@@ -22,7 +22,8 @@ from fracdolfinx.schemes.grading import auto_grading
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.registry import advice_above_one, require_support, require_use_of_rate
 from fracdolfinx.schemes.scheme import Feature, Scheme
-from fracdolfinx.schemes.stage_memory import make_memory, opening_jump, rate_scale
+from fracdolfinx.schemes.stage_memory import make_memory, rate_scale
+from fracdolfinx.steppers.boundary_jumps import Jump, find_jump
 from fracdolfinx.steppers.forms.components import Components
 from fracdolfinx.steppers.forms.fingerprint import fingerprint_of, sums_over_unknowns
 from fracdolfinx.steppers.forms.lowering import StepForm
@@ -42,7 +43,8 @@ class VariationalStepper:
         grid: The time grid, with its grading chosen if that was left open.
         highest_order: Among the derivatives; ∂/∂t has 1.
         evolving: The owned unknowns of each scalar component that stands under a `Dt`.
-        leading_orders: For each of those, the order that some `Dt` has everywhere, at least.
+        algebraic: Those of the other components.
+        leading_orders: For each evolving one, the order that some `Dt` has everywhere, at least.
     """
 
     increments: Array
@@ -72,6 +74,8 @@ class VariationalStepper:
         components = Components(V)
         self._evolving = [i for i, entries in enumerate(components.entries) if acted_on & entries]
         self.evolving = [components.unknowns[i] for i in self._evolving]
+        self._algebraic = [i for i in range(len(components)) if i not in self._evolving]
+        self.algebraic = [components.unknowns[i] for i in self._algebraic]
         self.leading_orders = np.array(
             [
                 max(
@@ -102,8 +106,14 @@ class VariationalStepper:
         self._system = self._make_system()
         self._newton = Newton(problem, self._system, method.solver)
         self.equal_steps_pay = self.scheme.stages > 1 and self._system.is_linear
-        if second_order:
-            self._take_boundary_values()
+        fixed = [bc.dof_indices()[0] for bc in problem.bcs or ()]
+        self.fixed = np.unique(np.concatenate([np.empty(0, np.int32), *fixed]))
+        try:
+            self._take_jump(self.grid.step(1))
+        except BaseException:
+            self.close()
+            raise
+        self._set_time(grid.start)
 
     def _make_system(self) -> StepSystem:
         if not isinstance(self.scheme, Collocation):
@@ -133,19 +143,18 @@ class VariationalStepper:
                 )
         return rate
 
-    def _take_boundary_values(self) -> None:
-        step = opening_jump(self.grid)
-        self._set_time(step.t)
-        gaps = np.abs(StepSystem.boundary_increments(self._system, self._previous))
-        size = greatest(self._comm, np.abs(self._previous).max(initial=0))
-        if any_rank(self._comm, gaps.max(initial=0) > 1e-12 * size):
-            try:
-                self.attempt(step)
-            except BaseException:
-                self.close()
-                raise
+    def _find_jump(self, step: Step) -> Jump | None:
+        def gaps_at(t: float) -> Array:
+            self._set_time(t)
+            return StepSystem.boundary_increments(self._system, self._previous)[self.fixed]
+
+        before = self._previous[self.fixed]
+        return find_jump(self._comm, step, before, gaps_at) if self._problem.bcs else None
+
+    def _take_jump(self, step: Step) -> None:
+        if self._plan.second_order and not step.jump and (jump := self._find_jump(step)):
+            self.attempt(jump.instant(step, self.grid))
             self.accept()
-        self._set_time(self._start)
 
     def _initial_values(self) -> Array:
         """What u holds; but if that is just what a run from the same time left, that run's."""
@@ -219,6 +228,7 @@ class VariationalStepper:
                 "the unknown u was changed between steps, which the memory cannot follow; "
                 "work on u.copy(), or express the change as a source"
             )
+        self._take_jump(step)
         for memory in (self._memory, *(term.memory for term in self._own_past)):
             memory.begin(step)
         self._system.pose(step, self._set_time, self._previous)
@@ -229,24 +239,26 @@ class VariationalStepper:
             if isinstance(error, SolverError):
                 raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
             raise
-        count, self._t = self.scheme.stages, step.t
+        count, self._step = self.scheme.stages, step
         self.increments = self._system.increment.reshape(-1, count).T.copy()
         self._show(self._system.u[count - 1 :: count])
 
-    def noise(self) -> Array:
-        """For each entry of `evolving`, the size of the last attempt's rounding and solver error.
+    def noise(self, algebraic: bool = False) -> Array:
+        """For each `evolving` or `algebraic` part, the last attempt's rounding and solver error.
 
         It is in that component's units, and the same on all ranks. Collective.
         """
-        return self._newton.noise()[self._evolving]
+        return self._newton.noise()[self._algebraic if algebraic else self._evolving]
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
         self._system.accept()
         if self.scheme.stages > 1:
             self._memory.accept(self.increments)
+            if not self._plan.second_order and (jump := self._find_jump(self._step)):
+                self.increments[:, self.fixed] -= jump.gaps
             # The last stage took the data a hair before the level.
-            self._set_time(self._t)
+            self._set_time(self._step.t)
         else:
             self._memory.accept(self.increments[0])
         self._previous = self._shown.copy()

@@ -236,6 +236,13 @@ def test_a_checkpoint_resumes_with_the_scheme_that_wrote_it(shared_path, scheme)
     assert gap(resumed, fd.solve(model, TimeGrid.graded(1, 20, 4), stages=3, probes=probes)) < 1e-2
 
 
+@pytest.mark.parallel
+def test_a_boundary_value_between_levels_is_the_one_after_its_jump():
+    model = ode(boundary={"xmin": fd.Dirichlet("(1 + t)*(t > 1)")})
+    result = fd.solve(model, TimeGrid.uniform(2, 4), scheme="radau", probes={"u": 0})
+    np.testing.assert_allclose(result.probes_at([1, 1.01, 1.2])["u"], [0, 2.01, 2.2], atol=1e-8)
+
+
 def test_converge_reads_its_reference_between_levels():
     model = ode(reaction="2*cos(2*t)", initial=1)
     options = {"method": fd.Method(stages=3), "reference": 149}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from pymittagleffler import mittag_leffler
 from scipy.integrate import quad
 from scipy.special import gamma, wofz
 from ufl import dx, grad, inner
@@ -12,6 +13,7 @@ import fracdolfinx as fd
 from fracdolfinx import TimeGrid
 from runs.schemes.test_radau import curve, gap, ode
 
+RESTARTING = TimeGrid(np.unique([0, *np.add.outer([1, 2], np.linspace(0, 1, 21) ** 3).flat]))
 ENDS = {"all": fd.Dirichlet(0)}
 
 
@@ -147,7 +149,8 @@ def test_a_wave_from_a_sudden_boundary_value_and_its_balance():
     assert result.probes["behind"][-1] == pytest.approx(1, abs=0.01)
     assert abs(result.probes["ahead"][-1]) < 1e-6
     assert result.integral_final == pytest.approx(0.5, abs=2e-3)
-    assert abs(result.balance["imbalance"]) < 1e-6 * abs(result.balance["inertia"])
+    assert result.balance["inertia"] == pytest.approx(1, abs=0.1)
+    assert abs(result.balance["imbalance"]) < 1e-6
 
 
 @pytest.mark.parallel
@@ -160,6 +163,85 @@ def test_a_resumed_wave_is_the_unbroken_one(shared_path, history):
             break
     resumed = fd.solve(model, grid, history=history, checkpoint=fd.Checkpoint(path, resume=True))
     assert gap(resumed, fd.solve(model, grid, history=history)) < 1e-8
+
+
+def bar(value, **terms):
+    """The middle node obeys D u/3 + D g/12 + 4u = 2g, where g is the value on the left."""
+    return ode(storage=0, boundary={"xmin": fd.Dirichlet(value), "xmax": fd.Dirichlet(0)}, **terms)
+
+
+def as_form(model):
+    domain = model.domain
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    u, g, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    ends = fem.dirichletbc(g, fem.locate_dofs_topological(V, 0, domain.facets("all")))
+    F = (fd.Dt(u, model.memory[0]) * v + inner(grad(u), grad(v))) * dx
+    value = f"({model.boundary['xmin'].value})*(1 - x)"
+    return fd.VariationalProblem(F, u, [ends], prescribed={g: value})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [1.1, 1.5, 2])
+@pytest.mark.parametrize("grid", [RESTARTING, TimeGrid.adaptive(3, 1e-4)])
+def test_a_boundary_value_that_jumps_twice(order, grid):
+    def response(t):
+        decay = mittag_leffler(-12 * np.maximum(t, 0) ** order, order, 1).real
+        return (t > 1e-12) * (0.5 - 0.75 * decay)
+
+    model = bar("(t > 1) - 0.3*(t > 2)", memory=fd.Caputo(order))
+    for problem in (model, as_form(model)):
+        result = fd.solve(problem, grid, probes={"u": 0.5, "end": 0})
+        exact = response(result.times - 1) - 0.3 * response(result.times - 2)
+        np.testing.assert_allclose(result.probes["u"], exact, atol=3e-4)
+        np.testing.assert_allclose(result.probes_at([1.001, 1.01, 2.01])["end"], [1, 1, 0.7])
+        assert abs(result.balance.get("imbalance", 0)) < 1e-6
+
+
+@pytest.mark.parametrize(("start", "value"), [(0, "max(t - 1, 0)"), (1, "t - 1")])
+def test_a_boundary_value_with_a_kink(start, value):
+    result = fd.solve(bar(value, inertia=1), TimeGrid.adaptive(5, 1e-6, start), probes={"u": 0.5})
+    t = np.maximum(result.times - 1, 0)
+    exact = t / 2 - 0.75 * np.sin(np.sqrt(12) * t) / np.sqrt(12)
+    np.testing.assert_allclose(result.probes["u"], exact, atol=4e-6)
+
+
+def test_a_faint_fast_wave_is_not_damped_away():
+    model = string(32, degree=1, inertia=1, initial="sin(pi*x) + 0.05*sin(21*pi*x)")
+    result = fd.solve(model, TimeGrid.adaptive(3, 1e-2), probes={"u": 0.5})
+    cosines = np.cos(np.array([1, 21]) * np.pi / 32)
+    phases = np.outer(result.times, 32 * np.sqrt(6 * (1 - cosines) / (2 + cosines)))
+    np.testing.assert_allclose(result.probes["u"], np.cos(phases) @ [1, 0.05], atol=1e-2)
+
+
+@pytest.mark.parallel
+def test_a_constraint_force_meets_the_tolerance():
+    V = fem.functionspace(fd.make_mesh("interval", 2).mesh, ("Lagrange", 1, (2,)))
+    u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    u.x.array.reshape(-1, 2)[:] = 1, -1
+    F = ((fd.Dt(u[0], 2) - u[1]) * v[0] + (u[0] - ufl.cos(t)) * v[1]) * dx
+    problem = fd.VariationalProblem(F, u, time=t)
+    result = fd.solve(problem, TimeGrid.adaptive(4, 1e-4), probes={"p": 0.5})
+    late = result.times > 0.1
+    np.testing.assert_allclose(result.probes["p"][late, 1], -np.cos(result.times[late]), atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("true", "start", "rate"), [(1.4, 1.5, None), (1.4, 0.7, None), (0.7, 1.5, 0), (1.02, 0.9, 0)]
+)
+def test_a_fitted_order_may_cross_one(true, start, rate):
+    model = ode(
+        storage=0,
+        memory=fd.Caputo("g"),
+        reaction=2,
+        initial=1,
+        initial_rate=rate,
+        parameters={"g": start},
+    )
+    times = np.linspace(0.2, 3, 12)
+    values = {"u": mittag_leffler(-2 * times**true, true, 1).real}
+    data = fd.Measurements.at_probes({"u": 0.5}, times, values)
+    found = fd.fit(model, TimeGrid.graded(3, 24, 4), data, {"g": (0.1, 2)}, check_grid=False)
+    assert found.values["g"] == pytest.approx(true, abs=1e-4)
 
 
 def test_a_manufactured_wave():

@@ -6,10 +6,11 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
-from fracdolfinx.core.parallel import any_rank, greatest, together
+from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.schemes.collocation import Collocation
-from fracdolfinx.schemes.stage_memory import StageMemory, opening_jump, rate_scale
+from fracdolfinx.schemes.stage_memory import StageMemory, rate_scale
+from fracdolfinx.steppers.boundary_jumps import Jump, find_jump
 from fracdolfinx.steppers.diffusion.collocation.equation import StageEquation
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.nonlinear import hold_at_zero
@@ -38,29 +39,48 @@ class CollocationStepper(DiffusionStepper):
         self.memory = StageMemory(problem.plan, self.previous, problem.initial_rates())
         self.equation = StageEquation(problem)
         self.equal_steps_pay = self.equation.may_factorise and problem.has_steady_matrix
-        cache.recall("warm-up", self._warm_up)
-        if problem.plan.second_order:
-            self._take_boundary_values()
+        self._has_values = any_rank(self.space.comm, len(problem.transport.fixed) > 0)
+        try:
+            self._take_jump(problem.grid.step(1))
+        except BaseException:
+            self.close()
+            raise
+        cache.recall(("warm-up", problem.plan.second_order), self._warm_up)
         self.show_time()
 
     def _forget(self) -> None:
         self._norm, self._size, self._width = 0.0, 0.0, 0.0
         self._last = np.zeros((self._scheme.stages, self.space.size))
 
-    def _take_boundary_values(self) -> None:
-        step, gaps = opening_jump(self.problem.grid), np.zeros(self.space.size)
-        with together(self.space.comm):
-            self.problem.transport.set_fixed(step.t, gaps, less=self.previous)
-        if any_rank(self.space.comm, np.abs(gaps).max(initial=0) > 1e-14 * self._greatest_norm):
-            self.attempt(step)
-            self.accept()
+    def _find_jump(self, step: Step) -> Jump | None:
+        transport, comm = self.problem.transport, self.space.comm
+
+        def gaps_at(t: float) -> Array:
+            with together(comm):
+                transport.set_fixed(t, gaps := np.zeros(self.space.size), less=self.previous)
+            return transport.agree(gaps)[transport.fixed]
+
+        before = self.previous[transport.fixed]
+        return find_jump(comm, step, before, gaps_at) if self._has_values else None
+
+    def _take_jump(self, step: Step) -> None:
+        if self.problem.plan.second_order and (jump := self._find_jump(step)):
+            self.attempt(jump.instant(step, self.problem.grid))
+            rates, width = self.equation.rates(self.increments), self._step.width
+            self.memory.accept(self.increments)
+            # The impulses that start and stop u cancel, so only the storage takes anything up.
             self._forget()
+            self._keep(
+                width, dict.fromkeys(("storage", "boundary"), rates["storage"]), self._trial_norm
+            )
 
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
         problem, times = self.problem, step.inside(self._scheme.nodes)
         if problem.box is not None:
             problem.box.require_zero_boundary(problem.transport, step.t)
+        if not step.jump:
+            self._take_jump(step)
         self.memory.begin(step)
         self.equation.begin(step, times, self.memory, self.previous)
         self._step, self.increments = step, self._guess(step.width)
@@ -114,16 +134,11 @@ class CollocationStepper(DiffusionStepper):
                 scale = felt
         raise self._diverged()
 
-    def noise(self) -> Array:
-        """The rounding in the last attempt's increments: that of boundary values which change."""
-        fixed = self.problem.transport.fixed
-        changing = self.increments[:, fixed].any(axis=0) | self._last[:, fixed].any(axis=0)
-        size = greatest(self.space.comm, np.abs(self._values[fixed[changing]]).max(initial=0))
-        return np.array([math.ulp(size)])
-
     def accept(self) -> None:
         """See `Stepper.accept`."""
         self._width, rates = self._step.width, self.equation.rates(self.increments)
         self.memory.accept(self.increments)
+        if not self.problem.plan.second_order and (jump := self._find_jump(self._step)):
+            self.increments[:, self.problem.transport.fixed] -= jump.gaps
         self._last, self._size = self.increments, self._trial_size
         self._keep(self._width, rates, self._trial_norm)
