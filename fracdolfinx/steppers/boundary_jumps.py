@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.temporal.grid import Step, TimeGrid
 
@@ -33,7 +33,16 @@ class Jump(NamedTuple):
     def instant(self, step: Step, grid: TimeGrid) -> Step:
         """The step that takes the jump before this one."""
         width = _INSTANT * grid.elapsed.item(-1)
-        return step._replace(t=self.t, width=width, jump=True, earliest=self.t)
+        return step._replace(t=self.t, width=width, jump=True, earliest=self.t, instant=True)
+
+
+def as_if_of_order(other: float, order: Values) -> Values:
+    """The factor (instant/run)^{order − other}, which gives a derivative the other's weight.
+
+    In an instant, an order that varies in space would have weights that span many decades, and the
+    projection of a jump with such weights grows from cell to cell.
+    """
+    return _INSTANT ** (order - other)
 
 
 def find_jump(
@@ -42,7 +51,8 @@ def find_jump(
     """The jump with which this step begins, if there is one. Collective.
 
     Args:
-        comm, step: As named.
+        comm: The mesh's.
+        step: The step about to be tried, or the one just taken.
         previous: u at the Dirichlet unknowns.
         gaps_at: Gives their values at a time, less `previous`.
     """

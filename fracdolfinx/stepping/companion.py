@@ -160,7 +160,7 @@ class Companion:
         """The state between two of the run's steps."""
         return nested("stepper", self.stepper.snapshot()) | {
             "counts": [self._steps, self._start_width],
-            "waiting": list(self._waiting or ()),
+            "waiting": list(self._waiting or ())[:-1],
             "norms": np.concatenate([self._distances, self._sizes]).tolist(),
         }
 
@@ -171,7 +171,9 @@ class Companion:
         self._waiting = None
         if len(waiting := snapshot["waiting"]):
             n, t, before, width, jump, *earliest = map(float, waiting)
-            self._waiting = Step(int(n), t, before, width, bool(jump), *earliest)
+            self._waiting = Step(
+                int(n), t, before, width, bool(jump), max(earliest, default=-math.inf)
+            )
         self._distances, self._sizes = np.array(snapshot["norms"]).reshape(2, -1)
 
 

@@ -28,6 +28,7 @@ class Step(NamedTuple):
         width: t_n − t_{n−1}.
         jump: u changes at once, and then keeps its value to the end of the step.
         earliest: Data are taken no sooner, or those before a jump could round into the step.
+        instant: It is a jump that only takes on new Dirichlet values, and leaves u_t as it is.
     """
 
     n: int
@@ -36,6 +37,7 @@ class Step(NamedTuple):
     width: float
     jump: bool = False
     earliest: float = -math.inf
+    instant: bool = False
 
     def inside(self, shares: Sequence[float]) -> list[float]:
         """The times at these shares of the step, held back from data that switch at its ends."""

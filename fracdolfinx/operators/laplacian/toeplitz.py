@@ -128,10 +128,11 @@ class SinePreconditioner:
         return float(max(short, 1 / max(1 - excess, 1e-16)))
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = τ⁻¹ x inside, and x on the boundary, where a correction's residual is zero."""
+        """y = τ⁻¹ x inside. The boundary's rows hold only a diagonal of their neighbours' size."""
         values = self.lattice.gather(x.array_r)
-        inner = values[self.lattice.interior]
-        inner[...] = self.deconvolve(inner)
+        inner = self.deconvolve(values[self.lattice.interior])
+        values *= self._inverse.flat[-1]
+        values[self.lattice.interior] = inner
         y.array[:] = self.lattice.owned(values)
 
     def deconvolve(self, inner: Array) -> Array:

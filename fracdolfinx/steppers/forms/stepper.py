@@ -1,5 +1,6 @@
 """One step of a `VariationalProblem`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -8,10 +9,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from fracdolfinx.coefficients.quantities import extremes
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, machine_count
+from fracdolfinx.core.parallel import any_rank, global_range, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.linalg.linear import solver_tolerance
@@ -33,6 +35,11 @@ from fracdolfinx.steppers.forms.system import StepSystem
 from fracdolfinx.steppers.forms.terms import Term
 from fracdolfinx.temporal.derivatives import ABOVE_ONE
 from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
+
+# From this order on, a derivative spends a noticeable share of its impulse within an instant.
+_IMPULSIVE = 0.75
+# Two projections of a jump that differ by this share are not just differently weighted.
+_OTHER_SHAPE = 0.1
 
 
 class VariationalStepper:
@@ -152,9 +159,31 @@ class VariationalStepper:
         return find_jump(self._comm, step, before, gaps_at) if self._problem.bcs else None
 
     def _take_jump(self, step: Step) -> None:
-        if self._plan.second_order and not step.jump and (jump := self._find_jump(step)):
+        """Warn if lower derivatives would shape it otherwise: they then give u_t an impulse."""
+        if not self._plan.second_order or step.jump or not (jump := self._find_jump(step)):
+            return
+        self._set_time(jump.t)
+        orders = {term: term.orders(jump.t)[1] for term in self._form.terms}
+        highest = max(orders.values())
+        level = {term: highest if order >= _IMPULSIVE else order for term, order in orders.items()}
+        shapes = []
+        for choice in [level] * (level != orders and highest > ABOVE_ONE) + [orders]:
+            self._show(self._previous)
+            for term, order in choice.items():
+                term.instant_order = order
             self.attempt(jump.instant(step, self.grid))
-            self.accept()
+            shapes.append(self.increments[-1])
+        for part in self.evolving:
+            arrays = shapes[0][part] - shapes[-1][part], shapes[-1][part]
+            gap, size = (global_range(self._comm, extremes(np.abs(a)))[1] for a in arrays)
+            if gap > _OTHER_SHAPE * size > 0:
+                warnings.warn(
+                    "a Dirichlet value jumps, or differs from the initial value, in an equation "
+                    "of second order with a viscous term. The impulse of that term is left out, so "
+                    "the result may be wrong; ramp the value up over a short time",
+                    stacklevel=2,
+                )
+        self.accept()
 
     def _initial_values(self) -> Array:
         """What u holds; but if that is just what a run from the same time left, that run's."""

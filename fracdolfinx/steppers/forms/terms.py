@@ -28,6 +28,7 @@ from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.stage_memory import Stage, make_memory
+from fracdolfinx.steppers.boundary_jumps import as_if_of_order
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
 
 # Reference points and weights.
@@ -63,6 +64,7 @@ class Term:
         weight, history: F's inputs.
         coupling: The weight on another stage, for the Jacobian.
         memory, index: Its past, and its number among the terms of that.
+        instant_order: In the instant of a Dirichlet jump, it is weighed as if of this order.
     """
 
     weight: Any
@@ -70,6 +72,7 @@ class Term:
     history: fem.Function
     memory: Any
     index = 0
+    instant_order = 1.0
 
     def __init__(
         self, derivative: Derivative | None, quantities: dict[str, Quantity], points: Points
@@ -135,6 +138,11 @@ class Term:
                 weight, history = memory.derivative(self.index, values["order"], sampler)
         if stage is not None and weight.ndim == 1 and not isinstance(self, UniformTerm):
             weight = weight[:, None]
+        if stage is not None and self.memory.step.instant:
+            order = values.get("order", 1.0)
+            if self.derivative and isinstance(self.derivative.order, DistributedOrder):
+                order = self.derivative.order.bounds[1]
+            weight = weight * as_if_of_order(self.instant_order, order)
         if self.derivative is None:
             return weight, history
         return weight * values["weight"], history * values["weight"]

@@ -1,5 +1,7 @@
 """Orders above 1, and inertia."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -195,6 +197,42 @@ def test_a_boundary_value_that_jumps_twice(order, grid):
         np.testing.assert_allclose(result.probes["u"], exact, atol=3e-4)
         np.testing.assert_allclose(result.probes_at([1.001, 1.01, 2.01])["end"], [1, 1, 0.7])
         assert abs(result.balance.get("imbalance", 0)) < 1e-6
+
+
+@pytest.mark.parallel
+def test_a_boundary_jump_under_an_order_that_varies_steeply():
+    def run(cells, value, as_own_form=False):
+        ends = {"xmin": fd.Dirichlet(value), "xmax": fd.Dirichlet(0)}
+        term = fd.Caputo("1.45 + 0.4*cos(2*pi*x)")
+        model = string(cells, degree=1, memory=term, initial=0, boundary=ends)
+        grid = TimeGrid.graded(1, 30, 3)
+        return curve(as_form(model) if as_own_form else model, grid)[-1]
+
+    smooth = run(200, "1 - exp(-(t/1e-3)**2)")
+    for as_own_form in (False, True):
+        assert run(12, "1", as_own_form) == pytest.approx(smooth, abs=0.01)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("damping", ["mass", "zener", "kelvin-voigt"])
+def test_a_boundary_jump_warns_only_of_a_viscous_impulse(damping):
+    domain = fd.make_mesh("interval", 20)
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    w, (v, z) = fem.Function(V), ufl.TestFunction(V)
+    (u, stress), x = w, ufl.SpatialCoordinate(domain.mesh)[0]
+    law = {
+        "mass": (stress - u.dx(0)) * z + (1 + x) * fd.Dt(u) * v,
+        "zener": (stress + fd.Dt(stress) - u.dx(0) - 2 * fd.Dt(u).dx(0)) * z,
+        "kelvin-voigt": (stress - u.dx(0)) * z + 0.1 * fd.Dt(u).dx(0) * v.dx(0),
+    }[damping]
+    end = fem.dirichletbc(
+        1.0, fem.locate_dofs_topological(V.sub(0), 0, domain.facets("xmin")), V.sub(0)
+    )
+    problem = fd.VariationalProblem((fd.Dt(u, 2) * v + stress * v.dx(0) + law) * dx, w, [end])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fd.solve(problem, TimeGrid.uniform(0.1, 2))
+    assert any("impulse" in str(w.message) for w in caught) == (damping == "kelvin-voigt")
 
 
 @pytest.mark.parametrize(("start", "value"), [(0, "max(t - 1, 0)"), (1, "t - 1")])

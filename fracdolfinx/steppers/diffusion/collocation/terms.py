@@ -10,6 +10,7 @@ from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.history.engine import sampled
 from fracdolfinx.linalg.stages import pointwise_product
 from fracdolfinx.schemes.stage_memory import Stage
+from fracdolfinx.steppers.boundary_jumps import as_if_of_order
 from fracdolfinx.steppers.diffusion.nonlinear import nonlinear_terms
 from fracdolfinx.temporal.derivatives import DistributedOrder
 
@@ -24,6 +25,7 @@ class StageTerms:
     """
 
     def __init__(self, evaluation: EvaluationPoints, stage: Stage, t: float) -> None:
+        plan, instant = stage.memory.plan, stage.memory.step.instant
         self.evaluation = evaluation.frozen()
         samples, sampler, self._number = evaluation.samples, evaluation.sampler, stage.number
         linear_source = "source" in samples and "source" not in evaluation.nonlinear
@@ -35,12 +37,13 @@ class StageTerms:
                 samples["inertia"].values, *stage.acceleration(sampler)
             )
         parts = list(self._parts.values())
-        for i, term in enumerate(stage.memory.plan.terms):
+        for i, term in enumerate(plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
             order = term.order.mixture if distributed else samples[f"order{i}"].values
-            parts.append(
-                _scaled(samples[f"weight{i}"].values, *stage.derivative(i, order, sampler))
-            )
+            weights, history = stage.derivative(i, order, sampler)
+            if instant and isinstance(order, np.ndarray):
+                weights = weights * as_if_of_order(plan.orders[1], order)
+            parts.append(_scaled(samples[f"weight{i}"].values, weights, history))
         self._remembers = len(parts) > len(self._parts)
         self.capacity, self._past = parts[0]
         for capacity, past in parts[1:]:
