@@ -252,15 +252,17 @@ def test_a_faint_fast_wave_is_not_damped_away():
 
 
 @pytest.mark.parallel
-def test_a_constraint_force_meets_the_tolerance():
+def test_a_constraint_force_meets_the_tolerance_or_says_so():
     V = fem.functionspace(fd.make_mesh("interval", 2).mesh, ("Lagrange", 1, (2,)))
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
     u.x.array.reshape(-1, 2)[:] = 1, -1
     F = ((fd.Dt(u[0], 2) - u[1]) * v[0] + (u[0] - ufl.cos(t)) * v[1]) * dx
     problem = fd.VariationalProblem(F, u, time=t)
-    result = fd.solve(problem, TimeGrid.adaptive(4, 1e-4), probes={"p": 0.5})
-    late = result.times > 0.1
-    np.testing.assert_allclose(result.probes["p"][late, 1], -np.cos(result.times[late]), atol=3e-4)
+    result = fd.solve(problem, TimeGrid.adaptive(4, 1e-3), probes={"p": 0.5})
+    np.testing.assert_allclose(result.probes["p"][:, 1], -np.cos(result.times), atol=1e-3)
+    # The force is the second derivative of u, and so of the solver's error too.
+    with pytest.warns(UserWarning, match="did not meet the tolerance"):
+        fd.solve(problem, TimeGrid.adaptive(4, 1e-6))
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,7 @@ def test_other_time_grids(tmp_path, time, points):
         ("time=3", "time must be a table"),
         ("time={end = 1}", "needs the key 'steps'"),
         ("time.steps=true", "whole number"),
-        ("time.tolerance=1e-3", "does not go with"),
+        ("time={end = 1, steps = 4, tolerance = 1e-3}", "does not go with"),
         ("time.end=1979-05-27", "time.end must be a number"),
         ("time.end=9**9**9**9", "time.end is inf"),
         ("mesh.file=a.msh", "does not go with mesh.file"),
