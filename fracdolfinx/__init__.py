@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 # For editors and type checkers, which cannot follow `__getattr__`.
 if TYPE_CHECKING:
     from fracdolfinx.core.errors import InputError, SolverError
+    from fracdolfinx.fem.measures import Probe
     from fracdolfinx.inverse.fit import FitWarning, fit
     from fracdolfinx.inverse.measurements import Measurements
     from fracdolfinx.inverse.result import Fit
@@ -55,6 +56,7 @@ _HOMES = {
     "Inflow": "operators.boundaries",
     "Well": "operators.boundaries",
     "FractionalLaplacian": "operators.laplacian.term",
+    "Probe": "fem.measures",
     "Diffusion": "models.diffusion",
     "Method": "models.method",
     "solve": "steppers.solve",

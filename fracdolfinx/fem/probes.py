@@ -12,10 +12,11 @@ from dolfinx.mesh import Mesh
 
 from fracdolfinx.core.arrays import Array, Indices
 from fracdolfinx.core.errors import InputError, brief, require_number
+from fracdolfinx.fem.measures import Probe
 from fracdolfinx.mesh.points import tabulate
 from fracdolfinx.mesh.state import cell_numbers
 
-Place = Sequence[float] | float
+Place = Sequence[float] | float | Probe
 
 # In reference coordinates: how far outside its cell rounding may put a point on the boundary.
 _SLACK = 1e-7

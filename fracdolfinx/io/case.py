@@ -1,7 +1,7 @@
 """A case file as a model, a time grid and a method."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.core.errors import InputError, brief, require_choice, require_count
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.core.resources import require_memory
+from fracdolfinx.fem.measures import Probe
 from fracdolfinx.fem.probes import Place
 from fracdolfinx.io.settings import Settings, checked, overridden, parse_override, read_settings
 from fracdolfinx.mesh.domain import Domain
@@ -99,7 +100,7 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
         raise InputError(f"output.probes must be like {{ well = [0.5, 0.5] }}, not {brief(probes)}")
     if "t" in probes:
         raise InputError("a probe cannot be called 't', which is the column of times")
-    probes = {name: numbers(f"probe {name!r}", place) for name, place in probes.items()}
+    probes = {name: _probe(f"probe {name!r}", place, numbers) for name, place in probes.items()}
     time = {
         k: v if k == "steps" or v == "auto" else numbers(f"time.{k}", v)
         for k, v in settings.get("time", {}).items()
@@ -121,6 +122,10 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
         mesh["bounds"] = numbers("mesh.bounds", mesh["bounds"])
     _require_record_room(grid, fields, len(probes))
     domain = domain or _domain(mesh, degree, path.parent, comm)
+    if "inputs" in settings:
+        from fracdolfinx.io.inputs import read_inputs
+
+        equation["inputs"] = read_inputs(settings, path.parent, domain)
     model = Diffusion(
         domain, **equation, boundary=boundary, wells=wells, degree=degree, parameters=parameters
     )
@@ -132,6 +137,17 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
     return Case(
         path, settings, model, grid, method, probes, fields, plots, every or None, tuple(snapshots)
     )
+
+
+def _probe(label: str, given: Any, numbers: Callable[[str, Any], Any]) -> Place:
+    if not isinstance(given, dict):
+        return numbers(label, given)
+    for key in given:
+        require_choice(f"key of {label}", key, ("at", "on", "well", "measure"))
+    try:
+        return Probe(**given | ({"at": numbers(label, given["at"])} if "at" in given else {}))
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
 def _required(table: Settings, key: str, name: str) -> Any:

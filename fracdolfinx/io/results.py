@@ -77,6 +77,9 @@ def case_text(case: Case) -> str:
     for table, key in (("mesh", "file"), ("fit", "data")):
         if isinstance(name := settings.get(table, {}).get(key), str):
             settings[table][key] = str(named_file(case.path.parent, key, name).resolve())
+    for table in settings.get("inputs", {}).values():
+        if "file" in table:
+            table["file"] = str(named_file(case.path.parent, "file", table["file"]).resolve())
     return tomli_w.dumps(settings)
 
 

@@ -23,6 +23,7 @@ _EQUATION = (
 # None stands for a table whose keys are checked by whatever uses it.
 _KEYS: dict[str, tuple[str, ...] | None] = {
     "parameters": None,
+    "inputs": None,
     "mesh": ("shape", "file", "cells", "bounds", "cell", "degree"),
     "equation": (*_EQUATION, "memory", "fractional_laplacian"),
     "equation.memory": ("kind", "order", "weight", "tempering", "l1_weights"),

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracdolfinx.coefficients.fields import Shape
+from fracdolfinx.coefficients.inputs import check_inputs
 from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
@@ -49,6 +50,7 @@ class Diffusion:
         exact: The exact solution, if errors are to be reported.
         degree: Of the Lagrange elements, 1 to 3.
         parameters: Named numbers for the expression strings.
+        inputs: Named data for them, such as a raster or a time series.
         time: The `fem.Constant` that stands for t in UFL coefficients; the solver advances it.
     """
 
@@ -69,6 +71,7 @@ class Diffusion:
     exact: Coefficient = None
     degree: int = 1
     parameters: Mapping[str, float] = field(default_factory=dict)
+    inputs: Mapping[str, Any] = field(default_factory=dict)
     time: fem.Constant | None = None
 
     def __post_init__(self) -> None:
@@ -87,6 +90,8 @@ class Diffusion:
         require_count("the number of boundary conditions", len(self.boundary), 0, MAX_CONDITIONS)
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
         object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
+        inputs = check_inputs(self.inputs, self.parameters, self.domain)
+        object.__setattr__(self, "inputs", MappingProxyType(inputs))
         if self.is_manufactured and not isinstance(self.exact, str):
             raise InputError("source 'manufactured' needs exact, as an expression string")
         if _is_zero(self.velocity) and any(isinstance(c, Inflow) for c in self.boundary.values()):
@@ -111,7 +116,12 @@ class Diffusion:
 
     def scope(self, start: float | None = None) -> Scope:
         """What this model's coefficients may refer to."""
-        return Scope(self.domain, self.parameters, self.time, start)
+        return Scope(self.domain, self.names, self.time, start)
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """The parameters and the inputs, by which expression strings are parsed."""
+        return {**self.parameters, **self.inputs}
 
     @property
     def has_inertia(self) -> bool:
@@ -167,6 +177,7 @@ class Diffusion:
 _KINDS: dict[str, Any] = {
     "domain": Domain,
     "boundary": Mapping,
+    "inputs": Mapping,
     "fractional_laplacian": FractionalLaplacian | None,
     "time": fem.Constant | None,
 }

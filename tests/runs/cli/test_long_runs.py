@@ -87,7 +87,7 @@ def test_bad_input_on_one_rank_ends_all_with_one_message(tmp_path):
     order = "equation.memory.order=where((x > 0.9) & (y > 0.9), 2.5, 0.5)"
     done = finish(start(*arguments(tmp_path, order), ranks=2))
     assert done.returncode == 2
-    assert done.stderr.startswith("error: order is 1.5 at x = (") and done.stderr.count("\n") == 1
+    assert done.stderr.startswith("error: order is 2.5 at x = (") and done.stderr.count("\n") == 1
 
 
 def test_a_fault_on_one_rank_alone_does_not_hang():
