@@ -19,7 +19,6 @@ from fracdolfinx.inverse.forward import Forward
 
 ONE_STAGE = "fracdolfinx.steppers.diffusion.one_stage."
 STAGES = "fracdolfinx.steppers.diffusion.collocation."
-NEVER = property(lambda self: False, lambda self, value: None)
 
 
 def run(model, grid, **options):
@@ -64,7 +63,6 @@ def shortcuts():
             steps,
         ),
         "Its blend of degrees": (ONE_STAGE + "predictor._STEPS_BETWEEN_REVIEWS", 10**9, steps),
-        "A kept diagonal": ("fracdolfinx.linalg.linear.LinearSolver.keeps_diagonal", NEVER, steps),
         "A reused preconditioner": (ONE_STAGE + "matrix_watch._DRIFT", 0.0, stiff),
         "1/Γ as a polynomial": (
             "fracdolfinx.temporal.weights.newest_mean_weight",

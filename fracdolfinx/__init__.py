@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fracdolfinx.models.method import Method
     from fracdolfinx.models.variational import VariationalProblem
     from fracdolfinx.operators.boundaries import Dirichlet, Flux, Inflow, Transfer, Well
+    from fracdolfinx.operators.flow.description import Flow, FlowWell
     from fracdolfinx.operators.laplacian.term import FractionalLaplacian
     from fracdolfinx.steppers.solve import evolve, solve
     from fracdolfinx.stepping.run import Result, State
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         Hadamard,
         RiemannLiouville,
     )
+    from fracdolfinx.temporal.exchange import Exchange
     from fracdolfinx.temporal.grid import TimeGrid
     from fracdolfinx.verification.convergence import Convergence, converge
 
@@ -47,6 +49,7 @@ _HOMES = {
     "RiemannLiouville": "temporal.derivatives",
     "Hadamard": "temporal.derivatives",
     "DistributedOrder": "temporal.derivatives",
+    "Exchange": "temporal.exchange",
     "Domain": "mesh.domain",
     "make_mesh": "mesh.shapes",
     "read_mesh": "io.meshes",
@@ -56,6 +59,8 @@ _HOMES = {
     "Inflow": "operators.boundaries",
     "Well": "operators.boundaries",
     "FractionalLaplacian": "operators.laplacian.term",
+    "Flow": "operators.flow.description",
+    "FlowWell": "operators.flow.description",
     "Probe": "fem.measures",
     "Diffusion": "models.diffusion",
     "Method": "models.method",

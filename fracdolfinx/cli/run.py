@@ -6,6 +6,8 @@ from fracdolfinx.cli.options import add_case_arguments, output_folder
 from fracdolfinx.io.case import read_case
 from fracdolfinx.io.output import run_case
 
+_LISTED = 12
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of `fracdolfinx run`."""
@@ -29,6 +31,12 @@ def run(args: argparse.Namespace) -> int:
         "mass balance:",
         ", ".join(f"{k} {v:.6g}" for k, v in balance.items() if v or k == "imbalance"),
     )
+    if flow := summary.get("flow"):
+        leaving = flow["boundaries"] | flow["wells"] | {"recharge": flow["recharge"]}
+        parts = [f"{name} {rate:.6g}" for name, rate in leaving.items() if rate]
+        print("water leaving:", ", ".join(parts[:_LISTED]) + ", ..." * (len(parts) > _LISTED))
+    for note in summary.get("notes", ()):
+        print(f"note: {note}")
     if "time_error_estimate" in summary:
         print(f"error in time: about {summary['time_error_estimate']:.1e} of the greatest |u|")
     if "error_l2_max" in summary:

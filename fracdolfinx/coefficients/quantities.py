@@ -8,7 +8,7 @@ import numpy as np
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array, Uniform
-from fracdolfinx.core.errors import InputError, OrderAboveOne, describe_range
+from fracdolfinx.core.errors import InputError, OrderAboveOne, describe_point, describe_range
 from fracdolfinx.mesh.points import Points
 
 # Formulas such as 0.5 + 0.5 sin(...) touch the ends of a range only up to rounding.
@@ -82,34 +82,35 @@ class Samples:
             least = greatest = values = float(values)
         self.range = (least, greatest)
         if not (least > -math.inf and greatest < math.inf):
-            self._refuse(values, ~np.isfinite(values), t, "is", "be a finite number")
+            self.refuse(values, ~np.isfinite(values), t, "is", "be a finite number")
         if self._tensor:
             self._check_tensor(values, t)
         elif least < low or greatest > high:
             slack = _ROUNDING * max(abs(least), abs(greatest))
             outside = (values < low - slack) | (values > high + slack)
-            self._refuse(values, outside, t, "is", describe_range(low, high))
+            self.refuse(values, outside, t, "is", describe_range(low, high))
             return np.clip(values, low, high)
         return values
 
     def _check_tensor(self, values: Array, t: float) -> None:
         slack = 1e-12 * np.abs(values).max(axis=(0, 1))
         skew = np.abs(values - values.transpose(1, 0, 2)).max(axis=(0, 1))
-        self._refuse(skew, skew > slack, t, "differs from its transpose by", "be symmetric")
+        self.refuse(skew, skew > slack, t, "differs from its transpose by", "be symmetric")
         # Gershgorin's bound clears most points without an eigenvalue.
         least = (2 * np.einsum("iin->in", values) - np.abs(values).sum(axis=1)).min(axis=0)
         doubtful = least < -slack
         least[doubtful] = np.linalg.eigvalsh(values[..., doubtful].T)[:, 0]
-        self._refuse(least, least < -slack, t, "has the eigenvalue", "not be negative")
+        self.refuse(least, least < -slack, t, "has the eigenvalue", "not be negative")
 
-    def _refuse(self, values: Any, bad: Any, t: float, verb: str, rule: str) -> None:
+    def refuse(self, values: Any, bad: Any, t: float, verb: str, rule: str) -> None:
+        """Raise an `InputError` with the first of the values that is `bad`, and its place."""
         if not np.any(bad):
             return
         first, count = int(np.argmax(bad)), np.atleast_1d(values).shape[-1]
         place = [] if self._steady else [f"t = {t:g}"]
         if count == len(self.points) and not self.quantity.field.uniform:
             x = self.points.x[: self.points.mesh.geometry.dim, first % count]
-            place.insert(0, f"x = ({', '.join(f'{c:g}' for c in x)})")
+            place.insert(0, f"x = {describe_point(x)}")
         where = f" at {', '.join(place)}" if place else ""
         value = np.ravel(values)[first]
         message = f"{self.quantity.name} {verb} {value:.12g}{where}; it must {rule}"

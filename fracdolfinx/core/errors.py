@@ -75,6 +75,16 @@ def require_count(name: str, value: object, low: int = 1, high: int = 2**62) -> 
     return int(value)
 
 
+def describe_coordinate(value: float) -> str:
+    """Six digits; but on a map, where those would not tell places apart, two decimals."""
+    return f"{value:.2f}".rstrip("0").rstrip(".") if 1e4 <= abs(value) < 1e12 else f"{value:g}"
+
+
+def describe_point(x: Iterable[float]) -> str:
+    """A place, for a message."""
+    return f"({', '.join(map(describe_coordinate, x))})"
+
+
 def describe_range(low: float, high: float) -> str:
     """The end of the sentence 'it must ...'."""
     if math.isfinite(high):

@@ -76,6 +76,14 @@ class EvaluationPoints:
         """Add (density φ_j, ψ_i)."""
         raise NotImplementedError
 
+    def integrals(self, density: Array | float) -> Array:
+        """This rank's share of (density φ_j, 1). Not collective."""
+        amounts, sampler = self.volumes * density, self.sampler
+        if sampler is None:
+            return amounts
+        by_cell = amounts.reshape(-1, sampler.basis.shape[1]) @ sampler.basis.T
+        return self._space.accumulate(sampler.unknowns, by_cell)
+
     def add_diagonals(self, densities: Array, vectors: Array) -> None:
         """Add (density φ_i, ψ_i) for each density, which may be one number, to its vector."""
         pattern = self._space.pattern

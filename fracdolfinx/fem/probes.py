@@ -1,5 +1,6 @@
 """Values at given points, the same on any number of ranks."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
-from fracdolfinx.core.arrays import Array, Indices
+from fracdolfinx.coefficients.quantities import extremes
+from fracdolfinx.core.arrays import Array, Indices, Mask
 from fracdolfinx.core.errors import InputError, brief, require_number
+from fracdolfinx.core.parallel import global_range
 from fracdolfinx.fem.measures import Probe
 from fracdolfinx.mesh.points import tabulate
 from fracdolfinx.mesh.state import cell_numbers
@@ -20,6 +23,9 @@ Place = Sequence[float] | float | Probe
 
 # In reference coordinates: how far outside its cell rounding may put a point on the boundary.
 _SLACK = 1e-7
+# A point that was written with few digits may lie this share of its cell outside the mesh, and
+# along each axis this share of the mesh's extent.
+_NEAR, _ROUNDED = 0.1, 1e-4
 MOST_PROBES = 10_000
 
 
@@ -46,37 +52,72 @@ def coordinates(label: str, place: Any, dim: int) -> list[float]:
 def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
     """The cell of each labelled point, or −1 on all ranks but one; and its reference coordinates.
 
-    Collective. A point outside the mesh is an `InputError`, however close it is.
+    Collective. A point within rounding of the boundary is moved onto it, with a warning; any other
+    outside the mesh is an `InputError`.
     """
+    x = np.array([coordinates(*item, mesh.topology.dim) for item in places.items()]).reshape(-1, 3)
+    cells, reference, inside = _find(mesh, x)
+    if not inside.all():
+        items = list(places.items())
+        for i in np.flatnonzero(~inside):
+            x[i] = _moved_inside(mesh, *items[i], x[i])
+        cells, reference, _ = _find(mesh, x)
+    return cells, reference
+
+
+def _moved_inside(mesh: Mesh, label: str, place: Place, x: Array) -> Array:
+    dim, comm, nodes = mesh.topology.dim, mesh.comm, mesh.geometry.x
+    found = []
+    for _, cell in _candidates(mesh, x[None], _NEAR):
+        corners = nodes[mesh.geometry.dofmaps[0][cell]] - x
+        if (position := _pull_back(mesh, cell, x))[1] > _NEAR:
+            continue
+        if mesh.ufl_domain().ufl_coordinate_element().degree == 1:
+            found.append((-geometry.compute_distance_gjk(np.zeros((1, 3)), corners)).tolist())
+        else:
+            nearest = position[0].clip(0, 1)
+            nearest /= 1 if _is_tensor(mesh) else max(1.0, nearest.sum())
+            found.append(mesh.geometry.cmaps[0].push_forward(nearest[None], corners)[0].tolist())
+    shift = min(comm.allreduce(found), key=lambda s: (np.linalg.norm(s), s), default=[np.inf] * 3)
+    extents = [np.ptp(global_range(comm, extremes(nodes[:, axis]))) for axis in range(dim)]
+    if np.any(np.abs(shift[:dim]) > _ROUNDED * np.array(extents)):
+        raise InputError(f"{label} at {brief(place)} is outside the mesh")
+    warnings.warn(
+        f"{label} at {brief(place)} lies {np.linalg.norm(shift):.2g} outside the mesh, and was "
+        "moved onto its boundary",
+        stacklevel=2,
+    )
+    return x + shift
+
+
+def _find(mesh: Mesh, x: Array) -> tuple[Indices, Array, Mask]:
+    """As `locate`, and whether each point is inside."""
     dim, comm = mesh.topology.dim, mesh.comm
-    x = np.array([coordinates(*item, dim) for item in places.items()]).reshape(-1, 3)
     cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), dim))
     if not len(x):
-        return cells, reference
+        return cells, reference, np.ones(0, dtype=bool)
     # Of several cells that hold a point, the mesh's first is taken, whichever rank has it.
     best = [(np.inf, 0)] * len(x)
     numbers = cell_numbers(mesh)
-    for i, cell in _candidates(mesh, x):
+    for i, cell in _candidates(mesh, x, 2 * _SLACK):
         position, distance = _pull_back(mesh, cell, x[i])
         if (merit := (max(distance, 1e-12), int(numbers[cell]))) < best[i]:
             cells[i], reference[i], best[i] = cell, position, merit
     winners = list(map(min, zip(*comm.allgather(best), strict=True)))
-    for (label, place), (distance, _) in zip(places.items(), winners, strict=True):
-        if distance > _SLACK:
-            raise InputError(f"{label} at {brief(place)} is outside the mesh")
+    inside = np.array([distance <= _SLACK for distance, _ in winners])
     mine = np.array([own == winner for own, winner in zip(best, winners, strict=True)])
     reference[~mine] = 0.0
     comm.Allreduce(MPI.IN_PLACE, reference)
-    return np.where(mine, cells, -1).astype(np.int32), reference
+    return np.where(mine, cells, -1).astype(np.int32), reference, inside
 
 
-def _candidates(mesh: Mesh, x: Array) -> Iterator[tuple[int, int]]:
-    """The pairs of a point and an owned cell that may hold it."""
+def _candidates(mesh: Mesh, x: Array, share: float) -> Iterator[tuple[int, int]]:
+    """The pairs of a point and an owned cell within this share of its size of them."""
     dim = mesh.topology.dim
     sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
     # A curved cell bulges out of the box around its nodes.
     curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
-    share = 0.1 if curved else 2 * _SLACK
+    share += 0.1 * curved
     # One padding for all would put every point near hundreds of a graded mesh's small cells.
     classes = np.frexp(sizes / sizes.max(initial=1e-300) / 1.01)[1] // 2
     for size in np.unique(classes):
@@ -98,23 +139,39 @@ def _pull_back(mesh: Mesh, cell: int, point: Array) -> tuple[Array, float]:
         )[0]
     except RuntimeError:
         return np.zeros(dim), np.inf
-    tensor = mesh.basix_cell() in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
-    return position, max(-position.min(), (position.max() if tensor else position.sum()) - 1)
+    furthest = position.max() if _is_tensor(mesh) else position.sum()
+    return position, max(-position.min(), furthest - 1)
+
+
+def _is_tensor(mesh: Mesh) -> bool:
+    return mesh.basix_cell() in (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+
+
+def _plain(place: Place) -> Any:
+    return place.at if isinstance(place, Probe) and place.measure == "value" else place
 
 
 class Probes:
-    """Reads functions of a space at named points. Building and reading are collective."""
+    """Reads functions of a space at named points. Building and reading are collective.
+
+    Attributes:
+        measured, columns: The probes that need more than u, and their places, which stay 0 here.
+    """
 
     def __init__(self, V: fem.FunctionSpace, places: Mapping[str, Place]) -> None:
         check_probes(places)
         self.names, self._comm = list(places), V.mesh.comm
-        labelled = {f"probe {name!r}": place for name, place in places.items()}
-        cells, reference = locate(V.mesh, labelled)
+        given = {k: _plain(p) for k, p in places.items()}
+        self.measured = {name: p for name, p in given.items() if isinstance(p, Probe)}
+        is_point = np.array([name not in self.measured for name in given], dtype=bool)
+        self.columns, dim = np.flatnonzero(~is_point), V.mesh.topology.dim
+        labelled = {f"probe {k!r}": place for k, place in given.items() if k not in self.measured}
+        cells, reference = np.full(len(given), -1, np.int32), np.zeros((len(given), dim))
+        cells[is_point], reference[is_point] = locate(V.mesh, labelled)
         self._mine = np.flatnonzero(cells >= 0)
         self._cells = cells[self._mine]
-        x = [coordinates(*item, V.mesh.topology.dim) for item in labelled.items()]
-        self._x = np.reshape(x, (-1, 3))[self._mine]
-        self.places = dict(zip(self.names, x, strict=True))
+        self.places = {k: self.measured.get(k) or coordinates(k, p, dim) for k, p in given.items()}
+        self._x = np.reshape([self.places[self.names[i]] for i in self._mine], (-1, 3))
         self.shape = (len(cells), *V.value_shape)
         self._basis = None
         plain = V.dofmap.bs == np.prod(V.value_shape) and not V.element.needs_dof_transformations

@@ -22,6 +22,7 @@ class CorrectionSystem:
         theta: The factor on the operators in S, for a solver that adds one without a matrix.
         masked: The nonzeros off the diagonal in the Dirichlet unknowns' rows and columns.
         fixed_diagonal: Those on their diagonal.
+        reactions: This rank's share of what each Dirichlet row lacks after the last solve.
     """
 
     def __init__(
@@ -38,7 +39,8 @@ class CorrectionSystem:
         self.masked = np.flatnonzero((row | column) & ~pattern.is_diagonal)
         self._edge = np.flatnonzero(row & ~column)
         self._edge_columns = pattern.columns[self._edge].astype(np.intp)
-        self._edge_values = np.zeros(len(self._edge))
+        self._edge_rows = np.searchsorted(fixed, pattern.rows[self._edge])
+        self._edge_values, self.reactions = np.zeros(len(self._edge)), np.zeros(len(fixed))
         self.fixed_diagonal = np.flatnonzero(row & pattern.is_diagonal)
         self._rhs, self._correction = np.zeros(space.size), np.zeros(space.size)
         self.matrix = SharedMatrix(pattern)
@@ -106,7 +108,7 @@ class CorrectionSystem:
             The correction, valid until the next solve; and this rank's share of what the
             Dirichlet rows lack afterwards, which is the flux that enters through them.
         """
-        lack = _load(residual, self.fixed, self._rhs)
+        _load(residual, self.fixed, self._rhs, self.reactions)
         self.space.exchange.to_owners(self._rhs)
         rhs, correction = self._vectors
         rhs.stateIncrease()
@@ -114,9 +116,8 @@ class CorrectionSystem:
         self._changed = False
         self._correction[self.fixed] = 0.0
         self.space.exchange.to_ghosts(self._correction)
-        return self._correction, _gathered_dot(
-            self._edge_values, self._edge_columns, self._correction
-        ) - lack
+        edge = self._edge_values, self._edge_rows, self._edge_columns
+        return self._correction, _react(*edge, self._correction, self.reactions)
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -186,19 +187,15 @@ def _constrain(
 
 
 @compiled
-def _load(residual: Array, fixed: NDArray, rhs: Array) -> float:
+def _load(residual: Array, fixed: NDArray, rhs: Array, reactions: Array) -> None:
     for i in range(len(rhs)):
         rhs[i] = residual[i]
-    total = 0.0
     for k in range(len(fixed)):
-        total += rhs[fixed[k]]
-        rhs[fixed[k]] = 0.0
-    return total
+        reactions[k], rhs[fixed[k]] = -rhs[fixed[k]], 0.0
 
 
 @compiled
-def _gathered_dot(weights: Array, places: NDArray, values: Array) -> float:
-    total = 0.0
+def _react(weights: Array, rows: NDArray, columns: NDArray, x: Array, reactions: Array) -> float:
     for i in range(len(weights)):
-        total += weights[i] * values[places[i]]
-    return total
+        reactions[rows[i]] += weights[i] * x[columns[i]]
+    return reactions.sum()

@@ -1,10 +1,11 @@
 """A case file as a model, a time grid and a method."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -22,13 +23,21 @@ from fracdolfinx.mesh.shapes import make_mesh, require_room
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
 from fracdolfinx.operators.boundaries import Condition, Dirichlet, Flux, Inflow, Transfer, Well
+from fracdolfinx.operators.flow.description import Flow, FlowWell
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
 from fracdolfinx.steppers.setup import Grid, settled
 from fracdolfinx.temporal.derivatives import Caputo, Derivative, Hadamard, RiemannLiouville
+from fracdolfinx.temporal.exchange import Exchange
 from fracdolfinx.temporal.grid import AdaptiveGrid, TimeGrid, require_span
 
-_DERIVATIVES = {"caputo": Caputo, "riemann-liouville": RiemannLiouville, "hadamard": Hadamard}
+_MEMORIES: dict[str, type[Derivative | Exchange]] = {
+    "caputo": Caputo,
+    "riemann-liouville": RiemannLiouville,
+    "hadamard": Hadamard,
+    "exchange": Exchange,
+}
 _CONDITIONS = {"value": Dirichlet, "flux": Flux, "transfer": Transfer, "inflow": Inflow}
+T = TypeVar("T")
 MAX_FIELDS = 100_000
 # A probe's reading is held by the run, and copied twice on its way to a file.
 _BYTES_PER_READING = 24
@@ -107,7 +116,7 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
     }
     grid = _grid(time, fields)
     method = Method(**settings.get("method", {}), solver=settings.get("solver", {}))
-    equation["memory"] = [_derivative(term) for term in equation.get("memory", [])]
+    equation["memory"] = [_memory(term) for term in equation.get("memory", [])]
     if (laplacian := equation.get("fractional_laplacian")) is not None:
         _required(laplacian, "order", "equation.fractional_laplacian")
         equation["fractional_laplacian"] = FractionalLaplacian(**laplacian)
@@ -115,7 +124,9 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
         Well(**well | {"at": numbers("well.at", _required(well, "at", "well"))})
         for well in settings.get("well", [])
     ]
-    boundary = _boundary(settings.get("boundary", []))
+    boundary = _boundary("boundary", settings.get("boundary", []), _condition)
+    if "flow" in settings:
+        equation["flow"] = _flow(dict(settings["flow"]), numbers)
     mesh = dict(settings.get("mesh", {}))
     degree = require_count("mesh.degree", mesh.pop("degree", 1), high=3)
     if "bounds" in mesh:
@@ -217,35 +228,68 @@ def _grid(time: Settings, fields: int) -> Grid:
     return TimeGrid.graded(end, steps, time.get("grading", 1.0), start)
 
 
-def _derivative(term: Settings) -> Derivative:
+def _memory(term: Settings) -> Derivative | Exchange:
     term = dict(term)
     kind = term.pop("kind", "caputo")
-    require_choice("equation.memory.kind", kind, _DERIVATIVES)
-    _required(term, "order", "equation.memory")
-    if "l1_weights" in term and kind != "hadamard":
-        raise InputError("equation.memory.l1_weights applies only to kind = 'hadamard'")
-    return _DERIVATIVES[kind](**term)
+    require_choice("equation.memory.kind", kind, _MEMORIES)
+    for key in term:
+        if key not in _keys_of(kind):
+            kinds = " or ".join(repr(other) for other in _MEMORIES if key in _keys_of(other))
+            raise InputError(f"equation.memory.{key} applies only to kind = {kinds}")
+    for key in ("capacity", "rate") if kind == "exchange" else ("order",):
+        _required(term, key, "equation.memory")
+    return _MEMORIES[kind](**term)
 
 
-def _boundary(entries: list[Settings]) -> dict[Any, Condition]:
-    conditions: dict[Any, Condition] = {}
+def _keys_of(kind: str) -> list[str]:
+    return [key.name for key in dataclasses.fields(_MEMORIES[kind])]
+
+
+def _flow(table: Settings, numbers: Callable[[str, Any], Any]) -> Flow:
+    _required(table, "conductivity", "flow")
+    wells = []
+    for well in table.pop("well", []):
+        _required(well, "rate", "flow.well")
+        wells.append(
+            FlowWell(**well | {"at": numbers("flow.well.at", _required(well, "at", "flow.well"))})
+        )
+    boundary = _boundary("flow.boundary", table.pop("boundary", []), _flow_condition)
+    return Flow(**table, boundary=boundary, wells=wells)
+
+
+def _boundary(name: str, entries: list[Settings], make: Callable[[Settings], T]) -> dict[Any, T]:
+    conditions: dict[Any, T] = {}
     for entry in entries:
-        on = _required(entry, "on", "boundary")
+        on = _required(entry, "on", name)
         labels = tuple(on) if isinstance(on, list) else (on,)
         if not labels or any(type(label) not in (str, int) for label in labels):
             raise InputError(
-                f"boundary.on must be a name, a number or a list of them, not {brief(on)}"
+                f"{name}.on must be a name, a number or a list of them, not {brief(on)}"
             )
-        kinds = [kind for kind in _CONDITIONS if kind in entry]
-        if len(kinds) != 1:
-            raise InputError(f"boundary {brief(on)} needs exactly one of {', '.join(_CONDITIONS)}")
-        _exclude(
-            entry, "boundary", kinds[0], ("on", "ambient") if kinds == ["transfer"] else ("on",)
-        )
         key = labels if len(labels) > 1 else labels[0]
         if key in conditions:
-            raise InputError(f"boundary {brief(on)} is given twice")
-        conditions[key] = _CONDITIONS[kinds[0]](
-            *(entry[k] for k in (*kinds, "ambient") if k in entry)
-        )
+            raise InputError(f"{name} {brief(on)} is given twice")
+        conditions[key] = make(entry)
     return conditions
+
+
+def _condition(entry: Settings) -> Condition:
+    kinds = [kind for kind in _CONDITIONS if kind in entry]
+    if len(kinds) != 1:
+        known = ", ".join(_CONDITIONS)
+        raise InputError(f"boundary {brief(entry['on'])} needs exactly one of {known}")
+    _exclude(entry, "boundary", kinds[0], ("on", "ambient") if kinds == ["transfer"] else ("on",))
+    return _CONDITIONS[kinds[0]](*(entry[k] for k in (*kinds, "ambient") if k in entry))
+
+
+def _flow_condition(entry: Settings) -> Dirichlet | Flux | Transfer:
+    match sorted(entry.keys() - {"on"}):
+        case ["head"]:
+            return Dirichlet(entry["head"])
+        case ["flux"]:
+            return Flux(entry["flux"])
+        case ["conductance", "head"]:
+            return Transfer(entry["conductance"], entry["head"])
+    raise InputError(
+        f"flow.boundary {brief(entry['on'])} needs a head, a flux, or a head with a conductance"
+    )

@@ -21,13 +21,15 @@ from fracdolfinx.io.collection import Collection
 from fracdolfinx.io.folder import SNAPSHOT, replacing, writing
 from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.operators.flow.darcy import FlowField
 from fracdolfinx.stepping.run import State
+from fracdolfinx.temporal.exchange import Zone
 
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 
 
 class FieldWriter:
-    """Writes u with the orders and regions beside it. Building and writing are collective.
+    """Writes u with the orders, the regions and any flow. Building and writing are collective.
 
     Snapshots in the folder from before `state` are kept, and the others removed.
     """
@@ -51,7 +53,8 @@ class FieldWriter:
             self._regions[group.entities[group.entities < len(nodes)]] = group.number
 
         centres = space.points(space.element.points.mean(axis=0, keepdims=True))
-        orders = [q.field for role, q in model.quantities().items() if role.startswith("order")]
+        roles = [f"order{i}" for i, term in enumerate(model.terms) if not isinstance(term, Zone)]
+        orders = [q.field for role, q in model.quantities().items() if role in roles]
         self._orders = {}
         for i, field in enumerate(orders):
             # An order that jumps is shown by cell, so that the jump stays sharp.
@@ -75,7 +78,7 @@ class FieldWriter:
         """Give up the room that the index keeps for more snapshots."""
         on_root(self._space.comm, self._collection.trim)
 
-    def write(self, state: State, within: int = 0) -> None:
+    def write(self, state: State, flow: FlowField | None = None, within: int = 0) -> None:
         """Add a level's snapshot, or the one of this number `within` the step that led to it."""
         comm, stem = self._space.comm, f"u_{state.step:06d}" + (f"-{within:05d}" if within else "")
         pieces = (
@@ -88,6 +91,11 @@ class FieldWriter:
             "PointData": {"u": u},
             "CellData": {"region": self._regions},
         }
+        if flow is not None:
+            cells = flow.velocity.function_space.dofmap.list[: len(self._regions), 0]
+            velocity = flow.velocity.x.array.reshape(-1, self._space.dim)[cells]
+            data["PointData"]["head"] = self._at_points(flow.head.x.array)
+            data["CellData"]["velocity"] = np.pad(velocity, ((0, 0), (0, 3 - self._space.dim)))
         with together(comm):
             for name, (by_cell, evaluate) in self._orders.items():
                 count = len(self._regions) if by_cell else len(self._x)

@@ -18,6 +18,7 @@ from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
 from fracdolfinx.schemes.registry import SCHEMES
+from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
 from fracdolfinx.steppers.setup import settled, start
 from fracdolfinx.stepping.fixed import FixedController
 from fracdolfinx.stepping.progress import with_progress
@@ -85,7 +86,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
             with folders.writing(folder / "summary.json"):
                 (folder / "summary.json").unlink(missing_ok=True)
             write_case(folder, case)
-    is_due = _schedule(case, run)
+    is_due, stepper = _schedule(case, run), run.stepper
+    assert isinstance(stepper, DiffusionStepper)
     try:
         for state in chain([first], states):
             # Adaptive steps that missed their tolerance begin again, and so do the files.
@@ -106,9 +108,9 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
                     bisect_right(case.snapshots, begin) : bisect_left(case.snapshots, end)
                 ]
                 for number, t in enumerate(within, 1):
-                    fields.write(run.within_step(t), number)
+                    fields.write(run.within_step(t), stepper.flow_at(t), number)
             if fields is not None and (run.controller.finished or is_due(state)):
-                fields.write(state)
+                fields.write(state, stepper.flow_at(state.t))
     except (InputError, SolverError, Interrupted):
         # The levels before a failure are results too.
         with suppress(SolverError):

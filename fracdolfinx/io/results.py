@@ -106,7 +106,15 @@ def summarise(case: Case, result: Result) -> dict[str, Any]:
         "peak_memory_mb": comm.allreduce(peak),
         "integral_final": result.integral_final,
         "balance": result.balance,
+        "balance_by_boundary": result.balance_by_boundary,
+        "balance_by_well": result.balance_by_well,
+        "range": result.range,
     }
+    if result.flow is not None:
+        budget = ("boundaries", "wells", "recharge", "imbalance")
+        summary["flow"] = {key: getattr(result.flow, key) for key in budget}
+    if result.notes:
+        summary["notes"] = result.notes
     if (stages := replace(case.method, scheme=result.scheme).formula.stages) > 1:
         summary["stages"] = stages
     if result.time_error_estimate is not None:

@@ -17,7 +17,7 @@ Settings = dict[str, Any]
 MAX_BYTES = 2**20
 
 _EQUATION = (
-    *("storage", "inertia", "diffusivity", "velocity", "reaction", "source"),
+    *("storage", "inertia", "diffusivity", "dispersivity", "velocity", "reaction", "source"),
     *("initial", "initial_rate", "exact"),
 )
 # None stands for a table whose keys are checked by whatever uses it.
@@ -26,10 +26,22 @@ _KEYS: dict[str, tuple[str, ...] | None] = {
     "inputs": None,
     "mesh": ("shape", "file", "cells", "bounds", "cell", "degree"),
     "equation": (*_EQUATION, "memory", "fractional_laplacian"),
-    "equation.memory": ("kind", "order", "weight", "tempering", "l1_weights"),
+    "equation.memory": (
+        "kind",
+        "order",
+        "weight",
+        "tempering",
+        "l1_weights",
+        "capacity",
+        "rate",
+        "start",
+    ),
     "equation.fractional_laplacian": ("order", "weight"),
     "boundary": ("on", "value", "flux", "transfer", "ambient", "inflow"),
     "well": ("at", "rate", "withdrawal"),
+    "flow": ("conductivity", "recharge", "recharge_concentration", "boundary", "well"),
+    "flow.boundary": ("on", "head", "flux", "conductance"),
+    "flow.well": ("at", "rate", "concentration", "name"),
     "time": ("start", "end", "steps", "grading", "ratio", "points", "tolerance", "outputs"),
     "method": tuple(f.name for f in fields(Method) if f.name != "solver"),
     "solver": None,
@@ -42,7 +54,7 @@ _REPLACED = {
     "time.points": ("tolerance",),
     "time.tolerance": ("steps", "grading", "ratio"),
 }
-_REPEATED = ("equation.memory", "boundary", "well")
+_REPEATED = ("equation.memory", "boundary", "well", "flow.boundary", "flow.well")
 
 _QUOTED = r'''""".*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*'''
 _TYPOGRAPHIC = re.compile(

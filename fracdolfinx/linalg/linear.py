@@ -45,7 +45,6 @@ class LinearSolver:
     Attributes:
         iterations: The total so far.
         method: The last one used.
-        keeps_diagonal: The caller knows that the diagonal has hardly changed, so Jacobi may stay.
     """
 
     def __init__(self, matrix: PETSc.Mat, dim: int, options: Mapping[str, Any]) -> None:
@@ -64,7 +63,7 @@ class LinearSolver:
         self._residual = matrix.createVecLeft()
         self._floor, self._symmetric, self._renewing, self._stiff = 0, False, True, True
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
-        self.method, self.iterations, self.keeps_diagonal = "", 0, False
+        self.method, self.iterations = "", 0
 
     @property
     def is_exact(self) -> bool:
@@ -121,8 +120,7 @@ class LinearSolver:
         ksp = self._ksp
         assert ksp is not None
         factorised = self.method in ("direct", "pivoting") and not self._custom
-        renew = self._outdated or self.is_exact
-        renew |= self.method == "jacobi" and not self.keeps_diagonal
+        renew = self._outdated or self.is_exact or self.method == "jacobi"
         if renew != self._renewing:
             ksp.getPC().setReusePreconditioner(not renew)
             self._renewing = renew

@@ -195,7 +195,7 @@ def _coefficients(value: Any) -> Iterator[Any]:
     elif isinstance(value, list | tuple):
         parts = value
     elif is_dataclass(value) and not callable(value):
-        skipped = {"initial", "initial_rate", "l1_weights"}
+        skipped = {"initial", "initial_rate", "l1_weights", "start", "name", "inputs"}
         if isinstance(value, Diffusion):
             skipped.add("source" if value.is_manufactured else "exact")
         parts = [getattr(value, f.name) for f in fields(value) if f.name not in skipped]

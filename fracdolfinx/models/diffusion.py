@@ -1,11 +1,13 @@
 """The model equation."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -16,11 +18,27 @@ from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, brief, require_count, require_number
 from fracdolfinx.mesh.domain import Domain
-from fracdolfinx.operators.boundaries import Condition, Inflow, Well, assign_facets
+from fracdolfinx.operators.boundaries import (
+    MAX_CONDITIONS,
+    MAX_WELLS,
+    Condition,
+    Inflow,
+    Well,
+    assign_facets,
+)
+from fracdolfinx.operators.flow.description import Flow
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
 from fracdolfinx.temporal.derivatives import MAX_ORDER, Coefficient, Derivative, DistributedOrder
+from fracdolfinx.temporal.exchange import Exchange, Zone
 
-MAX_TERMS, MAX_WELLS, MAX_CONDITIONS = 200, 10_000, 1_000
+MAX_TERMS = 200
+
+
+class _Unset(float):
+    """The default diffusivity, which gives way to a dispersivity."""
+
+
+_UNSET = _Unset(1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +51,14 @@ class Diffusion:
 
     Attributes:
         domain: A `Domain`, or a bare DOLFINx mesh.
-        memory: The terms w D^γ u: one derivative, or several.
+        memory: The terms w D^γ u: one derivative or `Exchange`, or several.
         storage: s. It is 1 in the mobile-immobile model and 0 in pure subdiffusion.
         inertia: m.
-        diffusivity: K: a scalar, a list with its diagonal, or a symmetric matrix.
+        diffusivity: K: a scalar, a list with its diagonal, or a symmetric matrix. By default 1,
+            or with a dispersivity 0.
+        dispersivity: [along, across] the velocity, and in 3D also vertical. It adds to K.
         velocity: v.
+        flow: A Darcy `Flow`, whose flux is v.
         reaction: r. As a string, or as a function `(x, t, u)`, it may depend on u.
         source: f, which may depend on u likewise. "manufactured" derives it from `exact`.
         initial: u at the start; a function may take x alone. By default `exact`, or else 0.
@@ -56,11 +77,13 @@ class Diffusion:
 
     domain: Domain
     _: KW_ONLY
-    memory: Derivative | Sequence[Derivative] | None = ()
+    memory: Derivative | Exchange | Sequence[Derivative | Exchange] | None = ()
     storage: Coefficient = 1.0
     inertia: Coefficient = 0.0
-    diffusivity: Coefficient = 1.0
+    diffusivity: Coefficient = _UNSET
+    dispersivity: Coefficient = None
     velocity: Coefficient = None
+    flow: Flow | None = None
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
     initial: Coefficient = None
@@ -83,9 +106,9 @@ class Diffusion:
                     f"{name} cannot be {brief(value)}; see help(fracdolfinx.Diffusion)"
                 )
         require_count("degree", self.degree, high=3)
-        object.__setattr__(self, "memory", terms := _several("memory", self.memory, Derivative))
+        object.__setattr__(self, "memory", _several("memory", self.memory, Derivative, Exchange))
         object.__setattr__(self, "wells", _several("wells", self.wells, Well))
-        require_count("the number of memory terms", len(terms), 0, MAX_TERMS)
+        require_count("the number of memory terms", len(self._zones_apart), 0, MAX_TERMS)
         require_count("the number of wells", len(self.wells), 0, MAX_WELLS)
         require_count("the number of boundary conditions", len(self.boundary), 0, MAX_CONDITIONS)
         object.__setattr__(self, "boundary", MappingProxyType(dict(self.boundary)))
@@ -94,12 +117,40 @@ class Diffusion:
         object.__setattr__(self, "inputs", MappingProxyType(inputs))
         if self.is_manufactured and not isinstance(self.exact, str):
             raise InputError("source 'manufactured' needs exact, as an expression string")
-        if _is_zero(self.velocity) and any(isinstance(c, Inflow) for c in self.boundary.values()):
-            raise InputError(
-                "an inflow condition needs a velocity; without one, set a value or a flux"
-            )
+        self._check_water()
         assign_facets(self.domain, self.boundary)
         self.quantities()
+
+    def _check_water(self) -> None:
+        if self.flow is not None and self.velocity is not None:
+            raise InputError("the flow gives the velocity; remove equation.velocity, or [flow]")
+        if self.is_manufactured and (self.flow is not None or self.dispersivity is not None):
+            raise InputError(
+                "source 'manufactured' cannot be derived with a flow or a dispersivity"
+            )
+        if self.flow is None and _is_zero(self.velocity):
+            if any(isinstance(c, Inflow) for c in self.boundary.values()):
+                raise InputError(
+                    "an inflow condition needs a velocity; without one, set a value or a flux"
+                )
+            if self.dispersivity is not None:
+                raise InputError("a dispersivity needs a velocity or a flow")
+        if self.flow is not None:
+            assign_facets(self.domain, self.flow.boundary, inner=False)
+            names = Counter(
+                [*self.flow.well_names, *(f"well {i + 1}" for i in range(len(self.wells)))]
+            )
+            if twice := [name for name, count in names.items() if count > 1]:
+                raise InputError(f"two wells are called {twice[0]!r}")
+
+    def _dispersivities(self) -> list[Coefficient]:
+        """Those that act in this dimension."""
+        given, dim = self.dispersivity, self.domain.dim
+        listed = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+        if not min(dim, 2) <= len(listed) <= (2 if dim == 2 else 3):
+            parts = ("along", "[along, across]", "[along, across] or [along, across, vertical]")
+            raise InputError(f"dispersivity is {brief(given)}; on this mesh it is {parts[dim - 1]}")
+        return listed[:dim]
 
     @property
     def is_manufactured(self) -> bool:
@@ -107,12 +158,21 @@ class Diffusion:
         return isinstance(self.source, str) and self.source == "manufactured"
 
     @property
-    def terms(self) -> list[Derivative]:
-        """The memory terms, with their tempering as a number."""
+    def _zones_apart(self) -> list[Derivative]:
+        given = _several("memory", self.memory, Derivative, Exchange)
         return [
-            replace(term, tempering=constant("tempering", term.tempering, self.parameters))
-            for term in _several("memory", self.memory, Derivative)
+            z for term in given for z in (term.zones() if isinstance(term, Exchange) else [term])
         ]
+
+    @property
+    def terms(self) -> list[Derivative]:
+        """The memory terms, one for each zone of an exchange, with their tempering as a number."""
+        terms = []
+        for term in self._zones_apart:
+            name = "the rate of an exchange" if isinstance(term, Zone) else "tempering"
+            rate = require_number(name, constant(name, term.tempering, self.parameters), low=0)
+            terms.append(replace(term, tempering=rate))
+        return terms
 
     def scope(self, start: float | None = None) -> Scope:
         """What this model's coefficients may refer to."""
@@ -146,10 +206,20 @@ class Diffusion:
         add("storage", self.storage)
         if self.has_inertia:
             add("inertia", self.inertia)
-        add("diffusivity", self.diffusivity)
+        dispersive = self.dispersivity is not None
+        add(
+            "diffusivity",
+            0.0 if dispersive and self.diffusivity is _UNSET else self.diffusivity,
+        )
+        for i, value in enumerate(self._dispersivities() if dispersive else ()):
+            add(f"dispersivity{i}", value, name=f"the {_DIRECTIONS[i]} dispersivity")
         for i, term in enumerate(terms := self.terms):
             which = f" of memory term {i + 1}" if len(terms) > 1 else ""
-            add(f"weight{i}", term.weight, name=f"weight{which}")
+            add(
+                f"weight{i}",
+                term.weight,
+                name=("capacity" if isinstance(term, Zone) else "weight") + which,
+            )
             if not isinstance(term.order, DistributedOrder):
                 add(f"order{i}", term.order, name=f"order{which}")
                 if if_above:
@@ -178,18 +248,23 @@ _KINDS: dict[str, Any] = {
     "domain": Domain,
     "boundary": Mapping,
     "inputs": Mapping,
+    "flow": Flow | None,
     "fractional_laplacian": FractionalLaplacian | None,
     "time": fem.Constant | None,
 }
 _RANGES = {"order": (0.0, MAX_ORDER)}
-_RANGES |= dict.fromkeys(("storage", "inertia", "diffusivity", "weight"), (0.0, math.inf))
+_RANGES |= dict.fromkeys(
+    ("storage", "inertia", "diffusivity", "dispersivity", "weight"), (0.0, math.inf)
+)
+_DIRECTIONS = ("longitudinal", "transverse", "vertical")
 
 
-def _several(name: str, value: Any, kind: type) -> tuple[Any, ...]:
+def _several(name: str, value: Any, *kinds: type) -> tuple[Any, ...]:
     items = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
     for item in items:
-        if not isinstance(item, kind):
-            raise InputError(f"{name} takes {kind.__name__} objects, not {brief(item)}")
+        if not isinstance(item, kinds):
+            names = " or ".join(kind.__name__ for kind in kinds)
+            raise InputError(f"{name} takes {names} objects, not {brief(item)}")
     return items
 
 

@@ -1,5 +1,7 @@
 """`Dt`, and what can be told from the expression that it is applied to."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 import basix.ufl
@@ -14,6 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.temporal.derivatives import Caputo, Derivative
+from fracdolfinx.temporal.exchange import Exchange
 
 
 class TimeDerivative(ufl.Coefficient):
@@ -41,14 +44,16 @@ class TimeDerivative(ufl.Coefficient):
     x = _cpp_object
 
 
-def Dt(expression: Expr, derivative: Derivative | int | None = None) -> Expr:
+def Dt(expression: Expr, derivative: Derivative | Exchange | int | None = None) -> Expr:
     """A time derivative, for the form of a `VariationalProblem`.
 
     Args:
         expression: The unknown, or any expression in it: `u[0]`, `grad(u)`, `u**2`.
-        derivative: `Caputo`, `RiemannLiouville` or `Hadamard`. Without one, this is ∂/∂t.
-            `Dt(u, 2)` and `Dt(Dt(u))` are ∂²/∂t².
+        derivative: `Caputo`, `RiemannLiouville`, `Hadamard` or `Exchange`. Without one, this is
+            ∂/∂t. `Dt(u, 2)` and `Dt(Dt(u))` are ∂²/∂t².
     """
+    if isinstance(derivative, Exchange):
+        return reduce(add, (Dt(expression, zone) for zone in derivative.zones()))
     if type(derivative) is int and derivative in (1, 2):
         derivative = None if derivative == 1 else Caputo(2.0)
     if isinstance(expression, TimeDerivative) and derivative is expression.derivative is None:

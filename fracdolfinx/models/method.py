@@ -14,7 +14,7 @@ from fracdolfinx.temporal.exponentials import TOLERANCES
 
 _CHOICES: dict[str, Iterable[str]] = {
     "coefficients": ("auto", "nodal", "quadrature"),
-    "advection": ("auto", "galerkin", "supg", "ellam"),
+    "advection": ("auto", "galerkin", "supg", "bounded", "ellam"),
     "tracking": ("rk4", "euler"),
     "projection": ("interpolate", "l2", "ritz"),
 }
@@ -38,7 +38,9 @@ class Method:
             storage. "fdac": divide and conquer, uniform L1 only. "direct": the O(N²) reference.
         tolerance: The relative error allowed in the memory kernel.
         coefficients: "auto", "nodal" or "quadrature".
-        advection: "auto", "galerkin", "supg" or "ellam".
+        advection: "auto": SUPG where the cell Péclet number exceeds 1, and with a flow "bounded".
+            "galerkin": never. "supg": everywhere. "bounded": as "auto", and u is kept within the
+            range of its data. "ellam": along the characteristics.
         tracking: How ELLAM follows characteristics: "rk4" or "euler".
         projection: How the initial value enters the space: "interpolate", "l2" or "ritz".
         superconvergence: L2-1σ's α_n: "min", "root", or a number a for α(t_{n−a}).

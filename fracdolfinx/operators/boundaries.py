@@ -8,15 +8,19 @@ from typing import Any
 
 import basix
 import numpy as np
+from dolfinx import fem
 
-from fracdolfinx.core.arrays import Array, Indices
+from fracdolfinx.coefficients.fields import Field
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Array, Indices, Mask, Values
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.space import Space
-from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.domain import SIDES, Domain
 from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.temporal.derivatives import Coefficient
 
+MAX_WELLS, MAX_CONDITIONS = 10_000, 1_000
 _FINE_POINTS, _MOST_A_SIDE = 20_000, {2: 200, 3: 16}
 
 
@@ -68,11 +72,12 @@ Condition = Dirichlet | Flux | Transfer | Inflow
 
 
 def assign_facets(
-    domain: Domain, boundary: Mapping[Any, Condition]
+    domain: Domain, boundary: Mapping[Any, Condition], inner: bool = True
 ) -> list[tuple[str, Condition | None, Indices]]:
     """(label, condition, facets) for each entry, and last the exterior that none names. Collective.
 
-    "all" takes what the others leave. Any other overlap is ambiguous, and refused.
+    "all" takes what the others leave. Any other overlap is ambiguous, and refused. With
+    `inner`, a value may be set inside the mesh.
     """
     facet_map = domain.mesh.topology.index_map(domain.dim - 1)
     count = facet_map.size_local + facet_map.num_ghosts
@@ -99,16 +104,86 @@ def assign_facets(
                         f"boundaries {keys[other]!r} and {key!r} overlap, with different conditions"
                     )
             inside = not exterior[facets[facets < facet_map.size_local]].all()
-            if any_rank(domain.comm, inside) and not isinstance(condition, Dirichlet):
-                raise InputError(
-                    f"boundary {label!r} runs inside the mesh, where only a value can be set"
-                )
+            if any_rank(domain.comm, inside) and not (inner and isinstance(condition, Dirichlet)):
+                what = "only a value can be set" if inner else "the flow can have no condition"
+                raise InputError(f"boundary {label!r} runs inside the mesh, where {what}")
             entry[facets] = i
     parts = [(key, boundary[key], entry == i) for i, key in enumerate(keys)]
     return [
         (f"boundary {key!r}", condition, np.flatnonzero(mask).astype(np.int32))
         for key, condition, mask in [*parts, ("unlisted", None, exterior & (entry < 0))]
     ]
+
+
+def facets_by_name(
+    domain: Domain, tables: Sequence[Mapping[Any, Any]], everything: bool = False
+) -> dict[str, Indices]:
+    """The owned facets that the keys of these tables name, each under the first. Collective.
+
+    "all" comes last. With `everything`, the mesh's own groups and sides take what is left.
+    """
+    labels = [label for table in tables for key in table for label in _labels(key)]
+    labels.sort(key=lambda label: label == "all")
+    further: list[Any] = [g.name or g.number for g in domain.groups if g.dim == domain.dim - 1]
+    further = [*further, *SIDES[: 2 * domain.dim]] if everything and "all" not in labels else []
+    free = np.ones(domain.mesh.topology.index_map(domain.dim - 1).size_local, dtype=bool)
+    named: dict[str, Indices] = {}
+    for label in dict.fromkeys([*labels, *further]):
+        try:
+            facets = domain.facets(label)
+        except InputError:
+            continue
+        facets = facets[facets < len(free)]
+        facets = facets[free[facets]]
+        facets = facets if label in labels else np.intersect1d(facets, domain.exterior)
+        if str(label) not in named and (label in labels or any_rank(domain.comm, len(facets) > 0)):
+            named[str(label)], free[facets] = facets, False
+    return named
+
+
+class DirichletValues:
+    """Values at the nodes of some boundaries. Where two meet, the first holds.
+
+    Attributes:
+        mask: Whether each local unknown has one.
+        facets: Those of each condition.
+        samples: The values of each.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space, self.mask = space, np.zeros(space.size, dtype=bool)
+        self._unknowns: list[np.ndarray] = []
+        self.facets: list[Indices] = []
+        self.samples: list[Samples] = []
+
+    def add(self, facets: Indices, value: Quantity) -> None:
+        """Take a condition. Collective."""
+        space = self._space
+        unknowns = np.flatnonzero(nodes_on(space, facets) & ~self.mask)
+        self.mask[unknowns] = True
+        self._unknowns.append(unknowns)
+        self.facets.append(facets)
+        self.samples.append(Samples(value, space.nodes.subset(unknowns)))
+
+    def set(self, t: float, values: Array, less: Array | None = None) -> None:
+        """Write them, minus `less`, into `values`. Not collective."""
+        for unknowns, samples in zip(self._unknowns, self.samples, strict=True):
+            values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
+
+    def agree(self, values: Array) -> Array:
+        """Make the ranks agree on `values`, in place, even where a value has two sides."""
+        space = self._space
+        if not any(samples.quantity.field.discontinuous for samples in self.samples):
+            return space.exchange.to_ghosts(values)
+        values[space.appearances < 0] = 0.0
+        return space.exchange.sum(values)
+
+
+def nodes_on(space: Space, facets: Indices) -> Mask:
+    """Whether each local unknown lies on these facets, of any rank. Collective."""
+    marked = np.zeros(space.size)
+    marked[fem.locate_dofs_topological(space.V, space.dim - 1, facets)] = 1
+    return space.exchange.sum(marked) > 0
 
 
 def _labels(key: Any) -> tuple[Any, ...]:
@@ -128,20 +203,37 @@ class PointRule:
     Attributes:
         points: Where to evaluate the integrand.
         weights: Shape (groups, points per group).
+        unknowns: Those of each group's cell.
+        facets: For an integral over facets, that of each group.
     """
+
+    facets: Indices
 
     def __init__(self, space: Space, points: Points, weights: Array) -> None:
         self._space, self.points, self.weights = space, points, weights
         assert points.pick is not None
         cell, which = np.divmod(points.pick.reshape(weights.shape), len(points.reference))
-        self._unknowns = space.V.dofmap.list[points.cells[cell[:, 0]]]
+        self.unknowns = space.V.dofmap.list[points.cells[cell[:, 0]]]
         self._basis = tabulate(space.element, points.reference)[0][which]
 
-    def add_vector(self, density: Array, vector: Array) -> float:
-        """Add this rank's share of Σ weight density φ_i, and return its sum."""
-        local = np.einsum("gq,gqi->gi", self._weighted(density), self._basis)
-        np.add.at(vector, self._unknowns, local)
-        return local.sum()
+    def local(self, density: Values, absolute: bool = False) -> Array:
+        """Σ weight density φ_i, or with |φ_i|, for each entry of `unknowns`."""
+        if not np.ndim(density) and not absolute:
+            return density * self._integrals
+        basis = np.abs(self._basis) if absolute else self._basis
+        return np.einsum("gq,gqi->gi", self._weighted(density), basis)
+
+    @cached_property
+    def _integrals(self) -> Array:
+        return np.einsum("gq,gqi->gi", self.weights, self._basis)
+
+    def values_of(self, u: Array) -> Array:
+        """u at the points."""
+        return np.einsum("gqi,gi->gq", self._basis, u[self.unknowns]).ravel()
+
+    def add_vector(self, density: Values, vector: Array) -> None:
+        """Add this rank's share of Σ weight density φ_i."""
+        np.add.at(vector, self.unknowns, self.local(density))
 
     def add_matrix(self, density: Array, values: Array) -> None:
         """Add Σ weight density φ_j φ_i to a matrix's values."""
@@ -150,18 +242,19 @@ class PointRule:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        return self._space.pattern.positions(self._unknowns)
+        return self._space.pattern.positions(self.unknowns)
 
-    def _weighted(self, density: Array) -> Array:
+    def _weighted(self, density: Values) -> Array:
         return self.weights * np.broadcast_to(density, self.weights.size).reshape(
             self.weights.shape
         )
 
 
-def facet_rule(space: Space, facets: Indices, fine: bool) -> tuple[PointRule, Array]:
+def facet_rule(space: Space, facets: Indices, data: Sequence[Field]) -> tuple[PointRule, Array]:
     """Quadrature on exterior facets, and the outward normals at its points, shape (dim, points).
 
-    With `fine` it has many more points, if the boundary is small enough. Collective.
+    If any of the data may be narrow, it has many more points, as far as the boundary's size allows.
+    Collective.
     """
     mesh, dim, cell_type = space.mesh, space.dim, space.mesh.basix_cell()
     facets = facets[facets < mesh.topology.index_map(dim - 1).size_local]
@@ -175,7 +268,7 @@ def facet_rule(space: Space, facets: Indices, fine: bool) -> tuple[PointRule, Ar
     if dim > 1:
         facet_type = basix.cell.subentity_types(cell_type)[dim - 1][0]
         on_facet, weights = basix.make_quadrature(facet_type, space.rule_degree)
-        if fine:
+        if any(field.pieces() and field.may_be_narrow() for field in data):
             kind = basix.QuadratureType.gauss_jacobi
             each = _FINE_POINTS / (space.comm.allreduce(len(facets)) + 1)
             count = min(_MOST_A_SIDE[dim], int(each ** (1 / (dim - 1))))
@@ -197,4 +290,6 @@ def facet_rule(space: Space, facets: Indices, fine: bool) -> tuple[PointRule, Ar
     points = Points.scattered(
         mesh, np.repeat(cells, len(weights)), reference.reshape(-1, dim), which.ravel()
     )
-    return PointRule(space, points, sizes * weights), (areas / sizes[..., None]).reshape(-1, dim).T
+    rule = PointRule(space, points, sizes * weights)
+    rule.facets = facets
+    return rule, (areas / sizes[..., None]).reshape(-1, dim).T

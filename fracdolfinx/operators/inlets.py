@@ -10,6 +10,7 @@ import numpy as np
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import describe_point
 from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points
@@ -30,7 +31,7 @@ class InletWatch:
         self._diffusivity, self._is_tensor = diffusivity.bind(points), bool(diffusivity.shape)
         self._spacing = space.mesh.h(space.dim, points.cell_of) / space.degree
 
-    def check(self, t: float, influx: Array, speed: float) -> None:
+    def check(self, t: float, influx: Array, speed: float, dispersivity: float) -> None:
         """Warn where the cell Péclet number of `influx`, −v·n less any transfer, exceeds 1."""
         if self._warned:
             return
@@ -38,13 +39,15 @@ class InletWatch:
             spread = self._diffusivity(t)
             if self._is_tensor:
                 spread = (self._normals[:, None] * spread * self._normals).sum(axis=(0, 1))
-        unsettled = (influx > _LEAK * speed) & (influx * self._spacing > 2 * spread)
+        unsettled = (influx > _LEAK * speed) & (
+            influx * (self._spacing - 2 * dispersivity) > 2 * spread
+        )
         places = self._comm.allreduce(sorted(self._x[:, unsettled].T.tolist())[:1])
         if places:
             self._warned = True
             warnings.warn(
                 f"the flow enters through {self._label}, near "
-                f"({', '.join(f'{c:.3g}' for c in min(places))}), and no condition says what it "
+                f"{describe_point(min(places))}, and no condition says what it "
                 "carries. Diffusion is too weak for these cells to settle that, so u may be far "
                 "off; set an inflow there (inflow = 0 for clean water), or a value",
                 stacklevel=2,

@@ -6,28 +6,20 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array, PerCell, Uniform
-from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.probes import locate
 from fracdolfinx.fem.space import Space, load, tested
-from fracdolfinx.mesh.points import Points
-from fracdolfinx.operators.boundaries import (
-    Condition,
-    Dirichlet,
-    Flux,
-    Inflow,
-    PointRule,
-    Transfer,
-    Well,
-    assign_facets,
-    facet_rule,
-)
-from fracdolfinx.operators.inlets import InletWatch
+from fracdolfinx.operators.boundaries import Condition, Inflow, Well
+from fracdolfinx.operators.edges import Edges, add_diagonal
+from fracdolfinx.operators.flow.darcy import DarcyFlow
+from fracdolfinx.operators.flow.description import Flow
+from fracdolfinx.operators.flow.dispersion import dispersed
+from fracdolfinx.operators.flow.given import GivenVelocity
+from fracdolfinx.operators.flow.water import Water
 from fracdolfinx.operators.operator import Operator
 from fracdolfinx.operators.upwinding import Upwinding
 
@@ -40,7 +32,22 @@ def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
     flux = c["diffusivity"] * ufl.grad(u)
     if "velocity" in c:
         flux -= c["velocity"] * u
-    form = ufl.inner(flux, ufl.grad(v)) + c.get("reaction", 0) * u * tested(v, c)
+    return ufl.inner(flux, ufl.grad(v)) + _reaction_and_upwinding(u, v, c)
+
+
+def skew_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """The same with ((b·∇u, v) − (b·∇v, u))/2 for the advection, which no b can make grow.
+
+    With half of −(b, ∇φ_i) on its diagonal, it conserves mass, and acts on a constant as the
+    flow's matrix does on the heads.
+    """
+    carried = ufl.dot(c["velocity"], ufl.grad(u) * v - u * ufl.grad(v)) / 2
+    spread = ufl.inner(c["diffusivity"] * ufl.grad(u), ufl.grad(v))
+    return spread + carried + _reaction_and_upwinding(u, v, c)
+
+
+def _reaction_and_upwinding(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    form = c.get("reaction", 0) * u * tested(v, c)
     if "upwinding" not in c:
         return form
     curvature = ufl.grad(ufl.grad(u))
@@ -49,28 +56,6 @@ def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
     if "div_diffusivity" in c:
         strong -= ufl.dot(c["div_diffusivity"], ufl.grad(u))
     return form + c["upwinding"] * ufl.dot(c["velocity"], ufl.grad(v)) * strong
-
-
-class _Exchange:
-    """What enters through a boundary or wells: gain − loss × u at each point of a rule."""
-
-    def __init__(
-        self, rule: PointRule, quantities: Mapping[str, Quantity], normals: Array | None
-    ) -> None:
-        self.rule, self._normals = rule, normals
-        self.samples = {role: Samples(q, rule.points) for role, q in quantities.items()}
-        self.losses = [
-            s for role, s in self.samples.items() if role in ("velocity", "transfer", "loss")
-        ]
-
-    def gain_and_loss(self) -> tuple[Array, Array]:
-        given = {role: samples.values for role, samples in self.samples.items()}
-        transfer = given.get("transfer", 0.0)
-        gain = given.get("gain", 0.0) + transfer * given.get("ambient", 0.0)
-        outflow = (given["velocity"] * self._normals).sum(axis=0) if "velocity" in given else 0.0
-        if "inflow" in given:
-            gain, outflow = np.maximum(-outflow, 0) * given["inflow"], np.maximum(outflow, 0)
-        return gain, given.get("loss", 0.0) + transfer + outflow
 
 
 class Transport(Operator):
@@ -84,9 +69,16 @@ class Transport(Operator):
         test_inputs: The inputs that give other forms the same test function.
         version: Counts the changes of A.
         gains, losses: Per unit time, gains[name] − losses[name] @ u enters through "boundary",
-            "wells" and "reaction".
+            "wells", "recharge" and "reaction".
+        crossings: The same, facet by facet and well by well.
         growth: The greatest −r, or 0.
+        edges: The conditions and the wells.
         fixed: The local unknowns with a Dirichlet value.
+        flow, given: What makes the water move, if it is a flow or a velocity that varies.
+        water: Its present state, or None.
+        inputs: The present coefficients inside the domain, by role.
+        data_range: Towards which values the edges draw u, on this rank.
+        shrinks, magnifies: Whether anything takes u towards 0, or away from it, on this rank.
         quantities: Everything that defines the operator.
     """
 
@@ -99,70 +91,44 @@ class Transport(Operator):
         wells: Sequence[Well],
         advection: str,
         cache: SetupCache,
+        flow: Flow | None = None,
     ) -> None:
         self._space, self._advection = space, advection
         points = space.points(space.rule[0])
         self._interior = {role: Samples(q, points) for role, q in interior.items()}
-        self.symmetric = "velocity" not in interior
+        self.flow = None if flow is None else DarcyFlow(space, scope, flow)
+        self.symmetric = "velocity" not in interior and flow is None
         stabilised = not self.symmetric and advection != "galerkin"
         self._upwinding = Upwinding(space, points) if stabilised else None
-        self._exchanges: list[tuple[str, _Exchange]] = []
-        self._inlets: dict[_Exchange, InletWatch] = {}
-        self._values: list[tuple[np.ndarray, Samples]] = []
-        fixed = np.zeros(space.size, dtype=bool)
-        for label, condition, facets in assign_facets(scope.domain, boundary):
-            if isinstance(condition, Dirichlet):
-                marked = np.zeros(space.size)
-                marked[fem.locate_dofs_topological(space.V, space.dim - 1, facets)] = 1
-                unknowns = np.flatnonzero((space.exchange.sum(marked) > 0) & ~fixed)
-                fixed[unknowns] = True
-                value = Quantity(f"the value on {label}", scope.field(label, condition.value))
-                self._values.append((unknowns, Samples(value, space.nodes.subset(unknowns))))
-            elif quantities := _natural(scope, label, condition, interior.get("velocity")):
-                data = [q.field for role, q in quantities.items() if role != "velocity"]
-                narrow = any(field.pieces() and field.may_be_narrow() for field in data)
-                rule, normals = facet_rule(space, facets, narrow)
-                exchange = _Exchange(rule, quantities, normals)
-                self._exchanges.append(("boundary", exchange))
-                if "velocity" in quantities and "inflow" not in quantities:
-                    name = label if condition else "a boundary that is not listed"
-                    spread = interior["diffusivity"].field
-                    self._inlets[exchange] = InletWatch(space, name, rule.points, normals, spread)
-        self._exchanges += [("wells", exchange) for exchange in _wells(space, scope, wells)]
-        self.fixed = np.flatnonzero(fixed)
-        self._edges = [s for _, exchange in self._exchanges for s in exchange.samples.values()]
-        self._losses = [s for _, exchange in self._exchanges for s in exchange.losses]
-        self._watched = [*self._interior.values(), *self._edges]
-        self.quantities = [s.quantity for s in self._watched] + [
-            s.quantity for _, s in self._values
-        ]
+        sources = self.flow.sources if self.flow else None
+        self.edges = edges = Edges(space, scope, boundary, wells, interior, sources)
+        self.fixed = np.flatnonzero(edges.values.mask)
+        self.set_fixed, self.agree = edges.values.set, edges.values.agree
+        self.given, self._moving = None, self.flow.samples if self.flow else []
+        if velocity := self._interior.get("velocity"):
+            self._moving = [velocity]
+            if not velocity.quantity.field.uniform:
+                is_water = bool(wells) or any(isinstance(c, Inflow) for c in boundary.values())
+                self.given = GivenVelocity(space, scope.domain, velocity, is_water)
+                self._moving += [well.samples["loss"] for well in edges.wells]
+        watched = [*self._interior.values(), *edges.samples, *self._moving]
+        self._watched = list(dict.fromkeys(watched))
+        self.quantities = [s.quantity for s in (*self._watched, *edges.values.samples)]
         self._unit_stiffness, spread = None, interior["diffusivity"].field
-        if len(interior) == 1 and spread.uniform and not spread.shape:
+        if len(interior) == 1 and self.symmetric and spread.uniform and not spread.shape:
             unit = {"diffusivity": np.ones(1).view(Uniform)}
             assemble = partial(space.matrix, transport_form, unit)
             self._unit_stiffness = cache.recall(UNIT_STIFFNESS, assemble)
         self.version, self.growth = 0, 0.0
+        self.water: Water | None = None
         self.load: Array | None = None
         self.test_inputs: dict[str, Array] = {}
         self.losses: dict[str, Array] = {}
 
-    def set_fixed(self, t: float, values: Array, less: Array | None = None) -> None:
-        """Write the Dirichlet values, minus `less`, into `values`. Not collective."""
-        for unknowns, samples in self._values:
-            values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
-
-    def agree(self, values: Array) -> Array:
-        """Make the ranks agree on `values`, in place, even where a value has two sides."""
-        space = self._space
-        if not any(samples.quantity.field.discontinuous for _, samples in self._values):
-            return space.exchange.to_ghosts(values)
-        values[space.appearances < 0] = 0.0
-        return space.exchange.sum(values)
-
     def preview(self, times: Sequence[float]) -> None:
         """Check all the data at these times, without assembling."""
         with together(self._space.comm):
-            for samples in [*self._watched, *(samples for _, samples in self._values)]:
+            for samples in [*self._watched, *self.edges.values.samples]:
                 for t in times:
                     samples.at(t)
 
@@ -170,63 +136,104 @@ class Transport(Operator):
         """Move to time t."""
         if not self._watched:
             return
-        comm = self._space.comm
-        with together(comm):
+        space, edges = self._space, self.edges
+        with together(space.comm):
             for samples in self._watched:
                 samples.at(t)
         changed = {samples for samples in self._watched if samples.changed()}
         self._watched = [s for s in self._watched if not s.quantity.field.steady]
-        if not any_rank(comm, bool(changed)):
+        if not any_rank(space.comm, bool(changed)):
             return
-        interior = any_rank(comm, not changed.isdisjoint(self._interior.values()))
-        if interior:
+        if moved := bool(self._moving) and any_rank(
+            space.comm, not changed.isdisjoint(self._moving)
+        ):
+            self.water = self._find_water(t)
+        if interior := moved or any_rank(
+            space.comm, not changed.isdisjoint(self._interior.values())
+        ):
             self._assemble_interior()
-        terms = [(name, e.rule, *e.gain_and_loss()) for name, e in self._exchanges]
-        size, self.gains = self._space.size, {"boundary": 0.0, "wells": 0.0}
-        supply = np.zeros(size)
-        self.load = supply if terms else None
-        for name, rule, gain, _ in terms:
-            self.gains[name] += rule.add_vector(gain, supply)
-        if interior or any_rank(comm, not changed.isdisjoint(self._losses)):
-            self.matrix, self.losses = self._interior_matrix.copy(), dict(self._interior_losses)
-            self.losses |= {name: np.zeros(size) for name in dict(self._exchanges)}
-            for name, rule, _, loss in terms:
-                rule.add_matrix(loss, self.matrix)
-                rule.add_vector(loss, self.losses[name])
+        rewrite = interior or any_rank(space.comm, not changed.isdisjoint(edges.losses))
+        if rewrite:
+            self.matrix = self._interior_matrix.copy()
+        self.crossings = crossings = edges.crossings(self.water, self.matrix if rewrite else None)
+        self.gains, self.data_range = edges.gains(crossings), edges.data_range()
+        if not edges.is_empty:
+            self.load = space.accumulate(crossings.unknowns, crossings.gain)
+        if rewrite:
+            self.losses = self._interior_losses | edges.loss_vectors(crossings)
             self.version += 1
+            self._judge_growth()
             self._watch_inlets(t)
 
+    def _find_water(self, t: float) -> Water:
+        if self.flow:
+            return self.flow.solve(t)
+        if self.given:
+            return self.given.solve(t, *self.edges.pumping())
+        return Water(self._interior["velocity"].as_input())
+
+    def _judge_growth(self) -> None:
+        reaction = self._interior["reaction"].range if "reaction" in self._interior else (0, 0)
+        diverges = self.given is not None and self.given.diverges
+        # A velocity that has passed its check brings the wells the water that they take.
+        pumps = not self.given and any(w.samples["loss"].range[1] > 0 for w in self.edges.wells)
+        self.magnifies = reaction[0] < 0 or diverges
+        self.shrinks = reaction[1] > 0 or pumps or self.magnifies
+
     def _watch_inlets(self, t: float) -> None:
-        for exchange, watch in self._inlets.items():
-            low, high = global_range(self._space.comm, self._interior["velocity"].range)
-            watch.check(t, -exchange.gain_and_loss()[1], max(-low, high))
+        if self.water is not None:
+            along = self._interior.get("dispersivity0")
+            sizes = (np.abs(self.water.velocity).max(initial=0), along.range[1] if along else 0.0)
+            self.edges.watch_inlets(t, self.water, *(greatest(self._space.comm, s) for s in sizes))
+
+    @property
+    def heads(self) -> Array:
+        """Of the flow."""
+        assert self.water is not None
+        return self.water.heads
+
+    def diffusivity(self, points: np.ndarray | slice = slice(None)) -> Array:
+        """K with the dispersion, at some of the quadrature points, or once if it is uniform."""
+        roles = ["diffusivity", *(role for role in self.inputs if role.startswith("dispersivity"))]
+        given = [self.inputs[role] for role in (*roles, "velocity") if role in self.inputs]
+        parts = [a if isinstance(a, Uniform) else a[..., points] for a in given]
+        if len(roles) == 1:
+            return parts[0]
+        tensor = dispersed(np.asarray(parts[0]), parts[1:-1], np.asarray(parts[-1]))
+        return tensor.view(Uniform) if all(isinstance(a, Uniform) for a in given) else tensor
 
     def _assemble_interior(self) -> None:
-        inputs = {role: samples.as_input() for role, samples in self._interior.items()}
-        self.test_inputs = {}
+        space, water = self._space, self.water
+        self.inputs = {role: samples.as_input() for role, samples in self._interior.items()}
+        self.inputs |= {} if water is None else {"velocity": water.velocity}
+        inputs = {k: v for k, v in self.inputs.items() if not k.startswith("dispersivity")}
+        inputs["diffusivity"], self.test_inputs = self.diffusivity(), {}
         if self._upwinding is not None:
-            velocity, diffusivity = self._interior["velocity"], self._interior["diffusivity"]
-            always = self._advection == "supg"
-            upwinding = self._upwinding.parameter(velocity.full(), diffusivity.full(), always)
-            if any_rank(self._space.comm, upwinding.any()):
-                self.test_inputs = {
-                    "velocity": inputs["velocity"],
-                    "upwinding": upwinding.view(PerCell),
-                }
-                for samples in (velocity, diffusivity):
-                    if not samples.quantity.field.uniform:
-                        slope = self._upwinding.gradient(samples.full())
-                        divergence = np.trace(slope) if samples.quantity.field.shape else slope
-                        inputs[f"div_{samples.quantity.name}"] = divergence
-        self._interior_matrix = self._interior_values(inputs | self.test_inputs)
+            self._stabilise(self._upwinding, inputs)
+        if water is not None and water.supply is not None:
+            # A discrete flow has no divergence but that of its wells and its recharge.
+            inputs.pop("div_velocity", None)
+            self._interior_matrix = space.matrix(skew_form, inputs | self.test_inputs)
+            add_diagonal(space, water.supply / 2, self._interior_matrix)
+        else:
+            self._interior_matrix = self._interior_values(inputs | self.test_inputs)
         self._interior_losses = {}
         if "reaction" in inputs:
-            self.growth = max(
-                0.0, *self._space.comm.allgather(-self._interior["reaction"].range[0])
-            )
-            self._interior_losses["reaction"] = self._space.vector(
-                load, {"density": inputs["reaction"]}
-            )
+            self.growth = max(0.0, *space.comm.allgather(-self._interior["reaction"].range[0]))
+            self._interior_losses["reaction"] = space.vector(load, {"density": inputs["reaction"]})
+
+    def _stabilise(self, supg: Upwinding, inputs: dict[str, Array]) -> None:
+        """Set the test function, and add what the strong form needs to the inputs."""
+        count = len(self._interior["diffusivity"].points)
+        given = {role: inputs[role] for role in ("velocity", "diffusivity")}
+        full = [np.broadcast_to(a, (*a.shape[:-1], count)) for a in given.values()]
+        upwinding = supg.parameter(full[0], full[1], always=self._advection == "supg")
+        if not any_rank(self._space.comm, upwinding.any()):
+            return
+        self.test_inputs = {"velocity": inputs["velocity"], "upwinding": upwinding.view(PerCell)}
+        for role, values in given.items():
+            if not isinstance(values, Uniform):
+                inputs[f"div_{role}"] = supg.divergence(values)
 
     def _interior_values(self, inputs: Mapping[str, Array]) -> Array:
         unit = self._unit_stiffness
@@ -251,39 +258,3 @@ class Transport(Operator):
         for name, loss in self.losses.items():
             rates[name] = rates.get(name, 0.0) - loss.dot(u)
         return rates
-
-
-def _natural(
-    scope: Scope, label: str, condition: Condition | None, velocity: Quantity | None
-) -> dict[str, Quantity]:
-    def quantity(name: str, value: Any, low: float = -np.inf) -> Quantity:
-        return Quantity(f"the {name} on {label}", scope.field(f"the {name} on {label}", value), low)
-
-    quantities = {} if velocity is None else {"velocity": velocity}
-    if isinstance(condition, Flux):
-        quantities["gain"] = quantity("flux", condition.value)
-    elif isinstance(condition, Transfer):
-        quantities["transfer"] = quantity("transfer coefficient", condition.coefficient, low=0)
-        quantities["ambient"] = quantity("ambient value", condition.ambient)
-    elif isinstance(condition, Inflow):
-        quantities["inflow"] = quantity("inflow", condition.value)
-    return quantities
-
-
-def _wells(space: Space, scope: Scope, wells: Sequence[Well]) -> list[_Exchange]:
-    places = {f"well {i + 1}": well.at for i, well in enumerate(wells)}
-    exchanges = []
-    for label, well, cell, reference in zip(
-        places, wells, *locate(space.mesh, places), strict=True
-    ):
-        cells = np.array([cell] if cell >= 0 else [], dtype=np.int32)
-        points = Points.scattered(space.mesh, cells, reference[None], np.zeros_like(cells))
-        rate, withdrawal = f"the rate of {label}", f"the withdrawal of {label}"
-        quantities = {
-            "gain": Quantity(rate, scope.field(rate, well.rate)),
-            "loss": Quantity(withdrawal, scope.field(withdrawal, well.withdrawal), low=0),
-        }
-        exchanges.append(
-            _Exchange(PointRule(space, points, np.ones((len(cells), 1))), quantities, None)
-        )
-    return exchanges

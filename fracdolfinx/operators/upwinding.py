@@ -38,17 +38,18 @@ class Upwinding:
             share = 1 / np.tanh(peclet) - 1 / peclet if always else 1 - 1 / peclet
             return np.where((peclet > 1e-4) & (share > 1e-12), share / (2 * crossings), 0.0)
 
-    def gradient(self, values: Array) -> Array:
-        """∇ of the cellwise polynomial through the values, along a new first axis."""
-        cells, points = len(self._inverse), self._gradients.shape[1]
-        shape = values.shape[:-1]
-        local = np.einsum(
-            "jqr,...cr->j...cq", self._gradients, values.reshape(*shape, cells, points)
-        )
-        inverse = np.broadcast_to(self._inverse, (cells, points, *self._inverse.shape[2:]))
-        return np.einsum("cqji,j...cq->i...cq", inverse, local).reshape(
-            self._space.dim, *values.shape
-        )
+    def divergence(self, values: Array) -> Array:
+        """∇· of the cellwise polynomial through the values; for a scalar, its gradient."""
+        dim, cells, points = self._space.dim, len(self._inverse), self._gradients.shape[1]
+        total = np.zeros(values.shape[1:] if values.ndim > 1 else (dim, len(values)))
+        for i in range(dim):
+            part = values[i] if values.ndim > 1 else values
+            by_cell = part.reshape(*part.shape[:-1], cells, points)
+            slope = sum(
+                by_cell @ g.T * self._inverse[:, :, j, i] for j, g in enumerate(self._gradients)
+            )
+            total[... if values.ndim > 1 else i] += np.reshape(slope, part.shape)
+        return total
 
     def _cell_mean(self, values: Array) -> Array:
         weights = self._space.rule[1]

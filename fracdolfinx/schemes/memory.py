@@ -12,7 +12,7 @@ from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.scheme import OneStage, Stencil
 from fracdolfinx.temporal.derivatives import Order
 from fracdolfinx.temporal.grid import Step
-from fracdolfinx.temporal.kernels import kernel_of
+from fracdolfinx.temporal.kernels import Exponential, Kernel, kernel_of
 
 
 class Memory:
@@ -55,12 +55,20 @@ class Memory:
         if factor is not None:
             add_multiple(history, factor, sampled(self._last_increment, sampler))
         if self.plan.terms[term].weighs_initial:
-            step = stencil.step
-            age = step.before + (1 - stencil.offset) * step.width
             # A jump takes the kernel's mean, since its end value misses most of its integral.
-            strength = weight if step.jump else kernel.value(order, age)
+            strength = weight if stencil.step.jump else self._on_initial(kernel, order)
             add_multiple(history, strength, sampled(self._initial, sampler))
         return weight, history
+
+    def _on_initial(self, kernel: Kernel, order: Order) -> Values:
+        """k(t − t₀). An exponential may die within a step, so it is the slope of its integral."""
+        _, step, last, offset, _ = stencil = self._stencil
+        if not isinstance(kernel, Exponential):
+            age = step.before + (1 - offset) * step.width
+            return kernel.value(order, kernel.length(self._start, age))
+        weight, factor = self._scheme.rate(stencil)
+        earlier = factor * kernel.integral(last.before, last.width) if factor else 0.0
+        return weight * kernel.integral(step.before, step.width) + earlier
 
     def accept(self, increment: Array) -> None:
         """End the step with u_n − u_{n−1}. The array is kept, so the caller leaves it as it is."""

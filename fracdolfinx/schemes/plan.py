@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from fracdolfinx.core.errors import InputError, OrderAboveOne
 from fracdolfinx.history.engine import Engine, Workload
+from fracdolfinx.history.one_mode import OneMode
 from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
 from fracdolfinx.schemes.registry import DEFAULT_SCHEME, SCHEMES, advice_above_one, require_support
 from fracdolfinx.schemes.scheme import Feature, Scheme
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
 from fracdolfinx.temporal.grid import TimeGrid
-from fracdolfinx.temporal.kernels import Kernel, kernel_of
+from fracdolfinx.temporal.kernels import Exponential, Kernel, kernel_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class MemoryPlan:
                 raise OrderAboveOne(
                     f"a distributed order reaches {top:g}. {advice_above_one(scheme)}"
                 )
-        obstacles = [engine.obstacle(kernel) for kernel in self.kernels]
+        obstacles = [self._kind(kernel).obstacle(kernel) for kernel in self.kernels]
         if engine.needs_equal_steps and not self.grid.is_uniform:
             obstacles.append("a time grid that is not uniform")
         if obstacle := next(filter(None, obstacles), ""):
@@ -69,12 +70,17 @@ class MemoryPlan:
     @property
     def values_per_unknown(self) -> int:
         """About how many numbers the engines hold for each unknown."""
-        each = (ENGINES[self.engine].values_per_unknown(self._workload(k)) for k in self.kernels)
+        each = (self._kind(k).values_per_unknown(self._workload(k)) for k in self.kernels)
         return sum(each) * (1 + self.second_order)
 
     def make_engine(self, kernel: Kernel, size: int) -> Engine:
         """An empty engine for `size` unknowns."""
-        return ENGINES[self.engine](size, self._workload(kernel))
+        return self._kind(kernel)(size, self._workload(kernel))
+
+    def _kind(self, kernel: Kernel) -> type[Engine]:
+        """A single exponential needs no approximation, but the reference still serves it."""
+        chosen = ENGINES[self.engine]
+        return OneMode if isinstance(kernel, Exponential) and not chosen.is_exact else chosen
 
     def _workload(self, kernel: Kernel) -> Workload:
         return Workload(kernel, self.grid, self.scheme.degree, self.tolerance, self.orders)

@@ -14,7 +14,7 @@ from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.temporal.derivatives import Derivative, Order, split_at_one
 from fracdolfinx.temporal.grid import Step
-from fracdolfinx.temporal.kernels import Kernel, PowerLaw, kernel_of
+from fracdolfinx.temporal.kernels import Exponential, Kernel, PowerLaw, kernel_of
 
 _PLAIN_CLOCK = PowerLaw()
 # u_t is taken to change u by its own size this many times in a run.
@@ -190,7 +190,7 @@ class Stage(NamedTuple):
         history: Values = engine.history(order, lag, sampler) if engine else 0.0
         if self.memory.plan.terms[term].weighs_initial:
             # A jump takes the kernel's mean, since its end value misses most of its integral.
-            strength = weights[i] if step.jump else kernel.value(order, step.before + lag)
+            strength = weights[i] if step.jump else self._on_initial(kernel, order)
             history = history + strength * sampled(past.initial[times], sampler)
             if times:
                 _require_rest(order, sampled(past.initial[0], sampler))
@@ -198,6 +198,15 @@ class Stage(NamedTuple):
             return weights, history
         weights, known = past.through_rate(weights, sampler)
         return weights, history + known
+
+    def _on_initial(self, kernel: Kernel, order: Order) -> Values:
+        """k(t − t₀). An exponential may die within a step, so it is the slope of its integral."""
+        step, polynomial = self.memory.step, self.memory.plain.polynomial
+        if isinstance(kernel, Exponential):
+            rises = kernel.integral(step.before, polynomial.nodes * step.width)
+            return polynomial.rates[self.number] @ rises / step.width
+        age = step.before + polynomial.nodes.item(self.number) * step.width
+        return kernel.value(order, kernel.length(self.memory.plan.grid.start, age))
 
     def _own(self, weight: Values) -> Array:
         """In a jump, each stage is the end of a backward Euler step of its own."""

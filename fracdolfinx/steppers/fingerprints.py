@@ -39,6 +39,8 @@ def method_fingerprint(method: Method, engine: str, terms: Sequence[Derivative])
     for i, term in enumerate(terms):
         kind = (type(term).__name__, float(term.tempering), getattr(term, "l1_weights", ""))
         fingerprint[f"memory term {i + 1}"] = repr(kind)
+        if term.start != type(term).start:
+            fingerprint[f"start of memory term {i + 1}"] = term.start
         if isinstance(term.order, DistributedOrder):
             orders, shares = term.order.sampled
             fingerprint[f"density of memory term {i + 1}"] = [

@@ -90,6 +90,10 @@ def start(
                 else:
                     stepper, controller = _fixed(setting, grid, warns)
                 places = probes_for(stepper.u.function_space, probes or {})
+                if places.measured and not isinstance(stepper, DiffusionStepper):
+                    raise InputError("a VariationalProblem's probes are points, without a measure")
+                if places.measured and isinstance(stepper, DiffusionStepper):
+                    stepper.gauge(places.measured)
                 run = Run(stepper, controller, places, began)
                 unless_started.pop_all()
             return run

@@ -44,7 +44,7 @@ def solve(
         history: "auto", "soe", "fdac" or "direct".
         tolerance: The relative error allowed in the memory kernel, 1e-8 by default.
         coefficients: "auto", "nodal" or "quadrature".
-        advection: "auto", "galerkin", "supg" or "ellam".
+        advection: "auto", "galerkin", "supg", "bounded" or "ellam".
         solver: PETSc options.
         probes: Named points at which u is recorded at every level.
         checkpoint: A `Checkpoint`, to save the run as it goes or to resume it.

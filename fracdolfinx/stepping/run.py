@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -18,6 +18,7 @@ from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.hashes import Fingerprint, digest
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.fem.probes import Probes
+from fracdolfinx.operators.flow.darcy import FlowField
 from fracdolfinx.schemes.collocation import polynomial_at
 from fracdolfinx.stepping.record import Record
 from fracdolfinx.stepping.stepper import StepController, Stepper
@@ -60,6 +61,11 @@ class Result:
         balance: What "storage", "memory", any "inertia" and the scheme's "time_error" took up over
             the run; what entered through "source", "boundary", "wells" and "reaction"; and the
             "imbalance".
+        balance_by_boundary, balance_by_well: What entered through each, by name.
+        range: The least and the greatest nodal value of u at any level.
+        flow: At the end: its `head` and `velocity`, and the water that leaves through each of its
+            `boundaries` and `wells`.
+        notes: What the run has done about its input that a user may want to know.
     """
 
     u: fem.Function
@@ -76,6 +82,11 @@ class Result:
     balance: Mapping[str, float] = field(default_factory=dict)
     time_error_estimate: float | None = None
     scheme: str = ""
+    balance_by_boundary: Mapping[str, float] = field(default_factory=dict)
+    balance_by_well: Mapping[str, float] = field(default_factory=dict)
+    range: tuple[float, float] | None = None
+    flow: FlowField | None = None
+    notes: tuple[str, ...] = ()
     _record: Record | None = field(default=None, repr=False)
 
     def probes_at(self, times: ArrayLike) -> dict[str, Array]:
@@ -186,7 +197,18 @@ class Run:
                 self._scratch.x.array[:] = u.x.array + (increment - self.stepper.increments[-1])
                 readings.append(self.probes(self._scratch))
             readings.append(self.probes(u))
+        if self.probes.measured:
+            for row, measured in zip(readings, self._measured(step), strict=True):
+                row[self.probes.columns] = measured
         self.record.add(t, readings, self.stepper.error(t))
+
+    def _measured(self, step: int) -> Array:
+        """The readings of the probes with a measure. A flux is known only at the stages."""
+        stepper: Any = self.stepper
+        if not (step and self.is_dense):
+            return stepper.readings if step else stepper.first_readings[None]
+        start = np.linalg.inv(np.vander(stepper.scheme.nodes))[-1] @ stepper.readings
+        return np.vstack([start, stepper.readings])
 
     def within_step(self, t: float) -> State:
         """u at a time in the step just taken, if the run `is_dense`. Not collective."""

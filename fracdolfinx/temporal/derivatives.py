@@ -3,9 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fracdolfinx.temporal.densities import checked_rule, legendre_rule
 
 MAX_POINTS = 500
 MAX_ORDER = 2.0
+STARTS = ("equilibrium", "empty")
 # A formula that touches order 1 may exceed it by rounding.
 ABOVE_ONE = 1 + 1e-14
 
@@ -118,16 +119,23 @@ class Derivative:
         order: γ in [0, 2], taken at the present time; or a `DistributedOrder`.
         weight: w, not negative.
         tempering: λ, a number or an expression in the parameters.
+        start: "equilibrium": the immobile water holds what belongs to the initial u. "empty": it
+            starts clean, which adds the term u₀ k(t − t₀).
     """
-
-    #: Whether it has the term u₀ k(t − t₀).
-    weighs_initial: ClassVar[bool] = False
 
     order: Coefficient
     weight: Coefficient = 1.0
     tempering: float | str = 0.0
+    _: KW_ONLY
+    start: str = "equilibrium"
+
+    @property
+    def weighs_initial(self) -> bool:
+        """Whether it has the term u₀ k(t − t₀)."""
+        return self.start == "empty"
 
     def __post_init__(self) -> None:
+        require_choice("start", self.start, STARTS)
         _check_numbers("order", self.order, MAX_ORDER)
         _check_numbers("weight", self.weight, math.inf)
         if not isinstance(self.tempering, str):
@@ -143,7 +151,12 @@ class Caputo(Derivative):
 class RiemannLiouville(Derivative):
     """D^γ u = the Caputo derivative + u₀ k(t − t₀). Order 0 gives u."""
 
-    weighs_initial: ClassVar[bool] = True
+    start: str = field(default="empty", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.weighs_initial:
+            raise InputError("a Riemann-Liouville term starts empty; in equilibrium it is Caputo's")
 
 
 @dataclass(frozen=True)

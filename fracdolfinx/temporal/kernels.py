@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.temporal import weights
@@ -15,6 +17,7 @@ from fracdolfinx.temporal.derivatives import (
     Mixture,
     Order,
 )
+from fracdolfinx.temporal.exchange import Zone
 from fracdolfinx.temporal.exponentials import Exponentials, exponential_sum
 from fracdolfinx.temporal.grid import Step
 
@@ -129,8 +132,31 @@ class LogarithmicPowerLaw(PowerLaw):
             )
 
 
+@dataclass(frozen=True)
+class Exponential(PowerLaw):
+    """k(lag) = λ e^{−λ lag}, of first-order exchange. It has no order, and its integral is 1."""
+
+    def value(self, order: Order, lag: float) -> Values:
+        return self.tempering * math.exp(-self.tempering * lag)
+
+    def newest_moments(self, order: Order, width: float, count: int) -> list[Values]:
+        return [float(moment) for moment in self.moments(0.0, 0.0, width, count)]
+
+    def moments(self, order: Values, near: Values, width: Values, count: int) -> list[Array]:
+        rate = self.tempering
+        return [
+            rate * np.exp(-rate * near) * w
+            for w in weights.exponential_weights(rate * width, count)
+        ]
+
+    def integral(self, near: float, width: Values) -> Values:
+        """∫ k over the lags from `near` to `near` + `width`."""
+        return -math.exp(-self.tempering * near) * np.expm1(-self.tempering * width)
+
+
 KERNELS: dict[type, Callable[[Any], Kernel]] = {
     Derivative: lambda term: PowerLaw(float(term.tempering)),
+    Zone: lambda term: Exponential(float(term.tempering)),
     Hadamard: lambda term: LogarithmicPowerLaw(float(term.tempering), term.l1_weights == "printed"),
 }
 

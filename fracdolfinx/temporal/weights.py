@@ -50,6 +50,12 @@ def newest_weights(order: Values, width: float, tempering: float, count: int) ->
     return weights
 
 
+def exponential_weights(z: Values, count: int) -> list[Values]:
+    """(1/2) ∫ e^{−z (1 − ξ)/2} P_k(ξ) dξ for each k < count."""
+    z = np.maximum(z, _UNTEMPERED)
+    return _from_powers(0.0, 1.0, [gammainc(p, z) * z**-p for p in range(1, count + 1)])
+
+
 def older_weights(
     order: Values, near: Values, width: Values, tempering: float, count: int
 ) -> list[Array]:

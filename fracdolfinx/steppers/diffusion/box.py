@@ -58,6 +58,8 @@ def fit_to_box(model: Diffusion, method: Method) -> tuple[Diffusion, Method, Box
         _require_fractional(model, method)
         if method.advection != "ellam":
             method = replace(method, advection="galerkin")
+    if model.flow is not None or (model.dispersivity is not None and method.advection == "ellam"):
+        raise InputError(f"{purpose} does not support a {'flow' if model.flow else 'dispersivity'}")
     space = Space.of(model.domain, model.degree)
     lattice = find_lattice(model.domain, space.V, purpose)
     _require_memory(lattice, method)
@@ -88,9 +90,10 @@ def _require_ellam(model: Diffusion, method: Method) -> None:
 
 
 def _require_fractional(model: Diffusion, method: Method) -> None:
-    if method.advection == "supg":
+    if method.advection in ("supg", "bounded"):
         raise InputError(
-            "advection 'supg' does not support the fractional Laplacian; use 'ellam' or 'galerkin'"
+            f"advection '{method.advection}' does not support the fractional Laplacian; use "
+            "'ellam' or 'galerkin'"
         )
     if model.is_manufactured:
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, global_range, machine_count, together
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.setup_cache import SetupCache
@@ -84,6 +85,10 @@ class Discretisation:
         )
         if len(model.terms) > 1 or ("order0" not in quantities and model.terms):
             require_support(self.scheme, Feature.ANY_ORDERS, "several terms or a distributed order")
+        if method.advection == "bounded":
+            self._require_bounds()
+        if method.projection == "ritz" and model.dispersivity is not None:
+            raise InputError("projection 'ritz' does not support a dispersivity; use 'l2'")
         self._require_memory()
         self.space = space = Space.of(model.domain, model.degree)
         cache.serve(space)
@@ -114,13 +119,14 @@ class Discretisation:
         if model.initial_rate is not None and "inertia" not in quantities:
             require_use_of_rate(self.plan.orders[1])
 
-        roles = {"diffusivity", "velocity", "reaction"} - {*pointwise}
+        roles = {"diffusivity", "velocity", "reaction", *(f"dispersivity{i}" for i in range(3))}
+        roles -= {*pointwise}
         if method.advection == "ellam":
             roles.remove("velocity")
         interior = {role: quantity for role, quantity in quantities.items() if role in roles}
         scope = model.scope(times[0])
         self.transport = Transport(
-            space, scope, interior, model.boundary, model.wells, method.advection, cache
+            space, scope, interior, model.boundary, model.wells, method.advection, cache, model.flow
         )
         cache.recall("transport", lambda: self.transport.preview(times))
         self.transport.update(times[0])
@@ -137,6 +143,21 @@ class Discretisation:
         setting = Setting(space, scope, times, self.box.lattice if self.box else None)
         terms = {name: getattr(model, name) for name in OPERATORS}
         self.matrix_free = [make_operator(k, v, setting) for k, v in terms.items() if v is not None]
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether u is kept within the range of its data."""
+        advection = self.method.advection
+        return advection == "bounded" or (advection == "auto" and self.model.flow is not None)
+
+    def _require_bounds(self) -> None:
+        """Refuse to promise bounds for an equation that has no maximum principle."""
+        if self.plan.second_order or self.quantities["source"].field.nonlinear:
+            what = "inertia or an order above 1" if self.plan.second_order else "a source in u"
+            raise InputError(
+                f"advection 'bounded' needs a range of the data, and with {what} there is none; "
+                "use 'auto', or write decay as a reaction"
+            )
 
     @property
     def operators(self) -> list[Operator]:
@@ -237,6 +258,8 @@ class Discretisation:
         unknowns = cells * degree**dim / (math.factorial(dim) if simplex else 1)
         nonzeros = unknowns * (degree + 2) ** dim * (0.6 if simplex else 1)
         points = (degree + 2) ** dim * (12 if self.method.coefficients == "quadrature" else 0)
+        if self.model.flow is not None or self.model.dispersivity is not None:
+            points += (degree + 2) ** dim * (2 if simplex else 7) * (dim + 1) ** 2
         space = cells * (300 + 4 * points) + 90 * nonzeros + 300 * unknowns
         history = 8 * unknowns * self.plan.values_per_unknown + 50 * self.grid.steps
         if (stages := self.scheme.stages) > 1:

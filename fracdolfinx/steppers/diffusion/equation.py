@@ -13,6 +13,7 @@ from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.space import load
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
+from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.pointwise import MassTerm
 from fracdolfinx.temporal.grid import Step
 
@@ -30,8 +31,10 @@ class Equation:
 
     Attributes:
         system: Holds the matrix and its solver.
+        moments: The stages of the step, after its `rates` have been found.
     """
 
+    moments: list[Moment]
     step: Step
     t: float
     theta = 1.0
@@ -52,6 +55,10 @@ class Equation:
     def masses(self) -> Sequence[MassTerm]:
         """c at each kind of point, for the last attempt."""
         raise NotImplementedError
+
+    def capacities(self) -> list[Array]:
+        """For each stage, this rank's share of the derivative of the step's mean uptake by u."""
+        return [np.sum([m.evaluation.integrals(m.capacity) for m in self.masses], axis=0)]
 
     @property
     def iterations(self) -> int:

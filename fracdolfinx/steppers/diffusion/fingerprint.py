@@ -32,7 +32,14 @@ def fingerprint_of(problem: Discretisation) -> Fingerprint:
         fingerprint[quantity.name] = sums(quantity.field, at)
         fingerprint[f"{quantity.name} (formula)"] = digest(quantity.field.formula().encode())
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
-    for label, condition, facets in assign_facets(model.domain, model.boundary):
+    conditions = assign_facets(model.domain, model.boundary)
+    if model.flow is not None:
+        conditions += [
+            (f"flow {k}", c, f) for k, c, f in assign_facets(model.domain, model.flow.boundary)
+        ]
+        places = [np.ravel(well.at).astype(float).tolist() for well in model.flow.wells]
+        fingerprint["flow.well"] = repr(places)
+    for label, condition, facets in conditions:
         midpoints = compute_midpoints(mesh, mesh.topology.dim - 1, facets[facets < owned])
         fingerprint[f"{label} ({type(condition).__name__})"] = weighted_sums(
             mesh, midpoints @ [1, 2**0.5, 3**0.5], 1.0

@@ -8,7 +8,7 @@ from scipy.special import gamma
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import greatest, together
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
-from fracdolfinx.temporal.derivatives import DistributedOrder, RiemannLiouville
+from fracdolfinx.temporal.derivatives import DistributedOrder
 
 # Above this order, ten times the steps of a uniform grid do not even halve the loss.
 _SLOW_ORDER, _TOLERATED = 0.7, 0.05
@@ -21,7 +21,7 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
 
     Its value at the end of that step leaves out w γ τ^{1−γ}/(s Γ(2 − γ)) of u₀, for good.
     """
-    terms = [(i, d) for i, d in enumerate(problem.plan.terms) if isinstance(d, RiemannLiouville)]
+    terms = [(i, d) for i, d in enumerate(problem.plan.terms) if d.weighs_initial]
     comm, step = problem.space.comm, problem.grid.step(1)
     if not terms or not (size := greatest(comm, np.abs(initial).max(initial=0))):
         return
@@ -53,7 +53,8 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
     )
     if early <= _SINGULAR * late:
         warnings.warn(
-            "a Riemann-Liouville term of high order acts on the initial value mostly within the "
+            "a Riemann-Liouville term, or a memory that starts empty, of high order acts on the "
+            "initial value mostly within the "
             f"first step, which misses up to {share:.0%} of u; more steps hardly help, so use "
             "adaptive ones (time.tolerance)",
             stacklevel=2,

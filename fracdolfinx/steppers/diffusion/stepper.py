@@ -11,21 +11,32 @@ import numpy as np
 from dolfinx import fem
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import SolverError
+from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint
 from fracdolfinx.core.snapshots import Snapshot, nested, section
+from fracdolfinx.fem.measures import Probe
+from fracdolfinx.operators.flow.darcy import FlowField
+from fracdolfinx.operators.flow.water import Water
 from fracdolfinx.operators.projection import ErrorNorm
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.stage_memory import StageMemory
+from fracdolfinx.steppers.diffusion.bounds import Bounds
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, UPTAKES, Equation
 from fracdolfinx.steppers.diffusion.fingerprint import fingerprint_of
+from fracdolfinx.steppers.diffusion.gauges import Gauges
+from fracdolfinx.steppers.diffusion.ledger import Ledger, Moment
+from fracdolfinx.steppers.diffusion.limiter import Limiter
 from fracdolfinx.temporal.grid import Step
 
 # The most corrections: by Newton's method; of a linear step; and of those held at u = 0.
 NEWTON_LIMIT, REFINEMENTS, CAUTIOUS = 30, 3, 3
 # Of u's greatest root mean square.
 _TOLERATED_SHIFT = 1e-3
+_REPAIRED = (
+    "the velocity did not balance at the nodes or along the walls, so it was projected onto the "
+    "fields that do"
+)
 
 
 class DiffusionStepper(ABC):
@@ -34,11 +45,14 @@ class DiffusionStepper(ABC):
     Attributes:
         previous: u at the last accepted step.
         totals: This rank's share of the mass balance.
+        bounds: The range of the data, and that of u.
     """
 
     memory: Memory | StageMemory
     equation: Equation
     increments: Array
+    readings: Array
+    first_readings: Array
     equal_steps_pay = False
 
     def __init__(self, problem: Discretisation) -> None:
@@ -52,9 +66,14 @@ class DiffusionStepper(ABC):
         exact = problem.quantities.get("exact")
         self._error = exact and ErrorNorm(self.space, exact)
         self.totals = NO_AMOUNTS | ({"inertia": 0.0} if "inertia" in problem.quantities else {})
-        for operator in problem.matrix_free:
+        for operator in problem.operators:
             self.totals |= dict.fromkeys(operator.rates(self.previous), 0.0)
-        self._uncounted = 0
+        self.bounds, self._ledger = Bounds(problem, self.previous), Ledger(problem)
+        self._limiter = Limiter(self.space, self.fixed) if problem.is_bounded else None
+        self._flow: tuple[Water | None, FlowField | None] = (None, None)
+        self._gauges: Gauges | None = None
+        self._changes: Array | None = None
+        self._uncounted, self._unplaced = 0, 0.0
         self._forget()
 
     def _forget(self) -> None:
@@ -68,6 +87,37 @@ class DiffusionStepper(ABC):
     @abstractmethod
     def accept(self) -> None:
         """See `Stepper.accept`."""
+
+    @abstractmethod
+    def _gauged(self) -> list[Moment]:
+        """The stages of the step just accepted, as probes should see them."""
+
+    def _limit(self, start: Array, increments: Array) -> Array | None:
+        """Bring an attempt's stages within the bounds, in place; and return what that has added."""
+        if self._limiter is None:
+            return None
+        found = self._limiter.limit(
+            start + increments, self.equation.capacities, self.bounds.trial()
+        )
+        changes, self._unplaced = found or (None, 0.0)
+        if changes is not None:
+            increments += changes
+            np.add(start, increments[-1], out=self._values)
+        return changes
+
+    def gauge(self, probes: Mapping[str, Probe]) -> None:
+        """Keep `readings` of these probes from now on. The first are of the initial value."""
+        transport, t = self.problem.transport, self.problem.grid.start
+        self._gauges = Gauges(self.problem, probes)
+        # Data need not be finite at the very start.
+        try:
+            transport.update(t)
+        except InputError:
+            transport.update(t := self.problem.grid.step(1).t)
+        lack = transport.apply(self.previous) - (0 if transport.load is None else transport.load)
+        moment = Moment(t, transport, self.previous, lack[self.fixed])
+        self.first_readings = self._gauges.read(moment)
+        self.show_time()
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts a step of a fixed grid must be cut."""
@@ -117,6 +167,11 @@ class DiffusionStepper(ABC):
             self.equation.warn_if_outrun()
         for name, rate in rates.items():
             self.totals[name] += width * rate
+        self.totals["time_error"] += width * self._unplaced
+        self._ledger.add(self.equation.moments, width)
+        self.bounds.accept(self._values, width)
+        if self._gauges is not None:
+            self.readings = np.array([self._gauges.read(moment) for moment in self._gauged()])
         self.previous, self._norm = self._values.copy(), norm
         self._greatest_norm = max(self._greatest_norm, norm)
         self.show_time()
@@ -127,6 +182,7 @@ class DiffusionStepper(ABC):
 
     def finish(self) -> None:
         """See `Stepper.finish`. Where nothing else fixes the level of u, lost mass shifts it."""
+        self.bounds.warn_if_left()
         if (capacity := self.equation.capacity(self.problem.grid.elapsed[-1])) is None:
             return
         shift = abs(self._balance()["imbalance"]) / (capacity + 1e-300)
@@ -145,15 +201,33 @@ class DiffusionStepper(ABC):
 
     def report(self) -> Mapping[str, Any]:
         """See `Stepper.report`."""
-        cells = self.problem.layout.quadrature_cells
-        return {
+        cells, balance = self.problem.layout.quadrature_cells, self._balance()
+        given = self.problem.transport.given
+        return self._ledger.report(balance["boundary"]) | {
+            "range": self.bounds.reached,
+            "flow": self.flow_at(self.memory.time),
+            "notes": (_REPAIRED,) if given and given.repaired else (),
             "history": self.problem.plan.engine,
             "coefficients": "quadrature" if cells == self.space.cell_count else "nodal",
             "quadrature_cells": cells,
             "iterations": self.equation.iterations - self._uncounted,
             "integral_final": self.space.integral(self._values),
-            "balance": self._balance(),
+            "balance": balance,
         }
+
+    def flow_at(self, t: float) -> FlowField | None:
+        """The model's flow at a time within the run, if it has one."""
+        grid, transport = self.problem.grid, self.problem.transport
+        if transport.flow is None:
+            return None
+        # Collocation takes the data a hair before a level, and so a flow that switches there too.
+        t -= 4 * math.ulp(t) * (self.scheme.stages > 1)
+        transport.update(max(t, grid.start + 1e-12 * grid.elapsed.item(-1)))
+        self.show_time()
+        assert transport.water is not None
+        if self._flow[0] is not transport.water:
+            self._flow = transport.water, transport.flow.field(transport.water)
+        return self._flow[1]
 
     def _balance(self) -> dict[str, float]:
         totals = self._global_totals()
@@ -173,12 +247,14 @@ class DiffusionStepper(ABC):
     def snapshot(self) -> Snapshot:
         """See `Stepper.snapshot`."""
         state = nested("memory", self.memory.snapshot()) | nested("balance", self._global_totals())
-        return state | {"u": self.previous[None]}
+        return state | self.bounds.snapshot() | self._ledger.snapshot() | {"u": self.previous[None]}
 
     def restore(self, snapshot: Snapshot) -> None:
         """See `Stepper.restore`."""
         self._values[:] = self.previous = np.array(snapshot["u"][0])
         self.memory.restore(section("memory", snapshot))
+        self.bounds.restore(snapshot, self.previous)
+        self._ledger.restore(snapshot)
         self._forget()
         self.show_time()
         share = float(self.space.comm.rank == 0)

@@ -1,6 +1,7 @@
 """The coupled equations of a step's stages: their residuals, their solve, and their integrals."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +23,11 @@ from fracdolfinx.linalg.stages import (
 from fracdolfinx.operators.operator import Operator
 from fracdolfinx.operators.transport import Transport
 from fracdolfinx.schemes.stage_memory import StageMemory
+from fracdolfinx.steppers.diffusion.bounds import Bounds
 from fracdolfinx.steppers.diffusion.collocation.terms import StageTerms
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, Equation
+from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.pointwise import MassTerm
 from fracdolfinx.temporal.grid import Step
 
@@ -53,8 +56,9 @@ class StageEquation(Equation):
         may_factorise: The whole matrix is small enough, and on one rank.
     """
 
-    def __init__(self, problem: Discretisation) -> None:
+    def __init__(self, problem: Discretisation, bounds: Bounds) -> None:
         super().__init__(problem)
+        self._bounds = bounds
         space, solver, self._scheme = self.space, self.system.solver, problem.scheme
         self.rtol = min(solver.rtol, problem.rtol)
         self._stages: list[_Stage] = []
@@ -85,6 +89,7 @@ class StageEquation(Equation):
     def begin(self, step: Step, times: list[float], memory: StageMemory, previous: Array) -> None:
         """Pose the equations at these times, for the step that the memory has begun."""
         self.step, self.t, self.previous, self._means = step, step.t, previous, None
+        self._times = times
         if not self._pose(times, memory, everywhere=False):
             self._pose(times, memory, everywhere=True)
 
@@ -98,6 +103,7 @@ class StageEquation(Equation):
             if layout is not points.usual and not everywhere:
                 return False
             self._test_with_transport(layout)
+            self._bounds.see_data(layout)
             with together(self.space.comm):
                 terms = [StageTerms(evaluation, memory.stage(i), t) for evaluation in layout]
             others = [operator.frozen() for operator in self._matrix_free]
@@ -286,20 +292,35 @@ class StageEquation(Equation):
                 if term.nonlinear:
                     term.nonlinear.require_no_pole()
 
-    def rates(self, increments: Array) -> dict[str, float]:
-        """This rank's share of each term's integral, as a mean over the step."""
-        count, fixed = len(self._stages), self.transport.fixed
-        shares = np.eye(count)[-1] if self.step.jump else self._scheme.shares
+    @property
+    def _shares(self) -> Sequence[float]:
+        last = [0.0] * (len(self._stages) - 1) + [1.0]
+        return last if self.step.jump else self._scheme.shares
+
+    def capacities(self) -> list[Array]:
+        capacities = []
+        for kind in zip(*(stage.terms for stage in self._stages), strict=True):
+            rows: Any = sum(
+                share * term.capacity for share, term in zip(self._shares, kind, strict=True)
+            )
+            capacities.append([kind[0].evaluation.integrals(row) for row in rows])
+        return list(np.sum(capacities, axis=0))
+
+    def rates(self, increments: Array, solved: Array) -> dict[str, float]:
+        """This rank's share of each term's mean integral, for the final and the solved stages."""
+        fixed, shares = self.transport.fixed, self._shares
         # What the Dirichlet rows lack is the flux that enters through them.
-        inflows = np.zeros(count)
+        reactions = np.zeros((len(shares), 0))
         if any_rank(self.space.comm, len(fixed) > 0):
-            inflows = -self.residual(increments)[:, fixed].sum(axis=1)
+            reactions = np.ascontiguousarray(-self.residual(solved)[:, fixed])
         means: dict[str, float] = {}
-        for i, stage in enumerate(self._stages):
-            rates, state = dict(NO_AMOUNTS), self.previous + increments[i]
+        self.moments = []
+        for i, (t, stage) in enumerate(zip(self._times, self._stages, strict=True)):
+            rates, state = dict(NO_AMOUNTS), self.previous + solved[i]
+            self.moments.append(Moment(t, stage.transport, state, reactions[i], shares[i]))
             for operator in (stage.transport, *stage.matrix_free):
                 rates |= operator.rates(state)
-            rates["boundary"] += inflows[i]
+            rates["boundary"] += reactions[i].sum()
             rates["source"] += stage.source_total
             for term in stage.terms:
                 term.tally(increments, rates)

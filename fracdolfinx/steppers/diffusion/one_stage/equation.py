@@ -7,6 +7,7 @@ from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.evaluation import NodalPoints
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.equation import NO_AMOUNTS, Equation
+from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.one_stage.matrix_watch import Change, MatrixWatch
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
 from fracdolfinx.temporal.grid import Step
@@ -102,17 +103,17 @@ class StepEquation(Equation):
 
     def _publish(self, change: Change) -> None:
         self.system.publish()
-        self.system.solver.keeps_diagonal = not change.operator
         if change.large:
             symmetric = self.transport.symmetric and change.symmetric
             self.system.choose_solver(self.transport.matrix, self.theta, symmetric)
 
-    def rates(self, increment: Array, solution: Array) -> dict[str, float]:
-        """This rank's share of each term's integral, for the step's final increment and u.
+    def rates(self, increment: Array, state: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, for the final increment and the solved state.
 
         The uptakes are those of the storage and the memory; the gains are positive inward.
         """
-        rates, state = dict(NO_AMOUNTS), solution if self.theta == 1 else self.state(increment)
+        rates = dict(NO_AMOUNTS)
+        self.moments = [Moment(self.t, self.transport, state, self.system.reactions)]
         for operator in self._operators:
             rates |= operator.rates(state)
         rates["boundary"] += self._dirichlet_flux

@@ -20,12 +20,10 @@ class Change(NamedTuple):
     """How the matrix differs from the last one.
 
     Attributes:
-        operator: A has changed, and not only the mass coefficient.
-        large: Since the last large change, that or the size of A has drifted.
+        large: Since the last large change, the mass coefficient or the size of A has drifted.
         symmetric: The mass term is symmetric.
     """
 
-    operator: bool
     large: bool
     symmetric: bool
 
@@ -77,7 +75,7 @@ class MatrixWatch:
         self._layout, self._theta, self.lag = layout, theta, 0.0
         if large:
             self._settled, self._settled_operator = self._written, (size, skew)
-        return Change(operator, large, not skew)
+        return Change(large, not skew)
 
     def _distance(self, terms: list[PointwiseTerms], coefficients: list[Values]) -> float:
         distance = 0.0

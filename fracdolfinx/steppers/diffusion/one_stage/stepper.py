@@ -14,6 +14,7 @@ from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.scheme import OneStage
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
+from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.nonlinear import hold_at_zero
 from fracdolfinx.steppers.diffusion.one_stage.equation import Extra, StepEquation
 from fracdolfinx.steppers.diffusion.one_stage.predictor import Predictor
@@ -75,12 +76,16 @@ class OneStageStepper(DiffusionStepper):
         self.memory.begin(step, offset, from_slope=opening is not None)
         for operator in self._operators:
             operator.update(t)
-        terms = [PointwiseTerms(evaluation, self.memory, t) for evaluation in problem.layout.at(t)]
+        layout = problem.layout.at(t)
+        terms = [PointwiseTerms(evaluation, self.memory, t) for evaluation in layout]
 
         # A guess could carry u to where a nonlinear term is not defined.
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
         with together(self.space.comm):
             problem.transport.set_fixed(step.t, guess, less=self._start)
+        self.bounds.begin()
+        self.bounds.see_data(layout)
+        self.bounds.see_values()
         self._step, self.increment = step, problem.transport.agree(guess)
         self.equation.begin(step, t, 1 - offset, self._start, terms, opening)
         try:
@@ -93,6 +98,7 @@ class OneStageStepper(DiffusionStepper):
                             term.nonlinear.require_no_pole()
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
+        self._changes = self._limit(self._start, self.increment[None])
 
     def _correct(self, scale: float) -> None:
         """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
@@ -154,7 +160,11 @@ class OneStageStepper(DiffusionStepper):
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
-        width, rates = self._step.width, self.equation.rates(self.increment, self._values)
+        width, solved, equation = self._step.width, self.increment, self.equation
+        if self._changes is not None:
+            solved = solved - self._changes[0]
+        plain = solved is self.increment and equation.theta == 1
+        rates = equation.rates(self.increment, self._values if plain else equation.state(solved))
         if self._ellam:
             carried_in = self._ellam.mass(self._start - self.previous)
             self.totals["storage"] += carried_in
@@ -162,6 +172,12 @@ class OneStageStepper(DiffusionStepper):
         self.memory.accept(self.increment)
         self._predictor.accept(width, self.increment, self._size)
         self._keep(width, rates, self._trial_norm)
+
+    def _gauged(self) -> list[Moment]:
+        """At the level, even where the equation held before it."""
+        if self.equation.theta != 1:
+            self.problem.transport.update(self._step.t)
+        return [self.equation.moments[0]._replace(t=self._step.t, state=self._values)]
 
 
 def _allowed_lag(allowed_error: float, last_correction: float) -> float:

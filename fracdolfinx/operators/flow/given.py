@@ -1,0 +1,131 @@
+"""Checking a velocity that the user supplies, and repairing one that only just fails."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fracdolfinx.coefficients.quantities import Samples
+from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.errors import describe_point
+from fracdolfinx.core.parallel import any_rank, greatest, together
+from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.operators.boundaries import facet_rule
+from fracdolfinx.operators.flow.water import Gradients, Water, shares_of_nodes, solve_heads
+
+# A node's defect counts from this share of the water that passes it, or of this share of the most.
+_DEFECT, _STAGNANT = 1e-4, 1e-6
+# Defects are noise if so many sweeps of averaging leave this share of them.
+_SWEEPS, _CANCELLED = 6, 0.35
+# A formula's noise comes from a singularity, and so shows at this share of the nodes at most.
+_FEW = 0.25
+# Of the water that crosses the boundary, what may appear or vanish inside without a warning.
+_TOLERATED = 0.01
+
+
+class GivenVelocity:
+    """Compares −(v, ∇φ_i) with what the boundary and the wells bring to each node. Collective.
+
+    A velocity from computed heads, or a singular one, fails by defects that cancel among
+    neighbours. It is projected onto the discretely solenoidal fields, and its weak fluxes replace
+    v·n. A velocity that really diverges is left as it is, since ∇·(v u) means what it says.
+
+    Args:
+        space, domain: Of the run.
+        samples: The velocity at the quadrature points.
+        is_water: The model has an inflow or a well, so a divergence is probably not meant.
+
+    Attributes:
+        diverges: The last velocity did, so that u may leave the range of its data.
+        repaired: Some velocity has been.
+    """
+
+    def __init__(self, space: Space, domain: Domain, samples: Samples, is_water: bool) -> None:
+        self._space, self._samples, self._warns = space, samples, is_water
+        self._warns |= samples.quantity.field.discontinuous and space.dim > 1
+        self.gradients = Gradients(space)
+        self._rule, self._normals = facet_rule(space, domain.exterior, [])
+        # Unchecked, since a velocity need not be finite where the run has no use for it.
+        self._on_boundary = samples.quantity.field.bind(self._rule.points)
+        touched = space.accumulate(self._rule.unknowns, self._rule.local(np.ones(1), absolute=True))
+        self._outer = space.exchange.sum(touched) > 0
+        self.diverges = self.repaired = False
+
+    def solve(self, t: float, pumped: Array, wells: Mask) -> Water:
+        """For the present samples, given this rank's share of what wells take, and their nodes."""
+        space, velocity, outer = self._space, self._samples.full(), self._outer
+        with together(space.comm), np.errstate(all="ignore"):
+            outward = np.nan_to_num(
+                (self._on_boundary(t) * self._normals).sum(axis=0), posinf=0, neginf=0
+            )
+        supply, passing = self.gradients.supply(velocity)
+        crossing = space.accumulate(self._rule.unknowns, self._rule.local(outward))
+        defect, passing = (
+            space.exchange.sum(supply + crossing + pumped),
+            space.exchange.sum(passing),
+        )
+        scale = passing + _STAGNANT * greatest(space.comm, passing.max(initial=0))
+        faulty = np.abs(defect) > _DEFECT * scale
+        self.diverges = any_rank(space.comm, faulty.any())
+        if not self.diverges:
+            return Water(velocity)
+        if self._is_noise(defect * ~outer, faulty & ~outer):
+            self.diverges, self.repaired = False, True
+            return self._projected(velocity, supply + pumped, pumped, np.abs(outward))
+        if self._warns:
+            self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), crossing)
+        return Water(velocity)
+
+    def _total(self, values: Array | Mask) -> float:
+        return self._space.comm.allreduce(float(np.abs(values[: self._space.owned]).sum()))
+
+    def _spread(self, amounts: Array, sweeps: int) -> Array:
+        """Amounts at the nodes, after each has shared its own among its neighbours so often."""
+        space, links = self._space, np.abs(self._space.mass)
+        whole = space.exchange.sum(space.pattern.multiply(links, np.ones(space.size)))
+        for _ in range(sweeps):
+            amounts = space.exchange.sum(space.pattern.multiply(links, amounts / whole))
+        return amounts
+
+    def _is_noise(self, inside: Array, faulty: Mask) -> bool:
+        count, inner = self._total(faulty), self._total(~self._outer)
+        rough = self._samples.quantity.field.discontinuous
+        if not count:
+            # Only the walls leak. With few nodes inside, that may be all that a divergence shows.
+            return inner > _SWEEPS or (rough and inner > 0)
+        cancels = self._total(self._spread(inside, _SWEEPS)) < _CANCELLED * self._total(inside)
+        return cancels and (rough or count < _FEW * inner)
+
+    def _projected(self, velocity: Array, defect: Array, pumped: Array, crossing: Array) -> Water:
+        """v − |v| ∇p, with p = 0 on the boundary. The factor spares the slow layers."""
+        space, rule = self._space, self._rule
+        speed = np.sqrt((velocity**2).sum(axis=0))
+        least = _STAGNANT * greatest(space.comm, speed.max(initial=0))
+        matrix = space.matrix(_weighted_laplacian, {"density": speed + least})
+        potential = solve_heads(space, matrix, -defect, self._outer, np.zeros(space.size))
+        velocity = velocity - (speed + least) * self.gradients.of(potential)
+        supply = self.gradients.supply(velocity)[0]
+        (shares,) = shares_of_nodes(space, [rule], [crossing + least])
+        return Water(velocity, supply, shares * space.exchange.sum(supply + pumped)[rule.unknowns])
+
+    def _warn(self, t: float, defect: Array, crossing: Array) -> None:
+        space = self._space
+        share = self._total(defect) / (self._total(space.exchange.sum(crossing)) / 2 + 1e-300)
+        if share <= _TOLERATED:
+            return
+        self._warns, worst = False, np.argsort(np.abs(defect))[-1:]
+        found = [(abs(defect[i]), space.nodes.x[: space.dim, i].tolist()) for i in worst]
+        place = describe_point(max(space.comm.allreduce(found))[1])
+        warnings.warn(
+            f"the velocity has a divergence, greatest near {place} at t = {t:g}: water appears or "
+            "vanishes inside the domain, and dilutes or concentrates u. Unless that is meant, let "
+            "[flow] compute the velocity",
+            stacklevel=2,
+        )
+
+
+def _weighted_laplacian(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    return c["density"] * ufl.inner(ufl.grad(u), ufl.grad(v))

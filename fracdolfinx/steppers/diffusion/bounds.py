@@ -1,0 +1,139 @@
+"""The range that the maximum principle allows u, and the range that it has had."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracdolfinx.coefficients.quantities import extremes
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.parallel import global_range
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.fem.evaluation import EvaluationPoints
+from fracdolfinx.operators.edges import unbounded
+from fracdolfinx.steppers.diffusion.discretisation import Discretisation
+
+Range = tuple[float, float]
+_ANY = (-math.inf, math.inf)
+# u may leave its range by this share of it; and further for less than this share of the run, as it
+# does in the first instants after any jump.
+_TOLERATED, _BRIEF = 0.05, 0.01
+
+
+class Bounds:
+    """u lies between the initial, boundary and injected values that the run has met so far.
+
+    Decay adds 0 to these. A source, a flux or growth removes the bound on its side, and an
+    equation of second order has none. Every method but the two that `see` is collective.
+
+    Attributes:
+        allowed: Up to the last accepted step.
+    """
+
+    def __init__(self, problem: Discretisation, initial: Array) -> None:
+        self._problem, self._comm, self._owned = problem, problem.space.comm, problem.space.owned
+        self._reached = low, high = extremes(initial[: self._owned])
+        self._outside = self._last = 0.0
+        drains = problem.matrix_free or any(term.weighs_initial for term in problem.plan.terms)
+        self._low, self._high = (min(low, 0.0), max(high, 0.0)) if drains else (low, high)
+        self._magnified, self.allowed = False, (math.inf, -math.inf)
+        if problem.steady_source is not None:
+            self._see(unbounded(extremes(np.ravel(problem.steady_source))))
+        source = problem.quantities["source"].field
+        # ELLAM projects, and has no conditions of its own to tell a velocity's divergence by.
+        if source.nonlinear or problem.plan.second_order or problem.method.advection == "ellam":
+            self._see(_ANY)
+        reaction = problem.quantities.get("reaction")
+        self._nonlinear = reaction is not None and reaction.field.nonlinear
+        self.allowed = self.trial()
+
+    def begin(self) -> None:
+        """Forget the data of an attempt that was not accepted."""
+        (self._low, self._high), self._magnified = self.allowed, False
+
+    def _see(self, values: Range) -> None:
+        self._low, self._high = min(self._low, values[0]), max(self._high, values[1])
+
+    def see_data(self, layout: Sequence[EvaluationPoints]) -> None:
+        """Take in the source and the transport's data, as they have just been evaluated."""
+        if self.allowed == _ANY:
+            return
+        transport = self._problem.transport
+        self._see(transport.data_range)
+        for evaluation in layout:
+            if "source" in evaluation.samples:
+                self._see(unbounded(evaluation.samples["source"].range))
+        self._magnified |= transport.magnifies or self._nonlinear
+        if transport.shrinks or self._nonlinear:
+            self._see((0.0, 0.0))
+
+    def see_values(self) -> None:
+        """Likewise the Dirichlet values."""
+        for samples in self._problem.transport.edges.values.samples if self.allowed != _ANY else ():
+            self._see(samples.range)
+
+    def trial(self) -> Range:
+        """What the step being tried is allowed."""
+        if self.allowed == _ANY:
+            return _ANY
+        low, high = global_range(self._comm, (self._low, self._high))
+        if self._magnified:
+            return -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
+        return low, high
+
+    def accept(self, values: Array, width: float) -> None:
+        """End a step with these values of u."""
+        now = _extremes(values, self._owned)
+        self._reached = (min(self._reached[0], now[0]), max(self._reached[1], now[1]))
+        self.allowed, self._last = self.trial(), 0.0
+        if self.allowed == _ANY:
+            return
+        (low, high), (least, greatest) = self.allowed, global_range(self._comm, now)
+        if (beyond := max(low - least, greatest - high)) <= 0:
+            return
+        span = high - low
+        if math.isinf(span):
+            span = float(np.ptp(global_range(self._comm, self._reached)))
+        # Data that all but agree have no range to speak of, so their size counts a little too.
+        size = max((abs(end) for end in (low, high) if math.isfinite(end)), default=0.0)
+        if (share := beyond / max(span, 1e-3 * size, 1e-300)) > _TOLERATED:
+            self._last = share
+            self._outside += width
+
+    @property
+    def reached(self) -> Range:
+        """The least and the greatest nodal value at any level."""
+        return global_range(self._comm, self._reached)
+
+    def warn_if_left(self) -> None:
+        """At the end of the run."""
+        if not (self._last or self._outside >= _BRIEF * self._problem.grid.elapsed[-1]):
+            return
+        (low, high), (least, greatest) = self.allowed, self.reached
+        warnings.warn(
+            f"u leaves the range that its data allow, [{low:.4g}, {high:.4g}], and reaches "
+            f"[{least:.4g}, {greatest:.4g}]: the mesh or the steps do not resolve a front. Refine "
+            "them, or set method.advection to 'bounded'",
+            stacklevel=2,
+        )
+
+    def snapshot(self) -> Snapshot:
+        """The state between two steps."""
+        numbers = [*self.allowed, *self.reached, self._outside, self._last]
+        return {"bounds": np.array(numbers)}
+
+    def restore(self, snapshot: Snapshot, values: Array) -> None:
+        """Continue from a snapshot. One of release 0.1.0 does not say what data there have been."""
+        numbers = snapshot.get("bounds", [*_ANY, *extremes(values[: self._owned]), 0, 0])
+        low, high, least, greatest, self._outside, self._last = map(float, numbers)
+        self.allowed, self._reached = (low, high), (least, greatest)
+
+
+@compiled
+def _extremes(values: Array, count: int) -> Range:
+    least, greatest = math.inf, -math.inf
+    for i in range(count):
+        least, greatest = min(least, values[i]), max(greatest, values[i])
+    return least, greatest
