@@ -228,6 +228,8 @@ class Transport(Operator):
         given = {role: inputs[role] for role in ("velocity", "diffusivity")}
         full = [np.broadcast_to(a, (*a.shape[:-1], count)) for a in given.values()]
         upwinding = supg.parameter(full[0], full[1], always=self._advection == "supg")
+        if self.water is not None and self.water.supply is not None:
+            upwinding *= supg.caution(full[0])
         if not any_rank(self._space.comm, upwinding.any()):
             return
         self.test_inputs = {"velocity": inputs["velocity"], "upwinding": upwinding.view(PerCell)}

@@ -24,12 +24,7 @@ class Upwinding:
         alone. With `always`, ξ = coth Pe − 1/Pe.
         """
         flow, spread = self._cell_mean(velocity), self._cell_mean(diffusivity)
-        along = np.einsum("cji,ic->cj", self._inverse.mean(axis=1), flow)
-        if self._space.mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron):
-            crossings = (np.abs(along).sum(axis=1) + np.abs(along.sum(axis=1))) / 2
-        else:
-            crossings = np.abs(along).max(axis=1)
-        crossings *= self._space.degree
+        crossings = self._crossings(np.einsum("cji,ic->cj", self._inverse.mean(axis=1), flow))
         square = (flow**2).sum(axis=0)
         with np.errstate(all="ignore"):
             if spread.ndim == 3:
@@ -37,6 +32,27 @@ class Upwinding:
             peclet = square / (2 * crossings * spread)
             share = 1 / np.tanh(peclet) - 1 / peclet if always else 1 - 1 / peclet
             return np.where((peclet > 1e-4) & (share > 1e-12), share / (2 * crossings), 0.0)
+
+    def caution(self, velocity: Array) -> Array:
+        """A factor on δ for a rough flow, in which the whole of it lets some modes grow.
+
+        It is 2/√15, which gives the least phase error in 1D, times the square of the rate at which
+        the mean flow crosses the cell over the greatest at any point.
+        """
+        flow = velocity.reshape(
+            len(velocity), len(self._inverse), len(self._space.rule[1])
+        ).transpose(1, 2, 0)
+        along = (self._inverse @ flow[..., None])[..., 0]
+        mean, greatest = self._crossings(along.mean(axis=1)), self._crossings(along).max(axis=1)
+        return 2 / np.sqrt(15) * (mean / (greatest + 1e-300)) ** 2
+
+    def _crossings(self, along: Array) -> Array:
+        """The node spacings crossed per time, from the velocity in reference coordinates."""
+        if self._space.mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron):
+            crossings = (np.abs(along).sum(axis=-1) + np.abs(along.sum(axis=-1))) / 2
+        else:
+            crossings = np.abs(along).max(axis=-1)
+        return crossings * self._space.degree
 
     def divergence(self, values: Array) -> Array:
         """∇· of the cellwise polynomial through the values; for a scalar, its gradient."""

@@ -42,6 +42,8 @@ class MemoryPlan:
         scheme, engine = self.scheme, ENGINES[self.engine]
         for kernel in self.kernels:
             kernel.require_start(self.grid.start)
+            if isinstance(kernel, Exponential):
+                require_support(scheme, Feature.ANY_ORDERS, "exchange")
             if kernel.is_stretched:
                 what, otherwise = "the printed Hadamard weights", "l1_weights 'logarithmic'"
                 require_support(scheme, Feature.L1_FORMULAS, what, otherwise)

@@ -20,7 +20,7 @@ class Feature(Enum):
 
     ADAPTIVE_STEPS = auto()
     FORMS = auto()
-    # Several terms, and orders that are distributed or vary in space.
+    # Several terms, exchange, and orders that are distributed or vary in space.
     ANY_ORDERS = auto()
     # ELLAM, `fdac` and the printed Hadamard weights are all derived for backward Euler and L1.
     L1_FORMULAS = auto()

@@ -106,7 +106,7 @@ def test_a_screen_draws_by_conductivity():
         boundary={"all": fd.Inflow("z < 0.5")},
     )
     probes = {"p": fd.Probe(well="p"), "at": fd.Probe(at=[0.5] * 3, measure="flux-concentration")}
-    result = fd.solve(model, TimeGrid.uniform(100, 10), probes=probes, advection="supg")
+    result = fd.solve(model, TimeGrid.uniform(100, 10), probes=probes)
     assert result.probes["p"][-1] == pytest.approx(0.75, abs=5e-3)
     np.testing.assert_array_equal(result.probes["p"], result.probes["at"])
 
@@ -194,7 +194,7 @@ def test_a_plume_spreads_by_its_dispersivities(dim):
 
 
 @pytest.mark.parametrize("walls", [{}, {"all": fd.Inflow(1)}])
-@pytest.mark.parametrize("advection", ["auto", "galerkin"])
+@pytest.mark.parametrize("advection", ["supg", "galerkin"])
 def test_a_velocity_from_computed_heads_is_repaired(advection, walls):
     domain = fd.make_mesh("square", [20, 10], bounds=[(0, 400), (0, 10)])
     K = patchy(domain, 5)

@@ -51,11 +51,11 @@ def test_two_zones_beside_a_power_law(scheme, history, steps, error, start):
     assert found == pytest.approx(float(invertlaplace(transform, 2)), abs=error)
 
 
-@pytest.mark.parametrize("scheme", ["l1", "l2-1sigma", "l2", "radau"])
+@pytest.mark.parametrize("scheme", ["l1", "l2", "radau"])
 def test_a_fast_empty_zone_takes_its_share_within_any_step(scheme):
     term = fd.Exchange(3, 1e9, start="empty")
     form = scalar_form(lambda u: fd.Dt(u) + fd.Dt(u, term))
-    for problem in [ode(memory=term, initial=1), form][: 1 + (scheme != "l2-1sigma")]:
+    for problem in (ode(memory=term, initial=1), form):
         assert curve(problem, TimeGrid.uniform(1, 5), scheme=scheme)[-1] == pytest.approx(0.25)
 
 
