@@ -156,6 +156,7 @@ class Probes:
 
     Attributes:
         measured, columns: The probes that need more than u, and their places, which stay 0 here.
+        read_u: Whether each reads a value of u, and not a flux or a head.
     """
 
     def __init__(self, V: fem.FunctionSpace, places: Mapping[str, Place]) -> None:
@@ -165,6 +166,9 @@ class Probes:
         self.measured = {name: p for name, p in given.items() if isinstance(p, Probe)}
         is_point = np.array([name not in self.measured for name in given], dtype=bool)
         self.columns, dim = np.flatnonzero(~is_point), V.mesh.topology.dim
+        self.read_u = np.array(
+            [getattr(p, "measure", "") not in ("flux", "head") for p in given.values()]
+        )
         labelled = {f"probe {k!r}": place for k, place in given.items() if k not in self.measured}
         cells, reference = np.full(len(given), -1, np.int32), np.zeros((len(given), dim))
         cells[is_point], reference[is_point] = locate(V.mesh, labelled)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.parallel import greatest
 from fracdolfinx.fem.probes import locate
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points
@@ -30,6 +31,8 @@ from fracdolfinx.operators.flow.water import Water
 from fracdolfinx.operators.inlets import InletWatch
 
 _NONE = (math.inf, -math.inf)
+# A well on a node gives the others of its cell no more than this share.
+_ROUNDING = 1e-6
 
 
 class Crossings(NamedTuple):
@@ -199,6 +202,14 @@ class Edges:
             well.rule.add_vector(well.samples["loss"].values, pumped)
             near[well.rule.unknowns] = 1.0
         return pumped, self._space.exchange.sum(near) > 0
+
+    def sinks(self) -> NDArray[np.bool_]:
+        """The nodes from which wells take water now."""
+        taken = self.pumping()[0]
+        for source in (source for source in self.sources if source.kind == "wells"):
+            taken += self._space.accumulate(source.unknowns, source.gain_and_loss()[1])
+        taken = self._space.exchange.sum(taken)
+        return taken > _ROUNDING * greatest(self._space.comm, taken.max(initial=0))
 
     def data_range(self) -> tuple[float, float]:
         """Towards which values they draw u, on this rank. The Dirichlet values are not included."""

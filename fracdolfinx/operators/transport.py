@@ -25,6 +25,8 @@ from fracdolfinx.operators.upwinding import Upwinding
 
 # The key under which a `SetupCache` keeps the matrix for K = 1, which no parameter changes.
 UNIT_STIFFNESS = "unit stiffness"
+# Of cells around a pumping well, that take first-order upwinding.
+_RINGS = 2
 
 
 def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
@@ -215,12 +217,28 @@ class Transport(Operator):
             inputs.pop("div_velocity", None)
             self._interior_matrix = space.matrix(skew_form, inputs | self.test_inputs)
             add_diagonal(space, water.supply / 2, self._interior_matrix)
+            self._mix_at_sinks(water)
         else:
             self._interior_matrix = self._interior_values(inputs | self.test_inputs)
         self._interior_losses = {}
         if "reaction" in inputs:
             self.growth = max(0.0, *space.comm.allgather(-self._interior["reaction"].range[0]))
             self._interior_losses["reaction"] = space.vector(load, {"density": inputs["reaction"]})
+
+    def _mix_at_sinks(self, water: Water) -> None:
+        """Streamlines of every concentration meet at a pumping well, which no mesh resolves."""
+        space, mover, near = self._space, self.flow or self.given, self.edges.sinks()
+        if self._upwinding is None or mover is None or not any_rank(space.comm, near.any()):
+            return
+        for _ in range(_RINGS):
+            cells = space.cells[near[space.unknowns].any(axis=1)]
+            near = (
+                space.exchange.sum(
+                    space.accumulate(space.unknowns[cells], np.ones(cells.size * space.element.dim))
+                )
+                > 0
+            )
+        mover.gradients.add_mixing(water.velocity, cells, self._interior_matrix)
 
     def _stabilise(self, supg: Upwinding, inputs: dict[str, Array]) -> None:
         """Set the test function, and add what the strong form needs to the inputs."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.snapshots import Snapshot
 from fracdolfinx.schemes.collocation import polynomial_at
 
@@ -27,6 +27,14 @@ class Record:
         self._shape, self._width = shape, int(np.prod(shape))
         self._polynomial, self._stages = polynomial_at(tuple(nodes)), len(nodes)
         self.times, self._readings, self.errors, self._inner = (array("d") for _ in GROWING)
+        self._limits: list[Array] = []
+
+    def limit(self, columns: Mask, bounds: tuple[float, float]) -> None:
+        """Between levels, keep these readings within the bounds, or else within their step's."""
+        self._limits = [
+            np.where(columns, end, side)
+            for end, side in zip(bounds, (-np.inf, np.inf), strict=True)
+        ]
 
     def add(self, t: float, readings: Sequence[Array], error: float | None) -> None:
         """Take a level, with any readings at the start and the stages of its step, then its own."""
@@ -61,6 +69,12 @@ class Record:
         values = starts[step] + np.einsum(
             "ts,tsp->tp", self._polynomial.at(shares), increments[step]
         )
+        if self._limits:
+            known = np.hstack([starts[step, None], starts[step, None] + increments[step]])
+            low, high = self._limits
+            values = values.clip(
+                np.minimum(low, known.min(axis=1)), np.maximum(high, known.max(axis=1))
+            )
         level = step + (wanted == times[step + 1])
         on_level = wanted == times[level]
         values[on_level] = self.rows(first)[1].reshape(len(times), self._width)[level[on_level]]

@@ -190,17 +190,37 @@ class Run:
         self._record(0, self.controller.grid.start)
 
     def _record(self, step: int, t: float) -> None:
-        u, readings = self.stepper.u, []
-        self.state = State(step, t, u)
+        u, readings = self._show(step, t), []
         if self.probes.names:
-            for increment in (0.0, *self.stepper.increments[:-1]) if step and self.is_dense else ():
-                self._scratch.x.array[:] = u.x.array + (increment - self.stepper.increments[-1])
+            increments = self.increments() if step and self.is_dense else np.empty((0, 0))
+            for increment in (0.0, *increments[:-1]) if len(increments) else ():
+                self._scratch.x.array[:] = u.x.array + (increment - increments[-1])
                 readings.append(self.probes(self._scratch))
             readings.append(self.probes(u))
+            if self.stepper.limits:
+                readings = [row.clip(*self.stepper.limits) for row in readings]
         if self.probes.measured:
             for row, measured in zip(readings, self._measured(step), strict=True):
                 row[self.probes.columns] = measured
         self.record.add(t, readings, self.stepper.error(t))
+
+    def _show(self, step: int, t: float) -> fem.Function:
+        u = self.stepper.u
+        self._increments: Array | None = None
+        if limits := self.stepper.limits:
+            u, self._limited.x.array[:] = self._limited, self.stepper.limited(u.x.array)
+            self.record.limit(self.probes.read_u, limits)
+        self.state = State(step, t, u)
+        return u
+
+    def increments(self) -> Array:
+        """If the run `is_dense`, what `state.u` has gained up to each stage of the last step."""
+        stepper = self.stepper
+        if stepper.limits and self._increments is None:
+            start = stepper.u.x.array - stepper.increments[-1]
+            first, *rows = (stepper.limited(start + row) for row in (0.0, *stepper.increments[:-1]))
+            self._increments = np.array([*rows, self.state.u.x.array]) - first
+        return stepper.increments if self._increments is None else self._increments
 
     def _measured(self, step: int) -> Array:
         """The readings of the probes with a measure. A flux is known only at the stages."""
@@ -211,23 +231,28 @@ class Run:
         return np.vstack([start, stepper.readings])
 
     def within_step(self, t: float) -> State:
-        """u at a time in the step just taken, if the run `is_dense`. Not collective."""
+        """u at a time in the step just taken, if the run `is_dense`."""
         before, end = self.record.times[-2:]
         weights = polynomial_at(self.stepper.scheme.nodes).from_end(
             np.array([(t - before) / (end - before)])
         )
-        self._scratch.x.array[:] = self.stepper.u.x.array + weights[0] @ self.stepper.increments
+        values = self.stepper.u.x.array + weights[0] @ self.stepper.increments
+        self._scratch.x.array[:] = self.stepper.limited(values)
         return State(self.state.step, t, self._scratch)
 
     @cached_property
     def _scratch(self) -> fem.Function:
         return fem.Function(self.stepper.u.function_space, name=self.stepper.u.name)
 
+    @cached_property
+    def _limited(self) -> fem.Function:
+        return fem.Function(self.stepper.u.function_space, name=self.stepper.u.name)
+
     def result(self) -> Result:
         """The run so far."""
         times, readings = self.record.rows()
         return Result(
-            u=self.stepper.u,
+            u=self.state.u,
             times=times,
             probes={name: readings[:, i] for i, name in enumerate(self.probes.names)},
             errors=np.array(self.record.errors) if self.record.errors else None,
@@ -261,4 +286,4 @@ class Run:
         self.stepper.restore(section("stepper", snapshot))
         self.record.restore(snapshot)
         self._seconds["stepping"] = float(snapshot["stepping"])
-        self.state = State(len(self.record.times) - 1, self.record.times[-1], self.stepper.u)
+        self._show(len(self.record.times) - 1, self.record.times[-1])

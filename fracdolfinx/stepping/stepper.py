@@ -39,6 +39,13 @@ class Stepper(Protocol):
     def accept(self) -> None:
         """Make the last attempt part of the past."""
 
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The bounds within which u is shown at the last level, if it is limited."""
+
+    def limited(self, values: Array) -> Array:
+        """Values of u from the last step, as users are shown them."""
+
     def growth_share(self) -> float:
         """Just after `accept`: how fast a disturbance grows, over the step's mass coefficient.
 

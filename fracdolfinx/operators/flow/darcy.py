@@ -11,7 +11,7 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
-from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.boundaries import (
     Dirichlet,
@@ -34,6 +34,8 @@ from fracdolfinx.operators.flow.water import (
 
 # Of all the water that enters: what may be missing without a head, and after the solve.
 _UNBALANCED, _UNSOLVED = 1e-6, 1e-4
+# Of the greatest speed.
+_STAGNANT = 1e-12
 
 
 class FlowField(NamedTuple):
@@ -59,6 +61,7 @@ class _Opening(NamedTuple):
     """A boundary with its quadrature, its places among the exterior facets, and its data."""
 
     rule: PointRule
+    normals: Array
     slots: np.ndarray
     samples: dict[str, Samples]
 
@@ -79,7 +82,7 @@ class DarcyFlow:
         self._conductivity = Samples(conductivity, space.points(space.rule[0]))
         self._heads = DirichletValues(space)
         self._openings: list[_Opening] = []
-        fixed: list[_Opening] = []
+        self._fixed: list[_Opening] = []
         for label, condition, facets in assign_facets(scope.domain, flow.boundary, inner=False)[
             :-1
         ]:
@@ -89,14 +92,14 @@ class DarcyFlow:
             elif not isinstance(condition, Dirichlet):
                 given = dict(zip(("conductance", "head"), vars(condition).values(), strict=True))
             quantities = {role: _quantity(scope, role, label, v) for role, v in given.items()}
-            rule = facet_rule(space, facets, [q.field for q in quantities.values()])[0]
+            rule, normals = facet_rule(space, facets, [q.field for q in quantities.values()])
             samples = {role: Samples(q, rule.points) for role, q in quantities.items()}
-            opening = _Opening(rule, np.searchsorted(self._domain.exterior, rule.facets), samples)
+            opening = _Opening(
+                rule, normals, np.searchsorted(self._domain.exterior, rule.facets), samples
+            )
             if isinstance(condition, Dirichlet):
                 self._heads.add(facets, _quantity(scope, "head", label, condition.value))
-            (self._openings if given else fixed).append(opening)
-        shares = shares_of_nodes(space, [o.rule for o in fixed], [np.ones(1)] * len(fixed))
-        self._fixed = list(zip(fixed, shares, strict=True))
+            (self._openings if given else self._fixed).append(opening)
         self.sources = make_sources(space, scope, flow)
         self._screens = [s for s in self.sources if isinstance(s, WellSource) and len(s.ends) > 1]
         self.samples = [self._conductivity, *self._heads.samples]
@@ -118,7 +121,7 @@ class DarcyFlow:
             well.share_out(space)
         for source in self.sources:
             load += space.accumulate(source.unknowns, source.at_nodes(source.rate.values))
-        for rule, _, samples in self._openings:
+        for rule, _, _, samples in self._openings:
             rule.add_vector(_entering(samples, datum), load)
             if "conductance" in samples:
                 rule.add_matrix(samples["conductance"].values, matrix)
@@ -135,20 +138,28 @@ class DarcyFlow:
             raise self._unsolved(t, str(error)) from None
         lack = space.exchange.sum(space.pattern.multiply(matrix, heads) - load)
         entering = np.zeros((len(self._domain.exterior), space.element.dim))
-        for (rule, slots, _), shares in self._fixed:
+        velocity = darcy_velocity(conductivity.full(), self.gradients.of(heads))
+        for (rule, _, slots, _), shares in zip(self._fixed, self._shares(velocity), strict=True):
             entering[slots] = shares * lack[rule.unknowns]
-        for rule, slots, samples in self._openings:
+        for rule, _, slots, samples in self._openings:
             entering[slots] = rule.local(_entering(samples, datum + rule.values_of(heads)))
         sizes = [lack[: space.owned] * ~fixed[: space.owned], entering, load]
         left, *passing = space.comm.allreduce(np.array([np.abs(size).sum() for size in sizes]))
         if left > _UNSOLVED * sum(passing):
             raise self._unsolved(t, f"{left / sum(passing):.2g} of the water is unaccounted for")
-        velocity = darcy_velocity(conductivity.full(), self.gradients.of(heads))
         supply = space.pattern.multiply(stiffness, heads)
         if floats:
             datum = -space.integral(heads) / space.integral(np.ones(space.size))
         sources = [(s.at_nodes(1.0), s.at_nodes(s.rate.values).sum()) for s in self.sources]
         return Water(velocity, supply, entering, heads + datum, sources)
+
+    def _shares(self, velocity: Array) -> list[Array]:
+        """The facets with a head share the flux of a node by the velocity behind them."""
+        means = self.cell_means(velocity).T
+        least = _STAGNANT * greatest(self._space.comm, np.abs(means).max(initial=0)) or 1.0
+        crossing = [(means[:, o.rule.points.cell_of] * o.normals).sum(axis=0) for o in self._fixed]
+        rules = [opening.rule for opening in self._fixed]
+        return shares_of_nodes(self._space, rules, [np.abs(part) + least for part in crossing])
 
     @property
     def _first(self) -> int:

@@ -20,6 +20,8 @@ _ANY = (-math.inf, math.inf)
 # u may leave its range by this share of it; and further for less than this share of the run, as it
 # does in the first instants after any jump.
 _TOLERATED, _BRIEF = 0.05, 0.01
+# A limiter that must take off this share does not mend a front, but hides that it is lost.
+_CORRECTABLE = 1.0
 
 
 class Bounds:
@@ -47,7 +49,7 @@ class Bounds:
             self._see(_ANY)
         reaction = problem.quantities.get("reaction")
         self._nonlinear = reaction is not None and reaction.field.nonlinear
-        self.allowed = self.trial()
+        self.allowed, self._is_limited = self._trial(), problem.is_bounded
 
     def begin(self) -> None:
         """Forget the data of an attempt that was not accepted."""
@@ -74,8 +76,7 @@ class Bounds:
         for samples in self._problem.transport.edges.values.samples if self.allowed != _ANY else ():
             self._see(samples.range)
 
-    def trial(self) -> Range:
-        """What the step being tried is allowed."""
+    def _trial(self) -> Range:
         if self.allowed == _ANY:
             return _ANY
         low, high = global_range(self._comm, (self._low, self._high))
@@ -85,12 +86,15 @@ class Bounds:
 
     def accept(self, values: Array, width: float) -> None:
         """End a step with these values of u."""
-        now = _extremes(values, self._owned)
-        self._reached = (min(self._reached[0], now[0]), max(self._reached[1], now[1]))
-        self.allowed, self._last = self.trial(), 0.0
+        least, greatest = now = _extremes(values, self._owned)
+        low, high = self.allowed = self._trial()
+        if self._is_limited:
+            least, greatest = max(least, low), min(greatest, high)
+        self._reached = (min(self._reached[0], least), max(self._reached[1], greatest))
+        self._last = 0.0
         if self.allowed == _ANY:
             return
-        (low, high), (least, greatest) = self.allowed, global_range(self._comm, now)
+        least, greatest = global_range(self._comm, now)
         if (beyond := max(low - least, greatest - high)) <= 0:
             return
         span = high - low
@@ -98,7 +102,8 @@ class Bounds:
             span = float(np.ptp(global_range(self._comm, self._reached)))
         # Data that all but agree have no range to speak of, so their size counts a little too.
         size = max((abs(end) for end in (low, high) if math.isfinite(end)), default=0.0)
-        if (share := beyond / max(span, 1e-3 * size, 1e-300)) > _TOLERATED:
+        share = beyond / max(span, 1e-3 * size, 1e-300)
+        if share > (_CORRECTABLE if self._is_limited else _TOLERATED):
             self._last = share
             self._outside += width
 
@@ -112,10 +117,13 @@ class Bounds:
         if not (self._last or self._outside >= _BRIEF * self._problem.grid.elapsed[-1]):
             return
         (low, high), (least, greatest) = self.allowed, self.reached
+        what = f"and reaches [{least:.4g}, {greatest:.4g}]"
+        advice = ", or set method.advection to 'bounded'"
+        if self._is_limited:
+            what, advice = "by more than its width before it is limited", ""
         warnings.warn(
-            f"u leaves the range that its data allow, [{low:.4g}, {high:.4g}], and reaches "
-            f"[{least:.4g}, {greatest:.4g}]: the mesh or the steps do not resolve a front. Refine "
-            "them, or set method.advection to 'bounded'",
+            f"u leaves the range that its data allow, [{low:.4g}, {high:.4g}], {what}: the mesh or "
+            f"the steps do not resolve a front. Refine them{advice}",
             stacklevel=2,
         )
 

@@ -150,6 +150,14 @@ class Discretisation:
         advection = self.method.advection
         return advection == "bounded" or (advection == "auto" and self.model.flow is not None)
 
+    def stored_masses(self, t: float) -> Array:
+        """∫ s φ_i at about time t; or where nothing is stored at all, ∫ φ_i."""
+        t = max(t, self.grid.start + 1e-12 * self.grid.elapsed.item(-1))
+        layout, space = self.layout.evaluate(self.layout.usual, t), self.space
+        masses = np.sum([e.integrals(e.samples["storage"].values) for e in layout], axis=0)
+        stores = any_rank(space.comm, masses.any())
+        return space.exchange.sum(masses if stores else space.node_volumes.copy())
+
     def _require_bounds(self) -> None:
         """Refuse to promise bounds for an equation that has no maximum principle."""
         if self.plan.second_order or self.quantities["source"].field.nonlinear:

@@ -56,10 +56,6 @@ class Equation:
         """c at each kind of point, for the last attempt."""
         raise NotImplementedError
 
-    def capacities(self) -> list[Array]:
-        """For each stage, this rank's share of the derivative of the step's mean uptake by u."""
-        return [np.sum([m.evaluation.integrals(m.capacity) for m in self.masses], axis=0)]
-
     @property
     def iterations(self) -> int:
         """Of the linear solver, so far."""

@@ -51,13 +51,20 @@ class Gauges:
         self._problem, self._space, self._transport = problem, problem.space, problem.transport
         self._gradients: Gradients | None = None
         self._bounds = problem.model.domain.bounds
-        self._gauges = []
+        self._gauges, self._is_flux = [], [probe.measure == "flux" for probe in probes.values()]
         for name, probe in probes.items():
             try:
                 self._gauges.append(self._make(f"probe {name!r}", probe))
             except InputError as error:
                 named = str(error).startswith("probe")
                 raise InputError(str(error) if named else f"probe {name!r}: {error}") from None
+
+    def read_limited(self, moment: Moment, limited: Array, bounds: tuple[float, float]) -> Array:
+        """Where u is limited. What crosses a boundary or a well stays what the balance has."""
+        plain, shown = self.read(moment), self.read(moment._replace(state=limited))
+        crossing = plain.clip(np.minimum(bounds[0], shown), np.maximum(bounds[1], shown))
+        averaged = [gauge.reading is _ratio for gauge in self._gauges]
+        return np.select([self._is_flux, averaged], [plain, crossing], shown)
 
     def read(self, moment: Moment) -> Array:
         """All of them, on every rank."""

@@ -72,7 +72,7 @@ class DiffusionStepper(ABC):
         self._limiter = Limiter(self.space, self.fixed) if problem.is_bounded else None
         self._flow: tuple[Water | None, FlowField | None] = (None, None)
         self._gauges: Gauges | None = None
-        self._changes: Array | None = None
+        self._masses: Array | None = None
         self._uncounted, self._unplaced = 0, 0.0
         self._forget()
 
@@ -88,22 +88,24 @@ class DiffusionStepper(ABC):
     def accept(self) -> None:
         """See `Stepper.accept`."""
 
-    @abstractmethod
     def _gauged(self) -> list[Moment]:
         """The stages of the step just accepted, as probes should see them."""
+        return self.equation.moments
 
-    def _limit(self, start: Array, increments: Array) -> Array | None:
-        """Bring an attempt's stages within the bounds, in place; and return what that has added."""
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """See `Stepper.limits`."""
+        return self.bounds.allowed if self._limiter else None
+
+    def limited(self, values: Array) -> Array:
+        """See `Stepper.limited`."""
         if self._limiter is None:
-            return None
-        found = self._limiter.limit(
-            start + increments, self.equation.capacities, self.bounds.trial()
-        )
-        changes, self._unplaced = found or (None, 0.0)
-        if changes is not None:
-            increments += changes
-            np.add(start, increments[-1], out=self._values)
-        return changes
+            return values
+        if self._masses is None or not self.problem.quantities["storage"].field.steady:
+            self._masses = self.problem.stored_masses(self.memory.time)
+            self.show_time()
+        values, self._unplaced = self._limiter.limit(values, self._masses, self.bounds.allowed)
+        return values
 
     def gauge(self, probes: Mapping[str, Probe]) -> None:
         """Keep `readings` of these probes from now on. The first are of the initial value."""
@@ -118,6 +120,11 @@ class DiffusionStepper(ABC):
         moment = Moment(t, transport, self.previous, lack[self.fixed])
         self.first_readings = self._gauges.read(moment)
         self.show_time()
+
+    def _read(self, gauges: Gauges, moment: Moment) -> Array:
+        if not (limits := self.limits):
+            return gauges.read(moment)
+        return gauges.read_limited(moment, self.limited(moment.state), limits)
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts a step of a fixed grid must be cut."""
@@ -167,11 +174,12 @@ class DiffusionStepper(ABC):
             self.equation.warn_if_outrun()
         for name, rate in rates.items():
             self.totals[name] += width * rate
-        self.totals["time_error"] += width * self._unplaced
         self._ledger.add(self.equation.moments, width)
         self.bounds.accept(self._values, width)
         if self._gauges is not None:
-            self.readings = np.array([self._gauges.read(moment) for moment in self._gauged()])
+            self.readings = np.array(
+                [self._read(self._gauges, moment) for moment in self._gauged()]
+            )
         self.previous, self._norm = self._values.copy(), norm
         self._greatest_norm = max(self._greatest_norm, norm)
         self.show_time()
@@ -202,7 +210,10 @@ class DiffusionStepper(ABC):
     def report(self) -> Mapping[str, Any]:
         """See `Stepper.report`."""
         cells, balance = self.problem.layout.quadrature_cells, self._balance()
-        given = self.problem.transport.given
+        given, shown = self.problem.transport.given, self.limited(self._values)
+        # Only a scheme's overshoot in time can leave the whole domain without room.
+        balance["storage"] -= self._unplaced
+        balance["time_error"] += self._unplaced
         return self._ledger.report(balance["boundary"]) | {
             "range": self.bounds.reached,
             "flow": self.flow_at(self.memory.time),
@@ -211,7 +222,7 @@ class DiffusionStepper(ABC):
             "coefficients": "quadrature" if cells == self.space.cell_count else "nodal",
             "quadrature_cells": cells,
             "iterations": self.equation.iterations - self._uncounted,
-            "integral_final": self.space.integral(self._values),
+            "integral_final": self.space.integral(shown),
             "balance": balance,
         }
 

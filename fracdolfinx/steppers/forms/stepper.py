@@ -55,6 +55,7 @@ class VariationalStepper:
     """
 
     increments: Array
+    limits = None
 
     def __init__(
         self,
@@ -291,6 +292,10 @@ class VariationalStepper:
         else:
             self._memory.accept(self.increments[0])
         self._previous = self._shown.copy()
+
+    def limited(self, values: Array) -> Array:
+        """See `Stepper.limited`. A form has no limiter."""
+        return values
 
     def growth_share(self) -> float:
         """See `Stepper.growth_share`. Of a form it is not known."""

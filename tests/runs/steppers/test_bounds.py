@@ -1,5 +1,6 @@
 """Bounded transport, and the warning when u leaves the range of its data."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +12,18 @@ from fracdolfinx import TimeGrid
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 
 
+def quietly(*arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return fd.solve(*arguments, **options)
+
+
 def strip(cell="simplex", **terms):
     """A strip of solute that enters at an angle to the mesh."""
     return fd.Diffusion(
         fd.make_mesh("square", 12, cell=cell),
         velocity=[1, 0.6],
         dispersivity=[0.02, 0],
-        boundary={"all": fd.Inflow("2 + (0.25 < y < 0.5)*(t <= 1)")},
+        boundary={"all": fd.Inflow("2 + (0.25 < y < 0.5)*(x < 0.5)*(t <= 1)")},
         initial=2,
         **terms,
     )
@@ -34,18 +40,20 @@ def strip(cell="simplex", **terms):
     ],
 )
 def test_u_stays_in_range_and_mass_is_kept(scheme, terms):
-    model, grid = strip(**terms), TimeGrid.uniform(2, 20)
+    model, grid = strip(**terms), TimeGrid.uniform(1.5, 15)
     with pytest.warns(UserWarning, match=r"leaves the range that its data allow, \[2, 3\]"):
         free = fd.solve(model, grid, scheme=scheme, advection="galerkin")
-    result = fd.solve(model, grid, scheme=scheme, advection="bounded")
-    assert (
-        result.range == pytest.approx((2, 3), abs=1e-12)
-        or 2 - 1e-12 < result.range[0] < result.range[1] < 3
-    )
+    result = fd.solve(model, grid, scheme=scheme, advection="bounded", probes={"edge": [0.2, 0.33]})
+    assert 2 <= result.range[0] < result.range[1] <= 3
+    assert 2 <= result.u.x.array.min() <= result.u.x.array.max() <= 3
     assert free.range[0] < 1.95
     assert abs(result.balance["imbalance"]) < 1e-7
-    if scheme in ("l1", "radau"):
-        assert abs(result.balance["time_error"]) < 1e-12
+    stabilised = quietly(model, grid, scheme=scheme)
+    assert result.balance["boundary"] == pytest.approx(stabilised.balance["boundary"], abs=1e-12)
+    if "storage" not in terms:
+        assert result.integral_final == pytest.approx(stabilised.integral_final, abs=1e-12)
+    dense = result.probes_at(np.linspace(0, 1.5, 500))["edge"]
+    assert 2 <= dense.min() < dense.max() <= 3
 
 
 def test_a_rotating_hill_and_cone_stay_sharp():

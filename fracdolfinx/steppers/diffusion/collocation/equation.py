@@ -1,7 +1,6 @@
 """The coupled equations of a step's stages: their residuals, their solve, and their integrals."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -292,31 +291,18 @@ class StageEquation(Equation):
                 if term.nonlinear:
                     term.nonlinear.require_no_pole()
 
-    @property
-    def _shares(self) -> Sequence[float]:
-        last = [0.0] * (len(self._stages) - 1) + [1.0]
-        return last if self.step.jump else self._scheme.shares
-
-    def capacities(self) -> list[Array]:
-        capacities = []
-        for kind in zip(*(stage.terms for stage in self._stages), strict=True):
-            rows: Any = sum(
-                share * term.capacity for share, term in zip(self._shares, kind, strict=True)
-            )
-            capacities.append([kind[0].evaluation.integrals(row) for row in rows])
-        return list(np.sum(capacities, axis=0))
-
-    def rates(self, increments: Array, solved: Array) -> dict[str, float]:
-        """This rank's share of each term's mean integral, for the final and the solved stages."""
-        fixed, shares = self.transport.fixed, self._shares
+    def rates(self, increments: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, as a mean over the step."""
+        count, fixed = len(self._stages), self.transport.fixed
+        shares = np.eye(count)[-1] if self.step.jump else self._scheme.shares
         # What the Dirichlet rows lack is the flux that enters through them.
-        reactions = np.zeros((len(shares), 0))
+        reactions = np.zeros((count, 0))
         if any_rank(self.space.comm, len(fixed) > 0):
-            reactions = np.ascontiguousarray(-self.residual(solved)[:, fixed])
+            reactions = np.ascontiguousarray(-self.residual(increments)[:, fixed])
         means: dict[str, float] = {}
         self.moments = []
         for i, (t, stage) in enumerate(zip(self._times, self._stages, strict=True)):
-            rates, state = dict(NO_AMOUNTS), self.previous + solved[i]
+            rates, state = dict(NO_AMOUNTS), self.previous + increments[i]
             self.moments.append(Moment(t, stage.transport, state, reactions[i], shares[i]))
             for operator in (stage.transport, *stage.matrix_free):
                 rates |= operator.rates(state)

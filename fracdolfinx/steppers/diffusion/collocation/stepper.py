@@ -13,7 +13,6 @@ from fracdolfinx.schemes.stage_memory import StageMemory, rate_scale
 from fracdolfinx.steppers.boundary_jumps import Jump, find_jump
 from fracdolfinx.steppers.diffusion.collocation.equation import StageEquation
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
-from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.nonlinear import hold_at_zero
 from fracdolfinx.steppers.diffusion.stepper import (
     CAUTIOUS,
@@ -67,7 +66,7 @@ class CollocationStepper(DiffusionStepper):
     def _take_jump(self, step: Step) -> None:
         if self.problem.plan.second_order and (jump := self._find_jump(step)):
             self.attempt(jump.instant(step, self.problem.grid))
-            rates, width = self.equation.rates(self.increments, self.increments), self._step.width
+            rates, width = self.equation.rates(self.increments), self._step.width
             self.memory.accept(self.increments)
             # The impulses that start and stop u cancel, so only the storage takes anything up.
             self._forget()
@@ -99,7 +98,6 @@ class CollocationStepper(DiffusionStepper):
                 self.equation.require_no_pole()
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
-        self._changes = self._limit(self.previous, self.increments)
 
     def _guess(self, width: float) -> Array:
         # A guess could carry u to where a nonlinear term is not defined.
@@ -140,16 +138,9 @@ class CollocationStepper(DiffusionStepper):
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
-        solved = self.increments if self._changes is None else self.increments - self._changes
-        self._width, rates = self._step.width, self.equation.rates(self.increments, solved)
+        self._width, rates = self._step.width, self.equation.rates(self.increments)
         self.memory.accept(self.increments)
         if not self.problem.plan.second_order and (jump := self._find_jump(self._step)):
             self.increments[:, self.problem.transport.fixed] -= jump.gaps
         self._last, self._size = self.increments, self._trial_size
         self._keep(self._width, rates, self._trial_norm)
-
-    def _gauged(self) -> list[Moment]:
-        if self._changes is None:
-            return self.equation.moments
-        pairs = zip(self.equation.moments, self._changes, strict=True)
-        return [moment._replace(state=moment.state + change) for moment, change in pairs]

@@ -107,12 +107,12 @@ class StepEquation(Equation):
             symmetric = self.transport.symmetric and change.symmetric
             self.system.choose_solver(self.transport.matrix, self.theta, symmetric)
 
-    def rates(self, increment: Array, state: Array) -> dict[str, float]:
-        """This rank's share of each term's integral, for the final increment and the solved state.
+    def rates(self, increment: Array, solution: Array) -> dict[str, float]:
+        """This rank's share of each term's integral, for the step's final increment and u.
 
         The uptakes are those of the storage and the memory; the gains are positive inward.
         """
-        rates = dict(NO_AMOUNTS)
+        rates, state = dict(NO_AMOUNTS), solution if self.theta == 1 else self.state(increment)
         self.moments = [Moment(self.t, self.transport, state, self.system.reactions)]
         for operator in self._operators:
             rates |= operator.rates(state)

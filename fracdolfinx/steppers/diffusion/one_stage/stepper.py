@@ -98,7 +98,6 @@ class OneStageStepper(DiffusionStepper):
                             term.nonlinear.require_no_pole()
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
-        self._changes = self._limit(self._start, self.increment[None])
 
     def _correct(self, scale: float) -> None:
         """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
@@ -160,11 +159,7 @@ class OneStageStepper(DiffusionStepper):
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
-        width, solved, equation = self._step.width, self.increment, self.equation
-        if self._changes is not None:
-            solved = solved - self._changes[0]
-        plain = solved is self.increment and equation.theta == 1
-        rates = equation.rates(self.increment, self._values if plain else equation.state(solved))
+        width, rates = self._step.width, self.equation.rates(self.increment, self._values)
         if self._ellam:
             carried_in = self._ellam.mass(self._start - self.previous)
             self.totals["storage"] += carried_in
