@@ -43,7 +43,7 @@ def integral(form):
     return COMM.allreduce(fem.assemble_scalar(form))
 
 
-def flood(cells, steps, kappa, *, mobility_ratio=4.0, fractured=True, length=0.05):
+def flood(cells, steps, kappa, *, mobility_ratio=4.0, fractured=True, length=0.05, initial=0):
     """Run one flood, and return its curves and the final concentration.
 
     `length` is the longitudinal dispersivity, and half the radius over which a well is spread.
@@ -59,6 +59,7 @@ def flood(cells, steps, kappa, *, mobility_ratio=4.0, fractured=True, length=0.0
     linear = basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(mesh, basix.ufl.mixed_element([linear] * 3))
     w = fem.Function(W)
+    w.x.array[W.sub(0).collapse()[1]] = initial
     (c, p, s), (test_c, test_p, test_s) = ufl.split(w), ufl.TestFunctions(W)
 
     def well(corner):

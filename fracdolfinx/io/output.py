@@ -55,7 +55,12 @@ def run_case(
     if case.plots and result.probes:
         times, readings = run.record.curves()
         curves = dict(zip(result.probes, readings.T, strict=True))
-        on_root(comm, lambda: plot_probes(times, curves, folder / "probes.png"))
+        # Heads and fluxes would flatten the curves of u.
+        of_u = {
+            k: v for (k, v), is_u in zip(curves.items(), run.probes.read_u, strict=True) if is_u
+        }
+        label = "u" if of_u else "reading"
+        on_root(comm, lambda: plot_probes(times, of_u or curves, folder / "probes.png", label))
     # Last, so that a summary means a whole run.
     on_root(comm, lambda: write_json(folder / "summary.json", summary))
     return summary

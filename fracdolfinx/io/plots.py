@@ -1,5 +1,6 @@
 """PNG pictures, drawn without a display."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from functools import reduce
@@ -14,11 +15,13 @@ from dolfinx import fem, geometry
 from fracdolfinx.coefficients.expressions import AXES
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.caches import place_matplotlib_cache
+from fracdolfinx.core.errors import describe_coordinate
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.folder import replacing
 from fracdolfinx.mesh.domain import Domain
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _LEGEND_ENTRIES, _CURVES = 12, 100
@@ -48,7 +51,7 @@ def save(picture: "Figure", path: Path) -> None:
         picture.savefig(file, format="png")
 
 
-def plot_probes(times: Array, probes: Mapping[str, Array], path: Path) -> None:
+def plot_probes(times: Array, probes: Mapping[str, Array], path: Path, label: str = "u") -> None:
     """The probes over time, and on log-log axes, where a power-law tail is a line."""
     picture = figure(10, 4)
     linear, tail = picture.subplots(1, 2)
@@ -62,8 +65,8 @@ def plot_probes(times: Array, probes: Mapping[str, Array], path: Path) -> None:
         values = probes[name]
         linear.plot(times, values, label=literal(name))
         tail.plot(times[1:] - times[0], np.where(values[1:] != 0, np.abs(values[1:]), np.nan))
-    linear.set(xlabel="t", ylabel="u")
-    tail.set(xlabel="time since the start", ylabel="|u|")
+    linear.set(xlabel="t", ylabel=label)
+    tail.set(xlabel="time since the start", ylabel=f"|{label}|")
     if peak := max(np.abs(probes[name][1:]).max() for name in names):
         tail.set(xscale="log", yscale="log")
         tail.set_ylim(max(tail.get_ylim()[0], 1e-9 * peak), 2 * peak)
@@ -116,11 +119,21 @@ def _values_at(u: fem.Function, tree: geometry.BoundingBoxTree, points: Array) -
     return np.where(values == -np.inf, np.nan, values)
 
 
+def _write_out(axis: "Axis", ticks: int) -> None:
+    """Map coordinates in full, and so few that they do not overlap."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    if 1e4 <= np.abs(axis.get_view_interval()).max() < 1e12:
+        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: describe_coordinate(value)))
+
+
 def _profile(nodes: Array, t: float) -> "Figure":
     picture = figure()
     axes = picture.subplots()
     axes.plot(*nodes[:, np.argsort(nodes[0])])
     axes.set(xlabel="x", ylabel="u", title=f"u at t = {t:g}")
+    _write_out(axes.xaxis, 6)
     return picture
 
 
@@ -142,9 +155,15 @@ def _slices(
             vmin=shown.min(),
             vmax=shown.max(),
         )
-        axes.set(xlabel=AXES[across], ylabel=AXES[up])
+        axes.set(
+            xlabel=AXES[across], ylabel=AXES[up] + ("" if 0.2 < shape < 5 else ", not to scale")
+        )
+        _write_out(axes.xaxis, 3 if len(bounds) == 3 else 5)
+        _write_out(axes.yaxis, 5)
         if len(bounds) == 3:
-            axes.set_title(f"{AXES[3 - across - up]} = {through[3 - across - up]:.3g}")
+            other = 3 - across - up
+            digits = 2 - math.floor(math.log10(np.ptp(bounds[other])))
+            axes.set_title(f"{AXES[other]} = {describe_coordinate(round(through[other], digits))}")
     picture.colorbar(drawn, ax=panels, label="u", shrink=0.85)
     picture.suptitle(f"u at t = {t:g}")
     return picture

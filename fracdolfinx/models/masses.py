@@ -10,6 +10,7 @@ from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.space import Space, weighted_mass
 from fracdolfinx.history.fdac import order_factors
 from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.temporal.exchange import Zone
 from fracdolfinx.temporal.grid import TimeGrid
 
 
@@ -35,6 +36,8 @@ def order_weighted_masses(
     space, quantities = Space.of(model.domain, model.degree), model.quantities(now.t)
     if not model.terms or any(f"order{i}" not in quantities for i in range(len(model.terms))):
         raise InputError("order-weighted masses need memory terms, each with a plain order")
+    if any(isinstance(term, Zone) for term in model.terms):
+        raise InputError("order-weighted masses are those of a power law, not of an exchange")
     points = space.points(space.rule[0])
     densities = np.zeros((terms, len(points)))
     for i in range(len(model.terms)):

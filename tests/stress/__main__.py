@@ -14,6 +14,7 @@ from stress.draws import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
+OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection")
 SLOW = 20
 
 

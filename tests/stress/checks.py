@@ -27,11 +27,12 @@ def plain(problem, view):
     assert_close(default.probes, plainest(problem).probes, 2e-6, "default and plain path")
     balance = default.result.balance
     assert abs(balance["imbalance"]) <= 1e-5 * max(map(abs, balance.values())), balance
+    assert "other" not in default.result.balance_by_boundary or "flow" not in problem
 
 
 def quadrature(problem, view):
     """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
-    h = 1 / problem["cells"]
+    h, problem = 1 / problem["cells"], {k: v for k, v in problem.items() if k != "sampler"}
     share = h / 2 if "where(X" in str(problem.get("source")) else h**2
     default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
     assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
@@ -41,6 +42,9 @@ def adaptive(problem, view):
     """Against `l2` with steps far shorter; or against five stages where `l2` cannot follow."""
     tolerance, run = problem["grid"][1], View(problem, {}).run()
     assert not run.warnings, run.warnings
+    # The tolerance is that of u, and not of its gradient.
+    problem = {key: value for key, value in problem.items() if key != "sampler"}
+    run.probes = run.probes[: len(problem["probes"])]
     reference, parts, density = {"scheme": "l2", "stages": None}, 4, 600
     if problem["scheme"] == "radau":
         parts = 24

@@ -112,7 +112,36 @@ def draw_problem(dice, adaptive):
         problem["stages"] = dice.pick(2, 3, 3, 4, 5)
         if dice.chance(0.35):
             _raise_order(dice, problem, kinds)
+    # Dice of its own, so that each seed keeps the rest of its problem.
+    _add_site(Dice(dice.rng.bit_generator.seed_seq.spawn(1)[0]), problem, kinds)
     return problem
+
+
+def _add_site(dice, problem, kinds):
+    """Exchange, an empty start, a flow, dispersion, bounds, and probes with a measure."""
+    dim, terms = problem["dim"], problem["memory"]
+    if problem.get("walls") or problem["scheme"] == "l2-1sigma" or problem.get("second order"):
+        return
+    if dice.chance(0.2):
+        capacity = coefficient(dice, dim, 0.2, 2, kinds)
+        problem["exchange"] = (capacity, dice.decades(-1, 3), dice.pick("equilibrium", "empty"))
+    if terms and terms[0]["kind"] == "caputo" and dice.chance(0.1):
+        terms[0]["start"] = "empty"
+    if "velocity" in problem and dice.chance(0.6):
+        del problem["velocity"]
+        problem["flow"] = {
+            "conductivity": coefficient(dice, dim, 0.05, 2, ["number", "space", "regions"]),
+            "head": coefficient(dice, 1, 0.5, 1.5, ["number", "switch"]),
+            "conductance": dice.pick(None, dice.between(1, 10)),
+            "recharge": dice.pick(0, dice.between(0, 0.2)),
+            "well": (dice.point(dim), dice.between(-0.05, 0.1), dice.between(0, 1)),
+        }
+    if "velocity" in problem or "flow" in problem:
+        problem["sampler"] = dice.point(dim)
+        if dice.chance(0.5):
+            problem["dispersivity"] = [dice.between(0.01, 0.2), dice.between(0, 0.01)]
+    if "U" not in str(problem["source"]) and dice.chance(0.15):
+        problem["advection"] = "bounded"
 
 
 def _raise_order(dice, problem, kinds):

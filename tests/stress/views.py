@@ -124,7 +124,23 @@ class View:
                 weight = _combined(weight, order, lambda w, g: f"({w})*{stretch!r}**({g})")
             order = self.spelt(order)
         tempering = term.get("tempering", 0) / stretch
-        return KINDS[term["kind"]](order, self.spelt(weight, 1 / tau), tempering)
+        return KINDS[term["kind"]](
+            order,
+            self.spelt(weight, 1 / tau),
+            tempering,
+            **{k: term[k] for k in ("start",) if k in term},
+        )
+
+    def _flow(self, conductivity, head, conductance, recharge, well):
+        """Heads are lengths."""
+        length, rate, (at, pumped, carried) = self.length, 1 / self.time, well
+        outlet = fd.Transfer(conductance * rate, 0) if conductance else fd.Dirichlet(0)
+        return fd.Flow(
+            self.spelt(conductivity, length * rate),
+            {1: fd.Dirichlet(self.spelt(head, length)), 2: outlet},
+            fd.FlowWell(self.place(at), pumped * length**self.dim * rate, carried * self.size),
+            recharge * rate,
+        )
 
     def _condition(self, kind, *values):
         speed, value = self.length / self.time, values[-1]
@@ -158,6 +174,13 @@ class View:
             rows = [zip(row.tolist(), p["velocity"], strict=True) for row in self.rotation]
             sums = [" + ".join(f"{r!r}*({v})" for r, v in row) for row in rows]
             terms["velocity"] = [self.spelt(v, self.length * rate) for v in sums]
+        if "exchange" in p:
+            capacity, pace, start = p["exchange"]
+            terms["memory"].append(fd.Exchange(self.spelt(capacity), pace * rate, start))
+        if "flow" in p:
+            terms["flow"] = self._flow(**p["flow"])
+        if "dispersivity" in p:
+            terms["dispersivity"] = [alpha * self.length for alpha in p["dispersivity"]]
         if "well" in p:
             at, supply, withdrawal = p["well"]
             volume = self.length**dim * rate
@@ -193,6 +216,11 @@ class View:
             "solver": self.changes.get("solver"),
         } | options
         options["probes"] = {str(i): self.place(X) for i, X in enumerate(p["probes"])}
+        if "sampler" in p:
+            options["probes"]["sampler"] = fd.Probe(
+                at=self.place(p["sampler"]), measure="flux-concentration"
+            )
+            options["probes"]["outlet"] = fd.Probe(on=2)
         with (
             warnings.catch_warnings(record=True) as caught,
             tempfile.TemporaryDirectory() as folder,
@@ -209,7 +237,12 @@ class View:
             np.array(list(result.probes.values())) / self.size,
             result.integral_final / (self.size * self.length**self.dim),
             result,
-            [str(warning.message) for warning in caught],
+            # The meshes are coarse, so that fronts do overshoot.
+            [
+                text
+                for warning in caught
+                if "leaves the range" not in (text := str(warning.message))
+            ],
         )
 
     def _stop_early(self, path, options):
