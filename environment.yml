@@ -17,6 +17,7 @@ dependencies:
   - numpy>=1.26
   - openpyxl>=3.1
   - psutil>=5.9
+  - rasterio>=1.3
   - scipy>=1.12
   - sympy>=1.12
   - threadpoolctl>=3.1

@@ -74,9 +74,9 @@ create() {
 }
 
 install() {
-    local extras=dolfinx,dev
+    local extras=dolfinx,geotiff,dev
     if compgen -G "$venv/lib/python*/site-packages/with_dolfinx.pth" >/dev/null; then
-        extras=dev
+        extras=geotiff,dev
     fi
     "$python" -m pip install --quiet --disable-pip-version-check --editable ".[$extras]" ||
         fail "pip could not install the packages; its reason is above"

@@ -69,12 +69,47 @@ _JUMPS = {*TESTS, "sign", "floor", "ceil"}
 _NARROWING = {*_JUMPS, "exp", "cosh", "tanh", "erf", "erfc", "atan", "min", "max", "mod"}
 
 
+class Lookup:
+    """Data on a tape, which depend either on t or on the coordinates.
+
+    Attributes:
+        variables: Those that it depends on.
+        digest: A hash of its content.
+        jumps: It may jump, other than as its `partition` tells.
+        narrow: It may have a feature that is narrower than a cell.
+        partition: On a mesh, if it is constant in cells: for each local cell a number that stands
+            for its value on all ranks, or −1 if it jumps inside that cell.
+    """
+
+    variables: frozenset[str]
+    digest: str
+    jumps, narrow = False, True
+    partition: np.ndarray | None = None
+
+    def on(self, domain: Any, name: str) -> "Lookup":
+        """As it is on this domain, which it must suit. Collective."""
+        return self
+
+    def at(self, t: Any, name: str) -> Any:
+        """The values at a time, or at several."""
+        raise NotImplementedError
+
+    def sample(self, x: np.ndarray, cells: Any = None) -> np.ndarray:
+        """The values at points of shape (3, points), each in a local cell if those are known."""
+        raise NotImplementedError
+
+    def enclose(self, low: np.ndarray, high: np.ndarray, cells: Any = None) -> tuple[Any, Any]:
+        """The least and the greatest value in the boxes with these corners."""
+        raise NotImplementedError
+
+
 class Operation(NamedTuple):
     """One entry of a tape.
 
     Attributes:
-        name: A key of `OPERATIONS`; "number"; or a variable: "x", "y", "z", "t" or "u".
-        arguments: The positions of its operands on the tape; for "number", the value.
+        name: A key of `OPERATIONS`; "number"; "input"; or a variable: "x", "y", "z", "t" or "u".
+        arguments: The positions of its operands on the tape; for "number", the value; for
+            "input", the `Lookup` and its name.
         variables: The variables that it depends on.
     """
 
@@ -95,9 +130,24 @@ class Expression:
         return [
             Expression(self.tape[: i + 1])
             for i, entry in enumerate(self.tape)
-            if entry.name in _JUMPS
+            if (entry.name in _JUMPS or (entry.name == "input" and entry.arguments[0].jumps))
             and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
+
+    def inputs(self) -> dict[str, Any]:
+        """Each `Lookup` that the result depends on, by name."""
+        entries = (self.tape[i] for i in self.needed())
+        return {e.arguments[1]: e.arguments[0] for e in entries if e.name == "input"}
+
+    def on(self, domain: Any) -> "Expression":
+        """With its inputs as they are on this domain. Collective."""
+        return Expression(
+            [
+                entry._replace(arguments=(data.on(domain, name), name)) if data else entry
+                for entry in self.tape
+                for data, name in [entry.arguments if entry.name == "input" else (None, "")]
+            ]
+        )
 
     def after(self, name: str, number: float) -> "Expression":
         """The operation with that number as its first argument, and this as its second."""
@@ -106,15 +156,14 @@ class Expression:
 
     def at_point(self, x: np.ndarray) -> "Expression":
         """With the coordinates fixed."""
-        space = dict(zip(AXES, x.tolist(), strict=True))
-        return Expression(
-            [
-                Operation("number", (space[name],), frozenset())
-                if name in space
-                else Operation(name, arguments, variables.difference(AXES))
-                for name, arguments, variables in self.tape
-            ]
-        )
+        tape = []
+        for name, arguments, variables in self.tape:
+            if name in AXES:
+                name, arguments = "number", (x.item(AXES.index(name)),)
+            elif name == "input" and "t" not in variables:
+                name, arguments = "number", (arguments[0].sample(x[:, None]).item(),)
+            tape.append(Operation(name, arguments, variables.difference(AXES)))
+        return Expression(tape)
 
     def needed(self) -> list[int]:
         """The positions on the tape that the result depends on, its own last."""
@@ -133,6 +182,8 @@ class Expression:
 
         def narrows(i: int) -> bool:
             name, arguments, _ = self.tape[i]
+            if name == "input":
+                return arguments[0].narrow
             if name == "pow":
                 power = self.tape[arguments[1]]
                 return power.name != "number" or not 0 <= power.arguments[0] <= 8
@@ -164,14 +215,18 @@ class Expression:
             if variable in variables
         )
 
-    def bind(self, x: np.ndarray) -> Callable[..., Any]:
-        """A function of (t, u) at the points x. What depends on neither is computed here, once."""
+    def bind(self, x: np.ndarray, cells: np.ndarray | None = None) -> Callable[..., Any]:
+        """A function of (t, u) at the points x. What depends on neither is computed here, once.
+
+        Inputs that jump between cells need the cell of each point.
+        """
         values: list[Any] = [None] * len(self.tape)
         last_use = {len(self.tape) - 1: len(self.tape)}
         for i, entry in reversed(list(enumerate(self.tape))):
             if i in last_use and entry.name in OPERATIONS:
                 last_use = dict.fromkeys(entry.arguments, i) | last_use
         inputs, fixed, program = [], [], []
+        series: list[tuple[Any, ...]] = []
         kept: set[int] = set()
         for i in sorted(last_use):
             name, arguments, variables = self.tape[i]
@@ -181,6 +236,10 @@ class Expression:
                 values[i] = x[AXES.index(name)]
             elif name in ("t", "u"):
                 inputs.append((i, name == "t"))
+            elif name == "input" and "t" in variables:
+                series.append((i, *arguments))
+            elif name == "input":
+                values[i] = arguments[0].sample(x, cells)
             elif variables.isdisjoint("tu"):
                 fixed.append((i, OPERATIONS[name], arguments))
             else:
@@ -197,6 +256,8 @@ class Expression:
             current = values.copy()
             for i, is_time in inputs:
                 current[i] = np.float64(t if is_time else u)
+            for i, data, name in series:
+                current[i] = data.at(t, name)
             _run(steps, current)
             return current[-1]
 

@@ -18,19 +18,20 @@ class Piece(NamedTuple):
     """A scalar field as a function of the coordinates alone, in some cells or in all.
 
     Attributes:
-        evaluate: From x, of shape (3, points), and t to the values. It does not communicate.
+        evaluate: From x, of shape (3, points), t and the points' cells to the values. It does not
+            communicate.
         expression: Its formula, if it has one.
         cells: Which cells it holds in; None for all.
     """
 
-    evaluate: Callable[[np.ndarray, float], Any]
+    evaluate: Callable[[np.ndarray, float, np.ndarray], Any]
     expression: Expression | None = None
     cells: np.ndarray | None = None
 
     @classmethod
     def of(cls, expression: Expression) -> "Piece":
         """The piece with this formula."""
-        return cls(lambda x, t: expression.bind(x)(t), expression)
+        return cls(lambda x, t, cells: expression.bind(x, cells)(t), expression)
 
 
 class Field:
@@ -43,12 +44,14 @@ class Field:
         nonlinear: It depends on u.
         discontinuous: It may have a different value on each side of a facet.
         may_become_discontinuous: It may acquire a jump at any step, without its range changing.
-        partition: For a label that only numbers regions, the number of each cell; else None.
+        partition: For a label that only numbers regions, the number of each cell, which is −1
+            where the field jumps inside the cell; else None.
+        cellwise: It is known to be constant in each cell, and to differ only as its labels do.
     """
 
     shape: Shape = ()
     uniform = steady = True
-    nonlinear = discontinuous = may_become_discontinuous = False
+    nonlinear = discontinuous = may_become_discontinuous = cellwise = False
     partition: np.ndarray | None = None
 
     def bind(self, points: Points) -> Evaluator:
@@ -66,7 +69,8 @@ class Field:
     def may_be_narrow(self) -> bool:
         """Whether nothing rules out a feature that is narrower than a cell."""
         formulas = [piece.expression for piece in self.pieces()] or [None]
-        return not self.uniform and any(f is None or f.may_be_narrow(False) for f in formulas)
+        varies = not (self.uniform or self.cellwise)
+        return varies and any(f is None or f.may_be_narrow(False) for f in formulas)
 
     def labels(self) -> list["Field"]:
         """Fields that differ across exactly those facets where this one is discontinuous."""
@@ -98,12 +102,24 @@ class TextField(Field):
         self.nonlinear = "u" in expression.variables
         self.uniform = expression.variables <= {"t"}
         self.steady = expression.variables <= set(AXES)
+        in_space = [data for data in expression.inputs().values() if "t" not in data.variables]
+        self._partitions = [data.partition for data in in_space if data.partition is not None]
+        self.discontinuous = bool(self._partitions)
+        self.cellwise = self.discontinuous and not (
+            any(data.narrow for data in in_space)
+            or any(expression.tape[i].name in AXES for i in expression.needed())
+        )
 
     def bind(self, points: Points) -> Evaluator:
-        return self._expression.bind(np.empty((3, 0)) if self.uniform else points.x)
+        x = np.empty((3, 0)) if self.uniform else points.x
+        return self._expression.bind(x, points.cell_of if self.discontinuous else None)
 
     def switches(self) -> list[Field]:
-        return [TextField(switch) for switch in self._expression.switches()]
+        switches = map(TextField, self._expression.switches())
+        return [switch for switch in switches if not switch.cellwise]
+
+    def labels(self) -> list[Field]:
+        return [_Partition(partition) for partition in self._partitions]
 
     def pieces(self) -> list[Piece]:
         return [] if self.uniform else [Piece.of(self._expression)]
@@ -115,7 +131,13 @@ class TextField(Field):
         return [t for state in states for t in times[1:][np.diff(state) != 0].tolist()]
 
     def formula(self) -> str:
-        return repr([entry[:2] for entry in self._expression.tape])
+        tape = self._expression.tape
+        return repr([(n, given[0].digest if n == "input" else given) for n, given, _ in tape])
+
+
+class _Partition(Field):
+    def __init__(self, partition: np.ndarray) -> None:
+        self.partition = partition
 
 
 class MappedField(Field):
@@ -213,7 +235,4 @@ class RegionsField(_Composite):
         ]
 
     def labels(self) -> list[Field]:
-        numbers: list[Field] = [NumberField(i) for i in range(len(self._parts))]
-        label = RegionsField(numbers, self._part_of_cell)
-        label.partition = self._part_of_cell
-        return [label, *super().labels()]
+        return [_Partition(self._part_of_cell), *super().labels()]

@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.coefficients.expressions import ANY_U, AXES, OPERATIONS, Expression
-from fracdolfinx.core.arrays import Array, Values
+from fracdolfinx.core.arrays import Array, Indices, Values
 
 Interval = tuple[Any, Any]
 
 
 @np.errstate(all="ignore")
-def enclose(expression: Expression, low: Array, high: Array, t: Values) -> Interval:
+def enclose(
+    expression: Expression, low: Array, high: Array, t: Values, cells: Indices | None = None
+) -> Interval:
     """Bounds at time t over the boxes with these corners, each of shape (3, boxes).
 
     They may be too wide, and NaN where nothing is known. Of tan, gamma and atan2 only the values
-    at the ends are taken.
+    at the ends are taken. Inputs that jump between cells need the cell of each box.
     """
     found: dict[int, Interval] = {}
     for i in expression.needed():
-        name, arguments, _ = expression.tape[i]
+        name, arguments, variables = expression.tape[i]
         if name in AXES:
             found[i] = low[AXES.index(name)], high[AXES.index(name)]
+        elif name == "input" and "t" in variables:
+            found[i] = (arguments[0].at(t, arguments[1]),) * 2
+        elif name == "input":
+            found[i] = arguments[0].enclose(low, high, cells)
         elif name not in OPERATIONS:
             value = np.float64({"t": t, "u": ANY_U}[name] if name != "number" else arguments[0])
             found[i] = value, value

@@ -1,6 +1,6 @@
 """Fields that run the user's own objects: Python functions and UFL expressions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fracdolfinx.coefficients.expressions import ANY_U
 from fracdolfinx.coefficients.fields import Evaluator, Field, Piece, Shape
+from fracdolfinx.coefficients.parser import Names
 from fracdolfinx.coefficients.signatures import argument_count, ignores_time
 from fracdolfinx.coefficients.ufl_tapes import expression_of
 from fracdolfinx.core.errors import InputError, brief
@@ -28,7 +29,7 @@ class Context:
 
     Attributes:
         domain: For regions.
-        parameters: For expression strings.
+        parameters: The parameters and the inputs, for expression strings.
         time: The Constant that stands for t in UFL expressions.
         start: A time at which functions may be tried, or None if fields are only being checked.
         variables: The variables that expression strings may use.
@@ -36,7 +37,7 @@ class Context:
     """
 
     domain: Domain
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    parameters: Names = field(default_factory=dict)
     time: fem.Constant | None = None
     start: float | None = None
     variables: str = "xyzt"
@@ -94,7 +95,7 @@ class FunctionField(Field):
         return _remembering(lambda t: [np.asarray(watch(t))], evaluate)
 
     def pieces(self) -> list[Piece]:
-        return [] if self.shape else [Piece(lambda x, t: self._at(x)(t))]
+        return [] if self.shape else [Piece(lambda x, t, cells: self._at(x)(t))]
 
     def _at(self, x: np.ndarray) -> Evaluator:
         shape = self.shape

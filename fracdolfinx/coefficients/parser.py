@@ -22,6 +22,7 @@ from fracdolfinx.coefficients.expressions import (
     OPERATIONS,
     TESTS,
     Expression,
+    Lookup,
     Operation,
 )
 from fracdolfinx.core.errors import InputError, brief, require_number, unknown
@@ -29,6 +30,8 @@ from fracdolfinx.core.errors import InputError, brief, require_number, unknown
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
 CONSTANTS = {"pi": math.pi, "e": math.e}
+# The parameters and the inputs.
+Names = Mapping[str, float | Lookup]
 _ALIASES = {"ln": "log", "arctan2": "atan2", **{f"arc{name}": f"a{name}" for name in ELEMENTARY}}
 
 
@@ -43,18 +46,21 @@ def check_parameters(parameters: Mapping[str, float]) -> dict[str, float]:
     """The parameters as floats, if their names can be used in expressions."""
     if not isinstance(parameters, Mapping):
         raise InputError(f"parameters must map names to numbers, not {brief(parameters)}")
-    taken = {*AXES, "t", "u", *CONSTANTS}
     for name in parameters:
-        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
-            raise InputError(f"{brief(name)} cannot be a parameter's name; choose another")
-        if name in taken:
-            raise InputError(f"parameter '{name}' has a meaning of its own; choose another name")
+        check_name("parameter", name)
     return {name: require_number(f"parameter {name}", v) for name, v in parameters.items()}
 
 
-def parse(
-    name: str, text: str, parameters: Mapping[str, float], variables: str = "xyzt"
-) -> Expression:
+def check_name(kind: str, name: object) -> None:
+    """Refuse a name that expressions cannot use for a "parameter" or an "input"."""
+    if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+        article = "an" if kind == "input" else "a"
+        raise InputError(f"{brief(name)} cannot be {article} {kind}'s name; choose another")
+    if name in (*AXES, "t", "u", *CONSTANTS):
+        raise InputError(f"{kind} '{name}' has a meaning of its own; choose another name")
+
+
+def parse(name: str, text: str, parameters: Names, variables: str = "xyzt") -> Expression:
     """Parse the text given for the quantity `name`, in which `variables` may appear."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{name} is {len(text)} characters long; the limit is {MAX_LENGTH}")
@@ -77,7 +83,7 @@ def parse(
         raise InputError(f"{name} is nested too deeply; group its terms with brackets") from None
 
 
-def constant(name: str, value: float | str, parameters: Mapping[str, float]) -> float:
+def constant(name: str, value: float | str, parameters: Names) -> float:
     """A number, given as such or as an expression in the parameters alone."""
     if isinstance(value, str):
         value = parse(name, value, parameters, variables="").bind(np.empty((3, 0)))(0.0)
@@ -87,9 +93,9 @@ def constant(name: str, value: float | str, parameters: Mapping[str, float]) -> 
 class _Recorder:
     """Writes a syntax tree to a tape, without recursion: a long sum is a deep tree."""
 
-    def __init__(self, parameters: Mapping[str, float], variables: str) -> None:
+    def __init__(self, parameters: Names, variables: str) -> None:
         # Python's parser folds look-alike letters, so the parameters' names must be folded too.
-        self._numbers = CONSTANTS | {normalize("NFKC", k): v for k, v in parameters.items()}
+        self._numbers = {**CONSTANTS, **{normalize("NFKC", k): v for k, v in parameters.items()}}
         self._variables = set(variables)
         self._tape: list[Operation] = []
         self._positions: dict[tuple[str, tuple[Any, ...]], int] = {}
@@ -109,6 +115,12 @@ class _Recorder:
                 return self._add("number", require_number("a number in it", +value))
             case ast.Name(id=name) if name in self._variables:
                 return self._add(name)
+            case ast.Name(id=name) if isinstance(data := self._numbers.get(name), Lookup):
+                if barred := ", ".join(sorted(data.variables - self._variables)):
+                    raise InputError(
+                        f"input '{name}' varies with {barred}, and only a constant can stand here"
+                    )
+                return self._add("input", data, name)
             case ast.Name(id=name) if name in self._numbers:
                 return self._add("number", self._numbers[name])
             case ast.Name(id=name):
@@ -154,7 +166,9 @@ class _Recorder:
     def _add(self, name: str, *arguments: Any) -> int:
         if (name, arguments) not in self._positions:
             variables = frozenset(self._variables & {name})
-            if name in OPERATIONS:
+            if name == "input":
+                variables = arguments[0].variables
+            elif name in OPERATIONS:
                 variables = variables.union(*(self._tape[i].variables for i in arguments))
             self._positions[name, arguments] = len(self._tape)
             self._tape.append(Operation(name, arguments, variables))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fracdolfinx.coefficients.expressions import Lookup
 from fracdolfinx.coefficients.fields import (
     ComponentsField,
     Field,
@@ -40,9 +41,14 @@ class Scope(Context):
         if isinstance(value, Real):
             made = NumberField(require_number(name, value))
         elif isinstance(value, str):
-            made = TextField(parse(name, value, self.parameters, self.variables))
+            made = TextField(parse(name, value, self.parameters, self.variables).on(self.domain))
         elif isinstance(value, ufl.core.expr.Expr):
             made = UflField(name, value, self)
+        elif isinstance(value, Lookup):
+            raise InputError(
+                f'{name} cannot be {value!r} itself; name it, as in inputs={{"K": ...}}, and give '
+                'the expression "K"'
+            )
         elif callable(value):
             made = FunctionField(name, value, shapes, self)
         else:

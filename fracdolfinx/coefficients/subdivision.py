@@ -57,13 +57,15 @@ def _corner_order(mesh: Mesh) -> list[int]:
     return _COLLAPSED.get(mesh.topology.cell_name(), list(range(2**mesh.topology.dim)))
 
 
-def overshoot(piece: Piece, corners: Array, t: float, least: Array, greatest: Array) -> Array:
-    """How far the piece may leave this range inside each box; 0 if nothing is known of it."""
+def overshoot(
+    piece: Piece, corners: Array, cells: Indices, t: float, least: Array, greatest: Array
+) -> Array:
+    """How far the piece may leave this range in each box in these cells; 0 if that is unknown."""
     if piece.expression is None:
         return np.zeros_like(least)
     low, high = corners.min(axis=0), corners.max(axis=0)
     margin = _MARGIN * (high - low)
-    bottom, top = enclose(piece.expression, low + margin, high - margin, t)
+    bottom, top = enclose(piece.expression, low + margin, high - margin, t, cells)
     return np.nan_to_num(np.fmax(top - greatest, least - bottom))
 
 
@@ -96,14 +98,18 @@ def integrate(
         passed_on = counts
         if level >= blind:
             x = np.tensordot(shapes, corners, 1).transpose(1, 0, 2)
-            f = np.broadcast_to(piece.evaluate(x[:3].reshape(3, -1), t), x[0].size)
+            homes = cells[cell]
+            f = piece.evaluate(x[:3].reshape(3, -1), t, np.tile(homes, len(shapes)))
+            f = np.broadcast_to(f, x[0].size)
             f = np.nan_to_num(f.reshape(x[0].shape), posinf=0, neginf=0)
             # The map to the reference cell has a triangular Jacobian.
             jacobians = np.prod([slopes[j] @ corners[:, 3 + j] for j in range(dim)], axis=0)
             value = fine @ (f * jacobians)
             error = np.abs(value - coarse @ (f * jacobians))
             least, greatest = f.min(axis=0), f.max(axis=0)
-            unseen = overshoot(piece, corners[:, :3], t, least, greatest) - (greatest - least)
+            unseen = overshoot(piece, corners[:, :3], homes, t, least, greatest) - (
+                greatest - least
+            )
             doubt = counts * np.maximum(error, unseen * (fine @ jacobians))
             size = sizes + np.bincount(cell, counts * np.abs(value), count) + scale * whole
             need = np.minimum(doubt / (size[cell] + 1e-300), 1.0) * (level + 1 < _MOST_LEVELS)

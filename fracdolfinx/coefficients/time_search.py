@@ -53,6 +53,9 @@ def _find_switches(tape: list[Operation], events: Events) -> set[int]:
     for i, (name, arguments, variables) in enumerate(tape):
         if variables != _TIME:
             continue
+        if name == "input":
+            events.add_knots(*arguments[0].breakpoints)
+            continue
         moving = [a for a in arguments if tape[a].variables]
         scaling = len(moving) == 1 and (
             name == "mul" or (name, moving[0]) == ("truediv", arguments[0])

@@ -43,7 +43,10 @@ def border_cells(space: Space, field: Field) -> Mask:
 
 
 def seam_cells(space: Space, field: Field, t: float) -> Mask:
-    """The cells with a node at which a discontinuous UFL field has several values. Collective."""
+    """The cells with a node at which a discontinuous UFL field has several values. Collective.
+
+    With them come those inside which a raster jumps.
+    """
     torn = np.zeros(len(space.cells), dtype=bool)
     for label in field.labels():
         if label.partition is None:
@@ -51,6 +54,8 @@ def seam_cells(space: Space, field: Field, t: float) -> Mask:
             with together(space.comm):
                 values = np.nan_to_num(evaluate(t))
             torn |= _disagreeing(space, values)
+        else:
+            torn |= label.partition[space.cells] < 0
     return torn
 
 
@@ -162,7 +167,7 @@ class SmoothnessIndicator:
                 cells = everyone[first : first + _CELLS_AT_ONCE]
                 corners, ends = corners_of(self._space.mesh, cells), (least[cells], greatest[cells])
                 margin = ends[1] - ends[0] + floor
-                open_ = overshoot(piece, corners, t, *ends) > margin
+                open_ = overshoot(piece, corners, cells, t, *ends) > margin
                 cells = cells[open_]
                 found = integrate(piece, self._space.mesh, cells, t, scale=margin[open_])
                 outside = np.maximum(found.means - greatest[cells], least[cells] - found.means)
@@ -180,7 +185,7 @@ def _parts(field: Field) -> list[Field]:
     """What may be rough where the field will be, even while it is not; and last, the field."""
     formulas = [piece.expression for piece in field.pieces() if piece.expression]
     factors = [TextField(factor) for formula in formulas for factor in formula.factors()]
-    return [*factors, *field.switches(), field]
+    return [*(factor for factor in factors if not factor.cellwise), *field.switches(), field]
 
 
 class Tracker:
@@ -231,14 +236,16 @@ def find_rough_cells(
     field = quantity.field
     if "?" in field.formula():
         return _find_rough_cells(space, field, times)
+    formulas = [piece.expression for piece in field.pieces() if piece.expression]
     # A slight change of a formula's numbers changes nothing here, unless it moves a switch.
     key = (quantity.name, *times, *(switch.formula() for switch in field.switches()))
+    key += tuple(data.digest for formula in formulas for data in formula.inputs().values())
     return cache.recall(key, lambda: _find_rough_cells(space, field, times))
 
 
 def _find_rough_cells(space: Space, field: Field, times: Sequence[float]) -> Findings:
     rough, moving, ends = np.zeros(len(space.cells), dtype=bool), False, [np.inf, -np.inf]
-    if field.uniform:
+    if field.uniform or (field.cellwise and field.steady):
         return Findings(rough, moving, ends)
     for part in _parts(field):
         when = times[:1] if part.steady else times

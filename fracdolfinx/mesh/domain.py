@@ -1,5 +1,6 @@
 """A mesh with its named regions and boundaries."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -16,6 +17,16 @@ from fracdolfinx.core.arrays import Indices
 from fracdolfinx.core.errors import InputError, brief, unknown
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+def coordinate_text(x: float) -> str:
+    """A coordinate as a message gives it: six digits, or on a map down to the millimetre."""
+    return f"{x:.3f}".rstrip("0").rstrip(".") if 1e3 <= abs(x) < 1e12 else f"{x + 0.0:g}"
+
+
+def point_text(point: Iterable[float]) -> str:
+    """A point as a message gives it."""
+    return f"({', '.join(map(coordinate_text, point))})"
 
 
 @dataclass(frozen=True, eq=False)

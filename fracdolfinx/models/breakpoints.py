@@ -44,6 +44,8 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 1024
 _NARROW = 0.55
 # A pulse counts if it is this share of its signal's greatest value.
 _FAINT = 1e-3
+# The fields of descriptions whose strings are not expressions.
+_WORDS = ("l1_weights", "start", "name", "measure")
 
 
 class Timetable(NamedTuple):
@@ -68,6 +70,7 @@ def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
         events, values = Events(grid.start, grid.end), list(_coefficients(model))
         for value in values:
             if tape := _formula(value, model):
+                _require_span(tape, grid)
                 read_tape(tape, events)
         for formula in (_mixed_formula(value, model) for value in values):
             # A front that crosses the whole domain between two samples shows at any one point.
@@ -93,6 +96,7 @@ def find_timetable(model: Model, grid: TimeGrid) -> Timetable:
         jumps, searches = [], []
         for tape in (_formula(value, model) for value in values):
             if any(entry.variables == {"t"} for entry in tape):
+                _require_span(tape, grid)
                 searches.append(events := Events(grid.start, grid.end))
                 # Past the limit on jumps, those found so far will do.
                 with suppress(InputError):
@@ -113,6 +117,16 @@ def find_timetable(model: Model, grid: TimeGrid) -> Timetable:
 
     with np.errstate(all="ignore"):
         return on_root(model.domain.comm, search)
+
+
+def _series(tape: list[Operation]) -> list[tuple[Any, ...]]:
+    """Each time series on the tape, with its name."""
+    return [e.arguments for e in tape if e.name == "input" and "t" in e.variables]
+
+
+def _require_span(tape: list[Operation], grid: TimeGrid | AdaptiveGrid) -> None:
+    for series, name in _series(tape):
+        series.require_span(grid.start, grid.end, name)
 
 
 def _search_bounds(formula: Expression, x: Array, grid: TimeGrid) -> list[Events]:
@@ -167,6 +181,9 @@ def _in_space_and_time(
     """If only its values can show what it does in time, what binds it to points."""
     if isinstance(value, str | ufl.core.expr.Expr):
         formula = _mixed_formula(value, model)
+        if formula and _series(formula.tape):
+            # Its knots are known, and a search by values around each would take very long.
+            thorough = thorough and any(e.name == "t" for e in formula.tape)
         return formula.bind if formula and (thorough or formula.may_be_narrow(True)) else None
     if not callable(value) or ignores_time(value):
         return None
@@ -178,7 +195,7 @@ def _in_space_and_time(
 def _formula(value: Any, model: Model) -> list[Operation]:
     """The tape of a string or a UFL expression; for anything else, an empty one."""
     if isinstance(value, str):
-        return parse("a coefficient", value, model.parameters, "xyztu").tape
+        return parse("a coefficient", value, model.names, "xyztu").tape
     return tape_of(value, model.time) if isinstance(value, ufl.core.expr.Expr) else []
 
 
@@ -195,7 +212,7 @@ def _coefficients(value: Any) -> Iterator[Any]:
     elif isinstance(value, list | tuple):
         parts = value
     elif is_dataclass(value) and not callable(value):
-        skipped = {"initial", "initial_rate", "l1_weights"}
+        skipped = {"initial", "initial_rate", "inputs", *_WORDS}
         if isinstance(value, Diffusion):
             skipped.add("source" if value.is_manufactured else "exact")
         parts = [getattr(value, f.name) for f in fields(value) if f.name not in skipped]

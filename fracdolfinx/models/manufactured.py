@@ -53,7 +53,7 @@ def manufactured_source(model: Diffusion, start: float) -> Field:
 def exact_rate(model: Diffusion, start: float) -> Field:
     """u_t of the exact solution, with t counted from the start."""
     try:
-        exact = to_symbols("exact", parse("exact", model.exact, model.parameters), "xyzt", start)
+        exact = to_symbols("exact", parse("exact", model.exact, model.names), "xyzt", start)
         return _Tape(to_tape(exact.diff(TIME)), start)
     except (InputError, RecursionError, OverflowError) as error:
         raise InputError(f"exact cannot be differentiated ({error}); give initial_rate") from None
@@ -74,7 +74,7 @@ class _Manufactured(Field):
             field.may_become_discontinuous for field in self._fields.values()
         )
 
-        exact = parse("exact", model.exact, model.parameters)
+        exact = parse("exact", model.exact, model.names)
         self._pieces = separate(to_symbols("exact", exact, "xyzt", start))
         self._solution = self._derived(lambda u: u)
         self._products = self._diffusion() + self._advection()
@@ -154,7 +154,7 @@ class _Manufactured(Field):
         entry = _entry(getattr(model, role), index)
         if isinstance(entry, Real | str):
             text = entry if isinstance(entry, str) else repr(float(entry))
-            symbols = to_symbols(role, parse(role, text, model.parameters), "xyz")
+            symbols = to_symbols(role, parse(role, text, model.names), "xyz")
             return _Tape(to_tape(symbols.diff(self._axes[axis])))
         scope = model.scope(self._start)
         if isinstance(entry, ufl.core.expr.Expr) and not scope.field(role, entry).discontinuous:

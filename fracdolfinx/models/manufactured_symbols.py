@@ -75,6 +75,8 @@ _NAMES = {"Add": "add", "Mul": "mul", "Pow": "pow", "Power": "pow", "Exp": "exp"
 
 def to_symbols(name: str, expression: Expression, smooth_in: str, start: float = 0.0) -> sympy.Expr:
     """The quantity `name` with TIME counted from `start`, if it is smooth in these variables."""
+    for used in expression.inputs():
+        raise InputError(f"{name} uses input '{used}', and data cannot be differentiated")
     if sum(e.name in OPERATIONS and bool(e.variables) for e in expression.tape) > MAX_OPERATIONS:
         raise InputError(
             f"{name} is too long to differentiate; the limit is {MAX_OPERATIONS} operations"

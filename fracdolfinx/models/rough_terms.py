@@ -58,7 +58,7 @@ def _of_u(model: Diffusion) -> Iterator[tuple[str, Any, Expression | None]]:
         given: Any = getattr(model, role)
         for value in given.values() if isinstance(given, Mapping) else [given]:
             if isinstance(value, str) and value != "manufactured":
-                yield role, value, parse(role, value, model.parameters, "xyztu")
+                yield role, value, parse(role, value, model.names, "xyztu")
             elif not isinstance(value, ufl.core.expr.Expr) and callable(value) and takes_u(value):
                 yield role, value, None
 

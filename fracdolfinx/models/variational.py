@@ -1,7 +1,8 @@
 """The user's own form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -11,6 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import analysis
 
+from fracdolfinx.coefficients.inputs import check_inputs
 from fracdolfinx.coefficients.parser import check_parameters, constant
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
@@ -22,6 +24,34 @@ from fracdolfinx.models.nullspace import declared_vectors
 from fracdolfinx.temporal.derivatives import MAX_ORDER, Coefficient, Derivative, DistributedOrder
 
 _SPLIT = "take the parts of a mixed unknown with ufl.split(u), not u.sub(i) or u.split()"
+Terminals = tuple[list[fem.Function], list[fem.Constant]]
+
+
+def _terminals(F: ufl.Form, u: fem.Function) -> Terminals:
+    parts = [F, *(held.operand for held in derivatives_in(F))]
+    functions = {f: None for part in parts for f in analysis.extract_coefficients(part)}
+    constants = {c: None for part in parts for c in analysis.extract_constants(part)}
+    known = [f for f in functions if f is not u and not isinstance(f, TimeDerivative)]
+    return known, list(constants)
+
+
+class _Inputs(Mapping[str, Any]):
+    """The named data. Called, it gives the terminals, as the method of that name used to."""
+
+    def __init__(self, data: Mapping[str, Any], terminals: Callable[[], Terminals]) -> None:
+        self._data, self._terminals = data, terminals
+
+    def __getitem__(self, name: str) -> Any:
+        return self._data[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __call__(self) -> Terminals:
+        return self._terminals()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +67,7 @@ class VariationalProblem:
             with the coefficient that the solver sets it to before a step.
         domain: For coefficients that are given by region.
         parameters: Named numbers for expression strings.
+        inputs: Named data for them, such as a raster or a time series.
         nullspace: What can be added to u without changing F, such as a constant pressure: a
             `PETSc.NullSpace`, or Functions in the space of u. Every increment is orthogonal to it.
         initial_rate: u_t at the start, with a second derivative or an order above 1; by default 0.
@@ -51,6 +82,7 @@ class VariationalProblem:
     prescribed: Mapping[fem.Function | fem.Constant, Coefficient] = field(default_factory=dict)
     domain: Domain = None  # type: ignore[assignment]
     parameters: Mapping[str, float] = field(default_factory=dict)
+    inputs: Any = field(default_factory=dict)
     nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
     initial_rate: Coefficient = None
     # The start time, the initial values and the latest ones of its last run, once it has had one.
@@ -69,12 +101,19 @@ class VariationalProblem:
         object.__setattr__(self, "bcs", self._checked_conditions())
         object.__setattr__(self, "prescribed", MappingProxyType(self._checked_prescribed()))
         object.__setattr__(self, "parameters", MappingProxyType(check_parameters(self.parameters)))
+        inputs = check_inputs(self.inputs, self.parameters, self.domain)
+        object.__setattr__(self, "inputs", _Inputs(inputs, partial(_terminals, self.F, self.u)))
         for held in derivatives_in(self.F):
             self._check_derivative(held)
 
     def scope(self, start: float = 1.0) -> Scope:
         """What this problem's coefficients may refer to."""
-        return Scope(self.domain, self.parameters, self.time, start)
+        return Scope(self.domain, self.names, self.time, start)
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """The parameters and the inputs, by which expression strings are parsed."""
+        return {**self.parameters, **self.inputs}
 
     @property
     def terms(self) -> list[Derivative]:
@@ -83,7 +122,7 @@ class VariationalProblem:
 
     def term(self, derivative: Derivative) -> Derivative:
         """The derivative with its tempering as a number."""
-        tempering = constant("tempering", derivative.tempering, self.parameters)
+        tempering = constant("tempering", derivative.tempering, self.names)
         return replace(derivative, tempering=tempering)
 
     def quantities(
@@ -140,7 +179,7 @@ class VariationalProblem:
                 raise InputError("F must be linear in the test function, which each term needs")
         if not derivatives_in(F):
             raise InputError("F contains no Dt, so nothing in it evolves in time")
-        for function in self.inputs()[0]:
+        for function in self.terminals()[0]:
             if not isinstance(function, fem.Function):
                 raise InputError(f"{function} in F is not a fem.Function, so it has no values")
             if function.function_space.mesh is not V.mesh:
@@ -148,13 +187,9 @@ class VariationalProblem:
             if self._is_unknown(function):
                 raise InputError(f"F contains a view of the unknown; {_SPLIT}")
 
-    def inputs(self) -> tuple[list[fem.Function], list[fem.Constant]]:
+    def terminals(self) -> Terminals:
         """The Functions other than u, and the Constants, in F and under its derivatives."""
-        parts = [self.F, *(held.operand for held in derivatives_in(self.F))]
-        functions = {f: None for part in parts for f in analysis.extract_coefficients(part)}
-        constants = {c: None for part in parts for c in analysis.extract_constants(part)}
-        known = [f for f in functions if f is not self.u and not isinstance(f, TimeDerivative)]
-        return known, list(constants)
+        return _terminals(self.F, self.u)
 
     def _is_unknown(self, function: fem.Function) -> bool:
         shared = np.may_share_memory(function.x.array, self.u.x.array)

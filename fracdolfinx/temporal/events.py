@@ -39,6 +39,7 @@ class Events:
         times: Where signals are sampled: evenly, more densely near the start, and at all finds.
         jumps: Pairs of neighbouring floats between which a signal jumps.
         peaks: Times of maxima and minima, each with its signal.
+        knots: The times at which a series jumps or bends.
         even: The evenly spaced among the times.
     """
 
@@ -49,6 +50,14 @@ class Events:
         self.times, self.even = np.unique(times), times[: samples + 1]
         self.jumps: set[tuple[float, float]] = set()
         self.peaks: dict[float, Signal] = {}
+        self.knots: Array = np.empty(0)
+
+    def add_knots(self, knots: Array, jumps: Array) -> None:
+        """Add a series' knots, and the last time before each of its jumps."""
+        self.knots = np.union1d(self.knots, knots[(knots > self.start) & (knots < self.end)])
+        self.look_at(knots)
+        jumps = jumps[(jumps >= self.start) & (jumps < self.end)]
+        self._add_jumps(jumps, np.nextafter(jumps, np.inf))
 
     def look_at(self, times: Array) -> None:
         """Sample later signals at these times too."""
@@ -155,8 +164,12 @@ class Events:
             )
 
     def stops(self, outputs: Sequence[float]) -> list[Breakpoint]:
-        """The start, the outputs, the jumps, the peaks and the end, in order."""
+        """The start, the outputs, the knots, the jumps, the peaks and the end, in order."""
         wanted = np.unique([self.start, *outputs, self.end])
+        # A knot that is only another spelling of an instant would leave a sliver of a step.
+        knots, near = self.knots, _SAME_INSTANT * np.spacing(np.abs(self.knots))
+        alone = np.searchsorted(wanted, knots - near) == np.searchsorted(wanted, knots + near)
+        wanted = np.union1d(wanted, knots[alone & (np.diff(knots, prepend=-np.inf) > near)])
         stops = {t: Breakpoint(t, t) for t in wanted.tolist()}
         latest = self.start
         for low, high in sorted(self.jumps):

@@ -86,7 +86,12 @@ def _joined(blocks: list[Block]) -> Block:
             pieces[number].append(rows + start)
         start += len(block.nodes)
     groups = {number: np.concatenate(rows) for number, rows in pieces.items()}
-    return replace(blocks[0], nodes=np.concatenate([b.nodes for b in blocks]), groups=groups)
+    nodes, values = np.concatenate([b.nodes for b in blocks]), None
+    if any(b.values is not None for b in blocks):
+        values = np.concatenate(
+            [np.full(len(b.nodes), np.nan) if b.values is None else b.values for b in blocks]
+        )
+    return replace(blocks[0], nodes=nodes, groups=groups, values=values)
 
 
 def _without_repeats(block: Block) -> Block:
@@ -96,7 +101,13 @@ def _without_repeats(block: Block) -> Block:
     kept = np.sort(first)
     index = np.searchsorted(kept, first)[labels]
     groups = {number: np.unique(index[rows]) for number, rows in block.groups.items()}
-    return replace(block, nodes=block.nodes[kept], groups=groups)
+    values = None
+    if block.values is not None:
+        values = np.full(len(kept), np.nan)
+        np.fmax.at(values, index, block.values)
+        if np.any(block.values < values[index]):
+            raise InputError("it lists a cell twice, with different values")
+    return replace(block, nodes=block.nodes[kept], groups=groups, values=values)
 
 
 def _flattened(points: np.ndarray, dim: int) -> np.ndarray:

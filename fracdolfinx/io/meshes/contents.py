@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.text import decode
+from fracdolfinx.mesh.domain import point_text
 
 Integers = NDArray[np.int64]
 
@@ -40,12 +41,14 @@ class Block:
         nodes: A row of point indices per element, in DOLFINx's order, so vertices come first.
         groups: For each group's number, the rows that belong to it.
         degree: Of the geometry. Incomplete elements lack the last nodes, those off their edges.
+        values: If cell data were asked for, each element's; NaN where it has none.
     """
 
     shape: str
     nodes: Integers
     groups: dict[int, Integers] = field(default_factory=dict)
     degree: int = 1
+    values: NDArray[np.float64] | None = None
 
     @property
     def dim(self) -> int:
@@ -83,7 +86,7 @@ def label_rows(rows: Integers) -> Integers:
 
 def place(point: np.ndarray) -> str:
     """A point as a message gives it."""
-    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
+    return point_text(point)
 
 
 def is_whole(values: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +12,13 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
 
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import together
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.meshes.cells import Cells, needs_cutting, uniform_cells
 from fracdolfinx.io.meshes.checks import check_cells, locate_facets
-from fracdolfinx.io.meshes.contents import Integers, require_file
+from fracdolfinx.io.meshes.contents import Contents, Integers, require_file
 from fracdolfinx.io.meshes.formats.geo import read_geo
 from fracdolfinx.io.meshes.formats.msh import read_msh
 from fracdolfinx.io.meshes.formats.vtu import read_vtu
@@ -28,7 +30,7 @@ from fracdolfinx.mesh.domain import Domain, Group
 BYTES_PER_CELL_NODE = 200
 # A hexahedron's 8 nodes become the 24 of six tetrahedra.
 _GROWTH_WHEN_CUT = 3
-_READERS = {
+_READERS: dict[str, Callable[..., Contents]] = {
     ".msh": read_msh,
     ".msh2": read_msh,
     ".msh4": read_msh,
@@ -105,18 +107,34 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     return Domain(mesh, _tags(mesh, dim, by_size), _tags(mesh, dim - 1, by_size), tuple(groups))
 
 
+def read_cell_data(path: Path, field: str) -> tuple[Array, Array]:
+    """The values and the centres of the cells that `read_mesh` makes of a file. For one rank."""
+    if path.suffix.lower() == ".geo":
+        raise InputError("a gmsh script has no cell data")
+    cells = uniform_cells(_contents(path, field))
+    values = cells.block.values
+    if values is None or np.isnan(values).all():
+        raise InputError(f"{brief(field)} has no values on its {cells.block.dim}D cells")
+    return values, cells.points[cells.block.vertices].mean(axis=1)
+
+
+def _contents(path: Path, *field: str) -> Contents:
+    require_file(path)
+    if path.suffix.lower() not in _READERS:
+        raise InputError("its name must end in .msh, .xdmf or .geo, or in .vtu or .pvtu")
+    contents = _READERS[path.suffix.lower()](path, *field)
+    nodes = sum(len(b.nodes) * node_count(b.shape, b.degree) for b in contents.blocks)
+    require_memory(
+        BYTES_PER_CELL_NODE * nodes * (_GROWTH_WHEN_CUT if needs_cutting(contents) else 1),
+        f"a mesh of {sum(len(block.nodes) for block in contents.blocks):.3g} elements",
+        "use a coarser mesh",
+    )
+    return contents
+
+
 def _load(path: Path) -> _Whole:
     try:
-        require_file(path)
-        if path.suffix.lower() not in _READERS:
-            raise InputError("its name must end in .msh, .xdmf or .geo, or in .vtu or .pvtu")
-        contents = _READERS[path.suffix.lower()](path)
-        nodes = sum(len(b.nodes) * node_count(b.shape, b.degree) for b in contents.blocks)
-        require_memory(
-            BYTES_PER_CELL_NODE * nodes * (_GROWTH_WHEN_CUT if needs_cutting(contents) else 1),
-            f"a mesh of {sum(len(block.nodes) for block in contents.blocks):.3g} elements",
-            "use a coarser mesh",
-        )
+        contents = _contents(path)
         cells, doubts = uniform_cells(contents), contents.doubts
         del contents
         block = cells.block

@@ -149,7 +149,8 @@ def _pieces(block: Block, simplex: str, children: list[tuple[Integers, list[int]
         number: (each * rows[:, None] + np.arange(each)).ravel()
         for number, rows in block.groups.items()
     }
-    return Block(simplex, np.concatenate(pieces)[order], groups, block.degree)
+    values = None if block.values is None else np.repeat(block.values, each)
+    return Block(simplex, np.concatenate(pieces)[order], groups, block.degree, values)
 
 
 def _parts(shape: str, dim: int) -> list[list[int]]:

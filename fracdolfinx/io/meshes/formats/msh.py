@@ -20,6 +20,7 @@ from fracdolfinx.io.meshes.contents import (
     read_bytes,
     rows_by_value,
 )
+from fracdolfinx.io.meshes.formats.msh_data import element_data
 from fracdolfinx.io.meshes.formats.msh_sections import Numbers, Sections
 from fracdolfinx.io.meshes.node_orders import GMSH, node_count, ordered_block
 from fracdolfinx.io.text import decode
@@ -57,8 +58,8 @@ Entities = dict[tuple[int, int], list[int]]
 Nodes = tuple[Integers, np.ndarray]
 
 
-def read_msh(path: Path) -> Contents:
-    """The contents of a `.msh` file."""
+def read_msh(path: Path, field: str | None = None) -> Contents:
+    """The contents of a `.msh` file, with the values of its $ElementData `field`."""
     sections = Sections(read_bytes(path))
     names: list[str] = []
     entities: Entities = {}
@@ -90,6 +91,13 @@ def read_msh(path: Path) -> Contents:
     if not blocks or not any(len(tags) for tags, _ in nodes):
         raise InputError(f"it has no {'nodes' if blocks else 'elements'}; it may be truncated")
     _require_cells(max(block.dim for block in blocks), entities)
+    # Until here, the blocks' values are their elements' tags.
+    tags, values = (None, None) if field is None else element_data(sections, field)
+    for block in blocks:
+        wanted, block.values = block.values, None
+        if tags is not None and values is not None and wanted is not None:
+            found = np.minimum(np.searchsorted(tags, wanted), len(tags) - 1)
+            block.values = np.where(tags[found] == wanted, values[found], np.nan)
     return Contents(_index_points(nodes, blocks), blocks, _names(names, blocks))
 
 
@@ -145,8 +153,8 @@ def _size(kind: int) -> int:
     return node_count(*_TYPES[kind])
 
 
-def _block(kind: int, nodes: Integers) -> Block:
-    return ordered_block(*_TYPES[kind][:2], nodes, GMSH)
+def _block(kind: int, nodes: Integers, tags: Integers) -> Block:
+    return replace(ordered_block(*_TYPES[kind][:2], nodes, GMSH), values=tags.astype(np.float64))
 
 
 def _split_count(name: str, body: bytes) -> tuple[int, bytes]:
@@ -191,17 +199,19 @@ def _elements_2(numbers: Numbers, count: int) -> Iterator[Block]:
             break
         records = _leading_run(values, width, header)
         values = values[records.size :]
-        rows = records[:, 3:].reshape(-1, tags + size + bool(numbers.binary))[:, -tags - size :]
-        runs[kind].append((rows[:, 0] if tags else np.zeros(len(rows), np.int64), rows[:, tags:]))
+        rows = records[:, 3:].reshape(-1, tags + size + bool(numbers.binary))
+        ids, rows = (rows if numbers.binary else records)[:, 0], rows[:, -tags - size :]
+        labels = rows[:, 0] if tags else np.zeros(len(rows), np.int64)
+        runs[kind].append((labels, rows[:, tags:], ids))
         count -= len(rows)
     if count or len(values):
         raise numbers.damaged("does not hold the number of elements it announces")
     for kind, pieces in runs.items():
-        labels, nodes = (np.concatenate(column) for column in zip(*pieces, strict=True))
+        labels, nodes, ids = (np.concatenate(column) for column in zip(*pieces, strict=True))
         # A group's sign is an orientation, and 0 is no group.
         groups = rows_by_value(np.abs(labels))
         groups.pop(0, None)
-        yield replace(_block(kind, nodes), groups=groups)
+        yield replace(_block(kind, nodes, ids), groups=groups)
 
 
 def _leading_run(values: Integers, width: int, header: slice) -> Integers:
@@ -254,4 +264,4 @@ def _elements_4(numbers: Numbers) -> Iterator[tuple[tuple[int, int], Block]]:
         dim, entity, kind = numbers.take("int", 3).tolist()
         size = _size(kind)
         table = numbers.take("size", numbers.one("size") * (1 + size)).reshape(-1, 1 + size)
-        yield (dim, entity), _block(kind, table[:, 1:])
+        yield (dim, entity), _block(kind, table[:, 1:], table[:, 0])

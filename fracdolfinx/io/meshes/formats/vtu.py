@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief, require_choice
 from fracdolfinx.io.meshes.contents import Block, Contents, Integers, is_whole, rows_by_value
 from fracdolfinx.io.meshes.formats.vtk_arrays import VtkFile, whole_attribute
 from fracdolfinx.io.meshes.node_orders import (
@@ -73,15 +73,21 @@ class _Piece:
     data: dict[str, np.ndarray]
 
 
-def read_vtu(path: Path) -> Contents:
-    """The pieces of the file, joined."""
+def read_vtu(path: Path, field: str | None = None) -> Contents:
+    """The pieces of the file, joined, with the values of the cell data `field`."""
     pieces = [piece for piece in _pieces(path) if piece.blocks]
     if not pieces:
         raise InputError("it has no cells: no lines, surfaces or volumes are meshed")
     points = _join(pieces)
     sets: dict[int, list[TagSet]] = defaultdict(list)
     names = [name for name in pieces[0].data if all(name in piece.data for piece in pieces)]
-    for name in names:
+    if field is not None:
+        numeric = [n for n in names if all(p.data[n].dtype.kind != "O" for p in pieces)]
+        require_choice("scalar cell data", field, numeric)
+        for piece in pieces:
+            for block, rows in piece.blocks:
+                block.values = piece.data[field][rows].astype(np.float64)
+    for name in names if field is None else ():
         tagged = [(block, p.data[name][rows]) for p in pieces for block, rows in p.blocks]
         if all(values.dtype.kind == "O" or is_whole(values) for _, values in tagged):
             for dim in {block.dim for block, _ in tagged}:

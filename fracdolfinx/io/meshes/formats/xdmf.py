@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief, require_choice
 from fracdolfinx.io.meshes.contents import (
     VERTICES,
     Block,
@@ -45,9 +45,14 @@ _CODES = {code: (shape, size) for code, shape, size in _TYPES.values()}
 Placed = tuple[Block, Integers]
 
 
-def read_xdmf(path: Path) -> Contents:
-    """The first mesh of an XDMF file, with the whole numbers on its cells and facets as groups."""
-    grids = _grids(path)
+def read_xdmf(path: Path, field: str | None = None) -> Contents:
+    """The first mesh of an XDMF file, with the whole numbers on its cells and facets as groups.
+
+    Its elements have the values of the cell data `field`.
+    """
+    root = parse_xml(read_bytes(path))
+    grids = _grids(root)
+    home, attribute = (None, None) if field is None else _field(root, grids, field)
     points = _points(grids[0], path)
     blocks: list[Block] = []
     tag_sets: dict[int, list[TagSet]] = defaultdict(list)
@@ -59,7 +64,12 @@ def read_xdmf(path: Path) -> Contents:
             )
         placed = _topology(grid, path, len(points))
         blocks += [block for block, _ in placed]
-        for name, values in _tags(grid, path, sum(len(rows) for _, rows in placed)):
+        count = sum(len(rows) for _, rows in placed)
+        if grid is home and attribute is not None:
+            data = _cell_values(attribute, path, count).astype(np.float64)
+            for block, rows in placed:
+                block.values = data[rows]
+        for name, values in _tags(grid, path, count):
             for dim in {block.dim for block, _ in placed}:
                 tagged = [(block, values[rows]) for block, rows in placed if block.dim == dim]
                 tag_sets[dim].append((name, tagged))
@@ -68,8 +78,22 @@ def read_xdmf(path: Path) -> Contents:
     return contents
 
 
-def _grids(path: Path) -> list[Element]:
-    root = parse_xml(read_bytes(path))
+def _field(root: Element, grids: list[Element], field: str) -> tuple[Element, Element]:
+    """The grid whose elements have this cell data, and its attribute."""
+    found = defaultdict(list)
+    for grid in root.iter("Grid"):
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            if attribute.get("AttributeType", "Scalar") == "Scalar":
+                found[attribute.get("Name", "")].append((grid, attribute))
+    require_choice("scalar cell data", field, found)
+    (grid, attribute), *others = found[field]
+    if others:
+        raise InputError(f"it has {brief(field)} at several times or on several grids; keep one")
+    # DOLFINx writes a Function in a grid that only refers to the mesh's.
+    return (grid if grid.find("Topology") is not None else grids[0]), attribute
+
+
+def _grids(root: Element) -> list[Element]:
     grids = root.findall("Domain/Grid[Topology]") or root.findall("Domain//Grid[Topology]")[:1]
     if root.tag != "Xdmf" or not grids:
         raise InputError("it is XML, but holds no XDMF grid with a topology")
@@ -140,12 +164,16 @@ def _tags(grid: Element, path: Path, cells: int) -> list[tuple[str, Integers]]:
         name = attribute.get("Name", "")
         if name == "gmsh:geometrical" or attribute.get("AttributeType", "Scalar") != "Scalar":
             continue
-        values = _data(attribute, path).ravel()
-        if len(values) != cells:
-            raise InputError(f"it is damaged: {brief(name)} has {len(values)} of {cells} values")
-        if is_whole(values):
+        if is_whole(values := _cell_values(attribute, path, cells)):
             tags.append((name, values.astype(np.int64)))
     return tags
+
+
+def _cell_values(attribute: Element, path: Path, cells: int) -> np.ndarray:
+    values, name = _data(attribute, path).ravel(), attribute.get("Name", "")
+    if len(values) != cells:
+        raise InputError(f"it is damaged: {brief(name)} has {len(values)} of {cells} values")
+    return values
 
 
 def _data(parent: Element, path: Path) -> np.ndarray:

@@ -1,0 +1,102 @@
+"""Values on a regular grid of pixels."""
+
+import itertools
+import re
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fracdolfinx.coefficients.expressions import AXES, Lookup
+from fracdolfinx.coefficients.inputs.base import Input, numbers
+from fracdolfinx.coefficients.inputs.pixels import Grid, Pixels, check_cover, warn_if_coarse
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, brief, require_choice, require_number
+from fracdolfinx.mesh.domain import Domain
+
+MAX_PIXELS = 2**26
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Raster(Input):
+    """Values on equal pixels, in 1D to 3D, for the `inputs` of a model.
+
+    Attributes:
+        values: By default `values[i, j, k]` is the i-th pixel along x, the j-th along y and the
+            k-th along z, each counted from the low end. NaN or a mask stands for no data.
+        bounds: The outer edges of the pixels: [low, high] per axis, in the order x, y, z.
+        axes: What each index runs along, if not that: "zyx", or "-yx" for an image, whose first
+            row is the top. Along an axis that is not named, the values do not change.
+        interpolation: "step": constant in each pixel; or "linear" between the pixels' centres.
+        fill: The value of pixels with no data. By default the mesh must not reach into any.
+    """
+
+    values: Array
+    bounds: Array
+    _: KW_ONLY
+    axes: str | None = None
+    interpolation: str = "step"
+    fill: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("interpolation", self.interpolation, ("step", "linear"))
+        values = numbers("values", self.values, MAX_PIXELS, holes=True)
+        if not 1 <= (dim := values.ndim) <= 3:
+            raise InputError(f"a raster has 1 to 3 axes, but the values have shape {values.shape}")
+        axes = "xyz"[:dim] if self.axes is None else self.axes
+        valid = isinstance(axes, str) and re.fullmatch(f"(-?[xyz]){{{dim}}}", axes)
+        if not valid or len({*axes} - {"-"}) < dim:
+            raise InputError(
+                f"axes must name what each of the {dim} indices runs along, as in "
+                f"{('z', '-yx', 'zyx')[dim - 1]!r}, not {brief(axes)}"
+            )
+        bounds = np.atleast_2d(numbers("bounds", self.bounds, MAX_PIXELS))
+        if bounds.shape != (dim, 2) or not np.all(bounds[:, 0] < bounds[:, 1]):
+            raise InputError(
+                f"bounds must be [low, high] for each of the {dim} axes of the values, with "
+                f"low < high, not {brief(bounds.tolist())}"
+            )
+        fill = None if self.fill is None else require_number("fill", self.fill)
+        if fill is None and np.isnan(values).all():
+            raise InputError("the raster has no data in any pixel")
+        self._set(values=values, bounds=bounds, axes=axes, fill=fill)
+        self._set(variables=frozenset(axes) - {"-"}, jumps=self.interpolation == "step")
+
+    def __repr__(self) -> str:
+        return f"<Raster of shape {self.values.shape} over {self.bounds.tolist()}>"
+
+    @cached_property
+    def _grid(self) -> Grid:
+        named = re.findall("-?[xyz]", self.axes or "")
+        values = np.flip(self.values, tuple(i for i, name in enumerate(named) if name[0] == "-"))
+        dims = [AXES.index(name[-1]) for name in named]
+        values = np.ascontiguousarray(values.transpose(np.argsort(dims)))
+        if self.fill is not None:
+            values = np.where(np.isnan(values), self.fill, values)
+        return Grid(values, sorted(dims), self.bounds)
+
+    def sample(self, x: Array, cells: Any = None) -> Array:
+        """See `Lookup.sample`."""
+        at = self._grid.in_pixels(x)
+        return self._grid.pick(at) if self.jumps else self._grid.blend(at)
+
+    def enclose(self, low: Array, high: Array, cells: Any = None) -> tuple[Array, Array]:
+        """See `Lookup.enclose`."""
+        grid = self._grid
+        low, high = grid.in_pixels(low), grid.in_pixels(high)
+        if self.jumps:
+            return grid.extremes(low, high)
+        # In a box no wider than a pixel, the extremes lie on its sides or on lines of centres.
+        centre = np.clip(np.floor(high - 0.5) + 0.5, low, high)
+        stations = itertools.product(*zip(low, centre, high, strict=True))
+        values = [grid.blend(np.array(at)) for at in stations]
+        least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+        wide = np.any(high - low > 1, axis=0)
+        least[wide], greatest[wide] = grid.extremes(low[:, wide] - 0.5, high[:, wide] + 0.5)
+        return least, greatest
+
+    def _place(self, domain: Domain, label: str) -> Lookup:
+        boxes = check_cover(self._grid, domain, label)
+        warn_if_coarse(self, boxes, domain, label)
+        return Pixels(self, self._grid, boxes, domain) if self.jumps else self

@@ -1,0 +1,138 @@
+"""`read_input`: from a file and its keys to an input."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fracdolfinx.coefficients.inputs import check_names
+from fracdolfinx.coefficients.inputs.base import Input
+from fracdolfinx.coefficients.inputs.cell_data import CellData
+from fracdolfinx.coefficients.parser import constant
+from fracdolfinx.core.errors import InputError, brief, require_choice, unknown
+from fracdolfinx.core.parallel import on_root
+from fracdolfinx.io.inputs import rasters
+from fracdolfinx.io.settings import Settings
+from fracdolfinx.mesh.domain import Domain
+
+_TABLE: tuple[str, ...] = ("column", "columns", "interpolation", "decimal", "missing", "sheet")
+_TABLE += ("non_detects", "detection_limit")
+_TIMES = ("outside", "time_origin", "time_unit", "date_order", "duration_format")
+KEYS = {
+    "raster": ("bounds", "axes", "interpolation", "fill", "missing", "band"),
+    "points": _TABLE,
+    "cells": ("field", "fill"),
+    "series": (*_TABLE, *_TIMES),
+}
+# The reader of data files names its keys as those of [fit].
+_FIT = re.compile(rf"(?<![\w/.])fit\.(?={'|'.join(KEYS['series'])})")
+_MESHES = (".msh", ".msh2", ".msh4", ".xdmf", ".xmf", ".vtu", ".pvtu", ".geo")
+
+
+def read_input(
+    file: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD, **keys: Any
+) -> Input:
+    """Read a `Raster`, `Scattered` points, `CellData` or a `Series`. Collective.
+
+    Args:
+        file: An ESRI ASCII raster, a GeoTIFF, a `.npy` array, a mesh, or a table as text or .xlsx.
+        comm: The ranks that need the data. Only the first opens the file.
+        keys: Those of a case file's [inputs.NAME]. For a raster: `bounds`, `axes`,
+            `interpolation`, `fill`, `missing`, `band`. For a mesh: `field`, `fill`. For a table:
+            `column`, `interpolation`, `outside`, and those of `read_data`, such as `time_unit`.
+            `kind` is "series" or "points", if a table could be both.
+
+    Raises:
+        InputError: On every rank, for whatever is wrong or could mean two things.
+    """
+    if not isinstance(file, str | os.PathLike) or "\0" in str(file):
+        raise InputError(f"an input's file is given by its path, not by {brief(file)}")
+    return _shared(Path(file), None, keys, comm)
+
+
+def read_inputs(settings: Settings, folder: Path, domain: Domain) -> dict[str, Input]:
+    """The data that the case's [inputs] name. Collective."""
+    tables, parameters, found = settings.get("inputs", {}), settings.get("parameters", {}), {}
+    check_names(tables, parameters)
+
+    def numbers(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [numbers(name, part) for part in value]
+        return constant(name, value, parameters)
+
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"inputs.{name} must be a table, [inputs.{name}], with the key file, not "
+                f"{brief(table)}"
+            )
+        keys = dict(table)
+        file = keys.pop("file", settings.get("mesh", {}).get("file") if "field" in keys else None)
+        if not isinstance(file, str) or "\0" in file:
+            raise InputError(
+                f"[inputs.{name}] needs the key 'file', with a file's name; or 'field', for cell "
+                "data of mesh.file"
+            )
+        if "bounds" in keys:
+            keys["bounds"] = numbers(f"inputs.{name}.bounds", keys["bounds"])
+        path = folder / os.path.expanduser(file.replace("\\", "/"))
+        found[name] = _shared(path, name, keys, domain.comm)
+    return found
+
+
+def _shared(path: Path, name: str | None, keys: dict[str, Any], comm: MPI.Comm) -> Input:
+    def worded(text: object) -> str:
+        text = _FIT.sub(f"inputs.{name}." if name else "", str(text))
+        text = text if str(path) in text else f"{path}: {text}"
+        return f"input '{name}': {text}" if name else text
+
+    def read() -> tuple[Input, list[str]]:
+        doubts: list[str] = []
+        try:
+            given = {key: value for key, value in keys.items() if value is not None}
+            return _read(path, name, given, doubts), doubts
+        except (InputError, OSError) as error:
+            raise InputError(worded(getattr(error, "strerror", None) or error)) from None
+
+    data, doubts = on_root(comm, read)
+    for doubt in doubts:
+        warnings.warn(worded(doubt), stacklevel=3)
+    return data
+
+
+def _read(path: Path, name: str | None, keys: dict[str, Any], doubts: list[str]) -> Input:
+    known = dict.fromkeys(["file", "kind", *(key for own in KEYS.values() for key in own)])
+    for key in keys:
+        require_choice("key", key, known)
+    if (kind := keys.pop("kind", None)) is not None:
+        require_choice("kind", kind, KEYS)
+    if path.exists() and not path.is_file():
+        raise InputError("it is not a regular file")
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if not start or start.startswith(b"version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer; run 'git lfs pull'" if start else "it is empty")
+    reader = rasters.reader_for(path, start)
+    found = "cells" if path.suffix.lower() in _MESHES else "raster" if reader else None
+    if found is None:
+        from fracdolfinx.io.inputs import tables
+
+        found = kind if kind in ("series", "points") else tables.kind_of(path, name, keys, _TIMES)
+    if kind not in (None, found):
+        raise InputError(f"it is of the kind '{found}', not '{kind}'")
+    for key in keys:
+        if key not in KEYS[found]:
+            raise unknown(f"key for the kind '{found}':", key, KEYS[found])
+    if found == "cells":
+        from fracdolfinx.io.meshes.read import read_cell_data
+
+        values, centres = read_cell_data(path, keys.get("field", name or ""))
+        return CellData(values, centres, fill=keys.get("fill"))
+    if reader is not None:
+        return rasters.read_raster(reader, path, keys, doubts)
+    return (tables.read_series if found == "series" else tables.read_points)(
+        path, name, keys, doubts
+    )
