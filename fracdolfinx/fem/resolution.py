@@ -18,6 +18,8 @@ from fracdolfinx.fem.space import Space
 TOLERATED_IN_A_SOURCE, _TOLERATED = 0.003, 0.05
 # The share of it that may rest on a sample of a feature's parts.
 _MOST_SAMPLED = 0.2
+# Data may jump in every cell, so their integral is a sample's, which errs by up to this share.
+_SAMPLING_ERROR = 0.15
 
 
 class Misjudgement(NamedTuple):
@@ -56,14 +58,17 @@ def misjudgement(
         return None
     field = samples_at(times[0]).quantity.field
     pieces = [piece for piece in field.pieces() if can_integrate(piece, space.dim, count)]
+    inputs = [data for p in pieces if p.expression for data in p.expression.inputs().values()]
+    of_data = any(data.narrow and "t" not in data.variables for data in inputs)
     for t in (times[:1] if field.steady else times) if pieces else ():
         samples, sums = samples_at(t), np.zeros(5)
         with together(space.comm):
             sums = _integrals(space, samples, pieces, rough, t)
         size, seen, truth, doubt, sampled = space.comm.allreduce(sums)
         size = max(size, abs(truth), whole(t) if whole else 0.0)
-        estimated = bool(sampled > _MOST_SAMPLED * size)
-        if estimated or abs(seen - truth) > tolerated * size + min(doubt, tolerated * size):
+        estimated = bool(sampled > _MOST_SAMPLED * size) and not of_data
+        allowed = tolerated * size + min(doubt, tolerated * size)
+        if estimated or abs(seen - truth) > allowed + of_data * _SAMPLING_ERROR * sampled:
             return Misjudgement(t, truth, seen, estimated)
     return None
 

@@ -44,6 +44,8 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 1024
 _NARROW = 0.55
 # A pulse counts if it is this share of its signal's greatest value.
 _FAINT = 1e-3
+# Every sample of a noisy series is a peak, so there it must be this share of the whole range.
+_NOISE = 0.1
 # The fields of descriptions whose strings are not expressions.
 _WORDS = ("l1_weights", "start", "name", "measure")
 
@@ -157,6 +159,8 @@ def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
         # The means of both sides, which leave out any trend.
         near, far = top - (b + c) / 2, top - (a + d) / 2
         narrow = (near / far > _NARROW) & (np.abs(near) > _FAINT * np.abs(values).max(axis=0))
+        if (sampled := np.isin(t, events.knots)).any():
+            narrow &= ~sampled | (np.abs(near) > _NOISE * np.ptp(signal(events.times)))
         # Near an end, one side is cut short, and a trend would pass for a pulse.
         whole = (t - 1.5 * width > grid.start) & (t + width <= grid.end)
         narrow &= whole | ((top - b) * (top - c) > 0)

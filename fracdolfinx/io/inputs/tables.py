@@ -53,9 +53,13 @@ def _has(path: Path, keys: Keys, columns: Keys, name: str | None) -> bool:
             words = Vocabulary(["value"], columns | {"value": heading})
             return TIME in find_header(readings, words, str(path)).claims
         except InputError as error:
-            if "no header" not in str(error):
+            if not _lacks_a_column(error):
                 raise
     return False
+
+
+def _lacks_a_column(error: InputError) -> bool:
+    return "has no header" in str(error) or "no column is called" in str(error)
 
 
 def _headings(keys: Keys, name: str | None) -> list[str | int]:
@@ -98,7 +102,7 @@ def _values(
             if bound:
                 choices = '"zero", "half" or "limit" to put that in its place, or to "skip"'
                 raise InputError(f"{cause}{bound}; set fit.non_detects to {choices}") from None
-            if "no header" not in str(error):
+            if not _lacks_a_column(error):
                 raise
             if heading == headings[-1]:
                 raise InputError(
@@ -141,7 +145,7 @@ def read_points(path: Path, name: str | None, keys: Keys, doubts: list[str]) -> 
                 path, {"value": 0.0}, columns=chosen, missing=[], comm=MPI.COMM_SELF, **options
             )
         except InputError as error:
-            if axis in columns or "no header" not in str(error):
+            if axis in columns or not _lacks_a_column(error):
                 raise
             break
         assert found.lines is not None
