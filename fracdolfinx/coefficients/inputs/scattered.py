@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -85,37 +85,45 @@ class Scattered(Input):
             return self.values[self._finder.query(at + bias)[1]]
         if dim == 1:
             return np.interp(x[0], self.points[:, 0], self.values)
-        simplex = self._finder.find_simplex(at, tol=1e-9)
+        simplex = self._finder.find_simplex(at := self._within_hull(at), tol=1e-9)
         maps = self._finder.transform[simplex]
         shares = np.einsum("nij,nj->ni", maps[:, :dim], at - maps[:, dim])
         corners = self.values[self._finder.simplices[simplex]]
         values = corners[:, dim] + np.sum(shares * (corners[:, :dim] - corners[:, dim:]), axis=1)
-        if (beyond := simplex < 0).any():
-            values[beyond] = self._on_hull(at[beyond])
+        if (lost := simplex < 0).any():
+            # Only among the slivers of points that are nearly in line.
+            values[lost] = replace(self, interpolation="nearest").sample(x[:, lost])
         return np.clip(values, self.values.min(), self.values.max())
 
     @cached_property
-    def _hull(self) -> list[tuple[Any, ...]]:
-        """For each of its vertices, edges and faces: a corner, its sides, and their values."""
-        facets, found = np.sort(self._finder.convex_hull, axis=1), []
-        for size in range(1, facets.shape[1] + 1):
-            columns = itertools.combinations(range(facets.shape[1]), size)
-            for face in np.unique(np.vstack([facets[:, c] for c in columns]), axis=0):
-                corners, values = self._finder.points[face], self.values[face]
-                sides = corners[1:] - corners[0]
-                found.append((corners[0], sides, np.linalg.pinv(sides), values))
+    def _hull(self) -> list[tuple[Array, Any]]:
+        """Each facet's plane; and for it, its edges and its vertices, a corner and the sides."""
+        from scipy.spatial import ConvexHull
+
+        hull, found = ConvexHull(self._finder.points), []
+        for plane, facet in zip(hull.equations, hull.points[hull.simplices], strict=True):
+            faces = (f for n in range(len(facet)) for f in itertools.combinations(facet, n + 1))
+            spans = ((face[0], np.array(face)[1:] - face[0]) for face in faces)
+            found.append((plane, [(*span, np.linalg.pinv(span[1])) for span in spans]))
         return found
 
-    def _on_hull(self, at: Array) -> Array:
-        nearest, found = np.full(len(at), np.inf), np.zeros(len(at))
-        for corner, sides, inverse, values in self._hull:
-            shares = (at - corner) @ inverse
-            near = np.flatnonzero(np.all(shares >= 0, axis=1) & (shares.sum(axis=1) <= 1))
-            distance = np.sum((at[near] - corner - shares[near] @ sides) ** 2, axis=1)
-            closer = distance < nearest[near]
-            near = near[closer]
-            nearest[near] = distance[closer]
-            found[near] = values[0] + shares[near] @ (values[1:] - values[0])
+    def _within_hull(self, at: Array) -> Array:
+        """The nearest places in the hull. For a point outside, that is on a facet that it sees."""
+        nearest, found, columns = np.full(len(at), np.inf), at.copy(), np.ascontiguousarray(at.T)
+        for plane, faces in self._hull:
+            seeing = np.flatnonzero(plane[:-1] @ columns > -plane[-1])
+            for corner, sides, inverse in faces if len(seeing) else ():
+                offsets = columns[:, seeing] - corner[:, None]
+                shares = inverse.T @ offsets
+                foot = sides.T @ shares
+                distance = np.sum((offsets - foot) ** 2, axis=0)
+                on_face = np.all(shares >= 0, axis=0) & (shares.sum(axis=0) <= 1)
+                closer = on_face & (distance < nearest[seeing])
+                nearest[seeing[closer]] = distance[closer]
+                found[seeing[closer]] = corner + foot.T[closer]
+        # A hair inside, where the search for a simplex is quick and sure.
+        moved = nearest < np.inf
+        found[moved] += 1e-10 * (self._finder.points.mean(axis=0) - found[moved])
         return found
 
     def enclose(self, low: Array, high: Array, cells: Any = None) -> tuple[Array, Array]:

@@ -110,7 +110,9 @@ def _values(
                     f"{brief(columns.get('t', 't'))}. Name the values with column, and the others "
                     "with columns, by their headings or their positions from 1"
                 ) from None
-    doubts += data.doubts
+    # Nothing prints an input's notes, so a row that is dropped must be a warning.
+    dropped = [note for note in data.notes if "left out" in note or "passed over" in note]
+    doubts += [*data.doubts, *(n for n in dropped if not any(d.endswith(n) for d in data.doubts))]
     if data.skipped:
         doubts.append(f"{data.skipped} row(s) have no value; the others are interpolated there")
     if data.censored is None or share is None:

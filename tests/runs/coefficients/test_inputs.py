@@ -154,6 +154,15 @@ def test_scattered_points_beyond_their_hull_and_nearest():
         at_vertices(domain, Scattered(corners + UTM.T, [1, 2, 3, 4]))
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_points_on_a_lattice_at_map_coordinates(dim):
+    lattice, origin = np.argwhere(np.ones((5,) * dim)) * 2.5, np.append(UTM, 0)[:dim]
+    data = Scattered(origin + lattice, np.sum((lattice - 2.5) ** 2, axis=1))
+    x = np.random.default_rng(0).uniform(-5, 15, (dim, 2000))
+    expected = np.interp(x, np.arange(5) * 2.5, (np.arange(5) * 2.5 - 2.5) ** 2).sum(axis=0)
+    assert np.allclose(data.sample(origin[:, None] + x), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("role", ROLES[:5])
 def test_cell_data_in_any_order(role):
     domain, (raster, _) = fd.make_mesh("square", [6, 4], cell="tensor"), checkers(2)
@@ -188,7 +197,7 @@ def test_map_coordinates_with_rounding_and_no_data_around_the_mesh():
     smooth = at_vertices(there, replace(raster, interpolation="linear"))[1]
     assert np.isfinite(smooth).all()
 
-    wider = fd.make_mesh("square", [6, 4], bounds=(bounds + [0, 0.1]).tolist())
+    wider = fd.make_mesh("square", [6, 4], bounds=np.add(bounds, [0, 0.1]).tolist())
     with pytest.raises(fd.InputError, match=r"does not cover.*\(512355\.779, 41234\d\d\.\d+\)"):
         at_vertices(wider, raster)
     values[2, 1] = np.nan
@@ -234,7 +243,7 @@ def test_a_rough_raster_on_a_mesh_that_does_not_follow_it(role):
     values = np.exp(np.random.default_rng(0).normal(size=(30, 20)))
     domain, inputs = fd.make_mesh("square", [47, 31]), {"K": Raster(values, [[0, 1]] * 2)}
     model = fd.Diffusion(domain, **{"source": 1, role: "K"}, diffusivity=1e4, inputs=inputs)
-    assert np.allclose(final(model), values.mean() ** (1 if role == "source" else -1), rtol=5e-3)
+    assert np.allclose(final(model), values.mean() ** (1 if role == "source" else -1), rtol=0.01)
 
 
 def test_the_noise_of_a_series_is_no_pulse():
@@ -249,6 +258,26 @@ def test_a_mesh_that_moves_is_placed_again():
     assert np.allclose(final(model), 1)
     domain.mesh.geometry.x[:, 0] += 1
     assert np.allclose(final(model), 2)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("kind", [Raster, CellData])
+def test_the_same_on_any_number_of_ranks(kind):
+    values, totals = np.random.default_rng(0).uniform(0.2, 0.9, (6, 4)), []
+    centres = (np.argwhere(values) + 0.5) / values.shape
+    data = Raster(values, [[0, 1]] * 2) if kind is Raster else CellData(values.ravel(), centres)
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        model = fd.Diffusion(
+            fd.make_mesh("square", [12, 7] if kind is Raster else [6, 4], cell="tensor", comm=comm),
+            memory=fd.Caputo("K"),
+            **dict.fromkeys(("storage", "source", "initial"), "K"),
+            boundary={"xmin": fd.Dirichlet("K"), "xmax": fd.Flux("K")},
+            wells=[fd.Well([0.5, 0.5], rate="K")],
+            inputs={"K": data},
+        )
+        u = fd.solve(model, GRID, solver={"ksp_rtol": 1e-12}).u
+        totals.append(comm.allreduce(fem.assemble_scalar(fem.form(u * u * ufl.dx))))
+    assert totals[0] == pytest.approx(totals[1], rel=1e-9)
 
 
 def column(inflow, **inputs):

@@ -194,6 +194,8 @@ def test_a_gap_in_a_series_is_announced(shared_path):
     path = write(shared_path / "a.csv", "t,value\n0,1\n1,-9999\n2,3\n")
     with pytest.warns(UserWarning, match=r"1 row\(s\) have no value"):
         assert read_input(path, missing=[-9999]).at(1.0, "c") == 2
+    with pytest.warns(UserWarning, match="line 2.*about 0"):
+        read_input(write(path, "t,value\nabout 0,1\n1,2\n2,3\n3,2\n"))
 
 
 @pytest.mark.parametrize(

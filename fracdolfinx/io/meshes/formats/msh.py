@@ -153,8 +153,9 @@ def _size(kind: int) -> int:
     return node_count(*_TYPES[kind])
 
 
-def _block(kind: int, nodes: Integers, tags: Integers) -> Block:
-    return replace(ordered_block(*_TYPES[kind][:2], nodes, GMSH), values=tags.astype(np.float64))
+def _block(kind: int, nodes: Integers, tags: Integers | None = None) -> Block:
+    values = None if tags is None else tags.astype(np.float64)
+    return replace(ordered_block(*_TYPES[kind][:2], nodes, GMSH), values=values)
 
 
 def _split_count(name: str, body: bytes) -> tuple[int, bytes]:
