@@ -25,7 +25,7 @@ column = "conc"
 interpolation = "step"
 time_unit = "h"
 [equation]
-diffusivity = "0.1*K"
+diffusivity = "2*K"
 velocity = [1, 0]
 [[boundary]]
 on = "xmin"
@@ -52,7 +52,7 @@ def final(case):
 
 def test_files_equal_formulas(case):
     read = fd.read_case(case)
-    formulas = {"equation.diffusivity": "0.1*(1 + (x > 1) + 2*(y < 0.5))", "inputs": None}
+    formulas = {"equation.diffusivity": "2*(1 + (x > 1) + 2*(y < 0.5))", "inputs": None}
     other = read.changed(formulas | {"boundary.inflow": "t <= 0.5"})
     assert np.allclose(final(read), final(other), rtol=1e-10)
 
