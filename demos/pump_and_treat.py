@@ -33,7 +33,7 @@ MEMORIES = {
 
 
 def conductivity(cells):
-    """A geometric mean of 3 m/day, and ln K with a deviation of 1, in lenses of about 20 m by 2 m."""
+    """A geometric mean of 3 m/day, and a deviation of 1 in ln K, in lenses of 20 m by 2 m."""
     noise = np.random.default_rng(5).normal(size=(30, 15, 6))
     field = gaussian_filter(noise, (2, 2, 0.6))
     field = np.exp((field - field.mean()) / field.std())

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 # For editors and type checkers, which cannot follow `__getattr__`.
 if TYPE_CHECKING:
+    from fracdolfinx.coefficients.inputs.cell_data import CellData
+    from fracdolfinx.coefficients.inputs.raster import Raster
+    from fracdolfinx.coefficients.inputs.scattered import Scattered
+    from fracdolfinx.coefficients.inputs.series import Series
     from fracdolfinx.core.errors import InputError, SolverError
     from fracdolfinx.fem.measures import Probe
     from fracdolfinx.inverse.fit import FitWarning, fit
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
     from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
     from fracdolfinx.io.data import read_data
     from fracdolfinx.io.fit_report import write_fit
+    from fracdolfinx.io.inputs import read_input
     from fracdolfinx.io.meshes import read_mesh
     from fracdolfinx.mesh.domain import Domain
     from fracdolfinx.mesh.shapes import make_mesh
@@ -53,6 +58,11 @@ _HOMES = {
     "Domain": "mesh.domain",
     "make_mesh": "mesh.shapes",
     "read_mesh": "io.meshes",
+    "Raster": "coefficients.inputs.raster",
+    "Scattered": "coefficients.inputs.scattered",
+    "CellData": "coefficients.inputs.cell_data",
+    "Series": "coefficients.inputs.series",
+    "read_input": "io.inputs",
     "Dirichlet": "operators.boundaries",
     "Flux": "operators.boundaries",
     "Transfer": "operators.boundaries",

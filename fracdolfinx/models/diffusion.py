@@ -170,7 +170,7 @@ class Diffusion:
         terms = []
         for term in self._zones_apart:
             name = "the rate of an exchange" if isinstance(term, Zone) else "tempering"
-            rate = require_number(name, constant(name, term.tempering, self.parameters), low=0)
+            rate = require_number(name, constant(name, term.tempering, self.names), low=0)
             terms.append(replace(term, tempering=rate))
         return terms
 

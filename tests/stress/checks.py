@@ -33,7 +33,7 @@ def plain(problem, view):
 def quadrature(problem, view):
     """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
     h, problem = 1 / problem["cells"], {k: v for k, v in problem.items() if k != "sampler"}
-    share = h / 2 if "where(X" in str(problem.get("source")) else h**2
+    share = h / 2 if "where(X" in str(problem.get("source")) or "inputs" in problem else h**2
     default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
     assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
 

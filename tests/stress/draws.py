@@ -140,6 +140,14 @@ def _add_site(dice, problem, kinds):
         problem["sampler"] = dice.point(dim)
         if dice.chance(0.5):
             problem["dispersivity"] = [dice.between(0.01, 0.2), dice.between(0, 0.01)]
+    if isinstance(problem["source"], str | float) and dice.chance(0.15):
+        problem["source"] = f"({problem['source']})*pixels*logger"
+        problem["inputs"] = {
+            "pixels": dice.rng.uniform(0.5, 1.5, (dice.pick(2, 3),) * dim).round(3).tolist(),
+            "times": [0, *sorted(dice.between(0.1, 0.9) for _ in range(2)), 1],
+            "values": [dice.between(0.5, 1.5) for _ in range(4)],
+            "interpolation": dice.pick("linear", "step"),
+        }
     if "U" not in str(problem["source"]) and dice.chance(0.15):
         problem["advection"] = "bounded"
 
@@ -230,6 +238,8 @@ def draw_view(dice, problem):
         view["length"] = dice.decades(2, 4)
     if problem.get("walls") or problem["dim"] == 1:
         view.pop("angle", None)
+    if "inputs" in problem:
+        view = {key: value for key, value in view.items() if key not in ("angle", "spelling")}
     return view
 
 

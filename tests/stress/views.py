@@ -174,6 +174,13 @@ class View:
             rows = [zip(row.tolist(), p["velocity"], strict=True) for row in self.rotation]
             sums = [" + ".join(f"{r!r}*({v})" for r, v in row) for row in rows]
             terms["velocity"] = [self.spelt(v, self.length * rate) for v in sums]
+        if given := p.get("inputs"):
+            bounds = np.column_stack([self.origin, self.origin + self.length])
+            times = self.time * (self.start + np.array(given["times"]))
+            terms["inputs"] = {
+                "pixels": fd.Raster(given["pixels"], bounds),
+                "logger": fd.Series(times, given["values"], interpolation=given["interpolation"]),
+            }
         if "exchange" in p:
             capacity, pace, start = p["exchange"]
             terms["memory"].append(fd.Exchange(self.spelt(capacity), pace * rate, start))

@@ -30,7 +30,7 @@ def fingerprint_of(
 ) -> Fingerprint:
     """The form with its inputs and conditions, the mesh, and the method. Collective."""
     V = problem.u.function_space
-    mesh, (functions, constants) = V.mesh, problem.inputs()
+    mesh, (functions, constants) = V.mesh, problem.terminals()
     fingerprint = method_fingerprint(method, plan.engine, plan.terms)
     fingerprint |= {"mesh": mesh_fingerprint(mesh), "the form F": form.residual.signature()[:24]}
     if V.element.needs_dof_transformations:

@@ -32,6 +32,11 @@ def test_the_five_spot_balances_and_approaches_the_classical_curve(tmp_path, mon
     assert fine < 0.65 * coarse < 0.07
 
 
+def test_the_five_spot_keeps_a_constant():
+    _, c = runpy.run_path(str(FIVE_SPOT))["flood"](12, 10, 0.5, initial=1)
+    np.testing.assert_allclose(c.x.array, 1, atol=1e-8)
+
+
 @pytest.mark.launches
 def test_the_five_spot_on_two_ranks(tmp_path):
     launch(FIVE_SPOT, "--quick", "--out", tmp_path, ranks=2)
