@@ -8,6 +8,7 @@ USUAL = {
     "steps": "steps.main",
     "scaling": "scaling.main",
     "accuracy": "accuracy.main",
+    "site": "section.main",
     "superdiffusion": "superdiffusion.main",
     "fitting": "fitting.trial_cost",
 }

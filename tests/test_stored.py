@@ -55,6 +55,19 @@ def vector_form():
     return fd.VariationalProblem(ufl.inner(fd.Dt(u, fd.Caputo(0.6)) + u, v) * ufl.dx, u)
 
 
+def site():
+    ends = {"xmin": fd.Dirichlet("1 + (t > 0.5)"), "xmax": fd.Dirichlet(0)}
+    return fd.Diffusion(
+        fd.make_mesh("square", 4),
+        flow=fd.Flow("K", ends, fd.FlowWell([0.6, 0.4], -0.2)),
+        dispersivity=[0.1, 0.01],
+        memory=fd.Exchange(0.5, 2, start="empty"),
+        initial=0.5,
+        boundary={"xmin": fd.Inflow(1)},
+        inputs={"K": fd.Raster([[1, 2], [0.5, 3]], [(0, 1), (0, 1)])},
+    )
+
+
 SHORT, LATE = fd.TimeGrid.uniform(1, 12), fd.TimeGrid.graded(2, 12, 2, start=1)
 RUNS = {
     "checkpoint-1": lambda: (model_on(WORLD), GRID, {}),
@@ -75,6 +88,7 @@ RUNS = {
     "checkpoint-2": lambda: (plain(fd.Caputo(0.5)), fd.TimeGrid.uniform(1, 1200), {}),
     "checkpoint-1-radau": lambda: (plain(fd.Caputo("0.4 + x")), fd.TimeGrid.adaptive(1, 1e-3), {}),
     "checkpoint-1-radau-form": lambda: (own_form(), SHORT, {"stages": 2, "history": "direct"}),
+    "checkpoint-1-site": lambda: (site(), SHORT, {"stages": 2}),
     # Release 0.1.0 wrote the next two. It gave a vector one size, and a kink Legendre's rule.
     "checkpoint-1-vector": lambda: (vector_form(), fd.TimeGrid.adaptive(1, 1e-2), {"scheme": "l2"}),
     "checkpoint-1-kink": lambda: (

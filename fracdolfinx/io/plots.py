@@ -144,6 +144,8 @@ def _slices(
     picture = figure(6.4, height) if len(images) == 1 else figure(11, 3.6)
     panels = picture.subplots(1, len(images), squeeze=False)[0]
     shown = np.ma.masked_invalid(list(images.values()))
+    # What is level to three digits should look it.
+    margin = max(0.0, 1e-3 * np.abs(shown).max() - np.ptp(shown)) / 2
     for axes, ((across, up), image) in zip(panels, images.items(), strict=True):
         shape = np.ptp(bounds[across]) / np.ptp(bounds[up])
         drawn = axes.imshow(
@@ -152,8 +154,8 @@ def _slices(
             extent=(*bounds[across], *bounds[up]),
             aspect="equal" if 0.2 < shape < 5 else "auto",
             interpolation="bilinear",
-            vmin=shown.min(),
-            vmax=shown.max(),
+            vmin=shown.min() - margin,
+            vmax=shown.max() + margin,
         )
         axes.set(
             xlabel=AXES[across], ylabel=AXES[up] + ("" if 0.2 < shape < 5 else ", not to scale")
@@ -164,6 +166,7 @@ def _slices(
             other = 3 - across - up
             digits = 2 - math.floor(math.log10(np.ptp(bounds[other])))
             axes.set_title(f"{AXES[other]} = {describe_coordinate(round(through[other], digits))}")
-    picture.colorbar(drawn, ax=panels, label="u", shrink=0.85)
+    bar = picture.colorbar(drawn, ax=panels, label="u", shrink=0.85)
+    bar.ax.ticklabel_format(useOffset=False)
     picture.suptitle(f"u at t = {t:g}")
     return picture

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -200,7 +200,7 @@ class Run:
             if self.stepper.limits:
                 readings = [row.clip(*self.stepper.limits) for row in readings]
         if self.probes.measured:
-            for row, measured in zip(readings, self._measured(step), strict=True):
+            for row, measured in zip(readings, self.stepper.readings, strict=True):
                 row[self.probes.columns] = measured
         self.record.add(t, readings, self.stepper.error(t))
 
@@ -221,14 +221,6 @@ class Run:
             first, *rows = (stepper.limited(start + row) for row in (0.0, *stepper.increments[:-1]))
             self._increments = np.array([*rows, self.state.u.x.array]) - first
         return stepper.increments if self._increments is None else self._increments
-
-    def _measured(self, step: int) -> Array:
-        """The readings of the probes with a measure. A flux is known only at the stages."""
-        stepper: Any = self.stepper
-        if not (step and self.is_dense):
-            return stepper.readings if step else stepper.first_readings[None]
-        start = np.linalg.inv(np.vander(stepper.scheme.nodes))[-1] @ stepper.readings
-        return np.vstack([start, stepper.readings])
 
     def within_step(self, t: float) -> State:
         """u at a time in the step just taken, if the run `is_dense`."""

@@ -18,6 +18,7 @@ class Stepper(Protocol):
 
     Attributes:
         scheme: Its formula in time.
+        readings: Of any probes with a measure, in the rows that `Record.add` takes.
         increments: Under collocation, u at each stage of the last attempt less u at its start.
             Once it is accepted, that start is after any jump of the Dirichlet values.
         fixed: The Dirichlet unknowns.
@@ -27,6 +28,7 @@ class Stepper(Protocol):
     u: fem.Function
     scheme: Scheme
     increments: Array
+    readings: Array
     fixed: NDArray[Any]
     equal_steps_pay: bool
 

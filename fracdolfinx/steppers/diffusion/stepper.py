@@ -52,7 +52,6 @@ class DiffusionStepper(ABC):
     equation: Equation
     increments: Array
     readings: Array
-    first_readings: Array
     equal_steps_pay = False
 
     def __init__(self, problem: Discretisation) -> None:
@@ -118,13 +117,27 @@ class DiffusionStepper(ABC):
             transport.update(t := self.problem.grid.step(1).t)
         lack = transport.apply(self.previous) - (0 if transport.load is None else transport.load)
         moment = Moment(t, transport, self.previous, lack[self.fixed])
-        self.first_readings = self._gauges.read(moment)
+        self.readings = self._gauges.read(moment)[None]
         self.show_time()
 
-    def _read(self, gauges: Gauges, moment: Moment) -> Array:
-        if not (limits := self.limits):
-            return gauges.read(moment)
-        return gauges.read_limited(moment, self.limited(moment.state), limits)
+    def _read(self, gauges: Gauges) -> Array:
+        """At each stage of the step being accepted; and before several, at its start."""
+        moments, limits = self._gauged(), self.limits
+
+        def read(moment: Moment, shown: Array) -> Array:
+            return gauges.read_limited(moment, shown, limits) if limits else gauges.read(moment)
+
+        rows = [read(moment, self.limited(moment.state)) for moment in moments]
+        if len(moments) > 1:
+            # The data and the reactions are known only at the stages, and may jump at the start.
+            weights, shown = (
+                np.linalg.inv(np.vander(self.scheme.nodes))[-1],
+                self.limited(self.previous),
+            )
+            rows.insert(
+                0, weights @ [read(m._replace(state=self.previous), shown) for m in moments]
+            )
+        return np.array(rows)
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts a step of a fixed grid must be cut."""
@@ -177,9 +190,7 @@ class DiffusionStepper(ABC):
         self._ledger.add(self.equation.moments, width)
         self.bounds.accept(self._values, width)
         if self._gauges is not None:
-            self.readings = np.array(
-                [self._read(self._gauges, moment) for moment in self._gauged()]
-            )
+            self.readings = self._read(self._gauges)
         self.previous, self._norm = self._values.copy(), norm
         self._greatest_norm = max(self._greatest_norm, norm)
         self.show_time()

@@ -5,7 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fracdolfinx.coefficients.scope import Scope
-from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.errors import InputError, describe_point
 from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.unknowns import GhostScatter
 from fracdolfinx.steppers.forms.terms import common_value, in_all_cells
@@ -40,8 +40,7 @@ class Prescribed:
             rows = values.reshape(int(np.prod(target.ufl_shape)), len(points))
             if not (finite := np.isfinite(rows).all(axis=0)).all():
                 x = points.x[: points.mesh.topology.dim, np.argmin(finite)]
-                place = ", ".join(f"{c:g}" for c in x)
-                raise InputError(f"{self.name} is not finite at x = ({place}), t = {t:g}")
+                raise InputError(f"{self.name} is not finite at x = {describe_point(x)}, t = {t:g}")
         if isinstance(target, fem.Function):
             target.interpolate(lambda x: np.array(rows), points.cells)
             self._exchange.to_ghosts(target.x.array)

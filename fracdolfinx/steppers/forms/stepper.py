@@ -55,6 +55,7 @@ class VariationalStepper:
     """
 
     increments: Array
+    readings = np.empty(0)
     limits = None
 
     def __init__(
