@@ -1,7 +1,8 @@
 """Reasons not to trust a fit, as sentences for its user."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -11,11 +12,13 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.misfit import LOG_FLOOR
 from fracdolfinx.inverse.result import Fit
-from fracdolfinx.inverse.search import TURNING_POINT
+from fracdolfinx.inverse.search import TURNING_POINT, Search
 
 # Beyond it, not knowing one parameter makes the other's error more than seven times larger.
 _CORRELATED = 0.99
 _UNLIKELY = 1e-3
+# Of a value. Data without noise have errors so small that any grid would seem too coarse.
+_NEGLIGIBLE = 5e-3
 
 
 def doubts(fit: Fit, target: Array, inflation: Array, misses: Array) -> Iterator[str]:
@@ -33,12 +36,43 @@ def doubts(fit: Fit, target: Array, inflation: Array, misses: Array) -> Iterator
     yield from _bounds(fit, target)
     yield from _confusions(fit, inflation)
     yield from _scatter(fit, misses)
-    for name, shift in fit.grid_shift.items():
-        if abs(shift) > fit.stderr[name]:
-            yield (
-                f"halving the time steps moves {name} by {shift:+.2g}, more than its standard "
-                f"error of {fit.stderr[name]:.2g}: refine the time grid"
-            )
+
+
+def shifts(
+    names: Sequence[str], search: Search, finer: Array, change: str, advice: str
+) -> tuple[dict[str, float], list[str]]:
+    """How far a finer run would move each parameter, by J; and a warning where that matters.
+
+    Args:
+        names: Those of the parameters.
+        search: Finished.
+        finer: That run's prediction at the best values.
+        change, advice: What was refined, and what to do about it.
+    """
+    best, misfit = search.best, search.misfit
+    step = search.remaining(residuals := misfit.of(finer))
+    moves = step - search.remaining()
+    # A coarse run's own error swells the scatter, and with it the errors that it is judged by.
+    scatter = replace(best, residuals=residuals + best.jacobian @ step).scatter
+    scatter = 1.0 if misfit.has_sigma else np.fmin(scatter, best.scatter)
+    errors = best.unit_errors() * np.nan_to_num(scatter)
+    # A long way down in log scale, a straight line would reach zero.
+    space = misfit.coordinates
+    if np.all((errors < np.abs(best.values))[space.is_log]):
+        point = space.around(best, math.inf)
+        old, new = (point.moved(point.step(100 * misfit.noise, r)) for r in (None, residuals))
+        moves = space.values(new) - space.values(old)
+    # A value that is 0 but for this error has no size of its own. Its effect on the model has.
+    naught = (best.low <= 0) & (best.high >= 0) & (np.abs(best.values + moves) <= np.abs(moves))
+    faint = naught & (np.abs(moves) * best.sensitivities <= _NEGLIGIBLE * misfit.size)
+    matters = (
+        np.abs(moves) > np.maximum(errors, _NEGLIGIBLE * misfit.scales(best.values))
+    ) & ~faint
+    return dict(zip(names, moves.tolist(), strict=True)), [
+        f"{change} moves {names[j]} from {best.values[j]:.4g} by about {moves[j]:+.2g}, more "
+        f"than its standard error would then be ({errors[j]:.2g}): {advice}"
+        for j in np.flatnonzero(matters)
+    ]
 
 
 def _bounds(fit: Fit, target: Array) -> Iterator[str]:
@@ -68,7 +102,7 @@ def _confusions(fit: Fit, inflation: Array) -> Iterator[str]:
         if not math.isfinite(factor):
             yield (
                 f"the data do not determine {name}: a small change in it changes nothing. If it "
-                "is the time or the place of a jump, smooth that jump, as with tanh"
+                "is the place of a jump, smooth that jump, as with tanh"
             )
         elif factor > 100:
             yield f"the data cannot tell {name} apart from a combination of the other parameters"

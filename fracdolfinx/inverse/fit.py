@@ -20,8 +20,8 @@ from fracdolfinx.core.errors import (
     unknown,
 )
 from fracdolfinx.inverse import censoring
-from fracdolfinx.inverse.doubts import doubts
-from fracdolfinx.inverse.forward import Builder, Forward, halved
+from fracdolfinx.inverse.doubts import doubts, shifts
+from fracdolfinx.inverse.forward import Builder, Forward
 from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
@@ -35,7 +35,9 @@ from fracdolfinx.steppers.setup import Grid
 MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000
 # The steps and the scheme that suit the starting values may not suit the best ones.
-_SEARCHES = 3
+_SEARCHES = 5
+_COARSE_GRID = "halving the time steps", "refine the time grid"
+_COARSE_MESH = "the mesh decides the answer, so refine it"
 
 
 class FitWarning(UserWarning):
@@ -55,6 +57,7 @@ def fit(
     optimiser: str = "trust-region",
     max_iterations: int = 50,
     check_grid: bool = True,
+    check_mesh: bool = True,
     monitor: Callable[[Iterate], None] | None = None,
 ) -> Fit:
     """Find the parameter values with which a model best matches measurements. Collective.
@@ -64,9 +67,10 @@ def fit(
             dict of their values to a model, always on the same mesh.
         grid: The time levels. Automatic grading and adaptive steps are settled at the start. If
             `check_grid` finds that those steps miss their tolerance at the best values, they are
-            settled there, and the search goes on.
+            settled there, and the search goes on. Levels follow a switch that the parameters move.
         data: The measurements.
-        parameters: The (low, high) of each parameter to fit. No trial leaves them.
+        parameters: The (low, high) of each parameter to fit. No trial leaves them. Bounds of
+            one sign that span more than two decades are searched in log scale.
         start: Starting values, by default those of `model.parameters`. A function needs them.
         method: The numerical choices of every run.
         component: The measured part of a vector or mixed unknown: i for `u.sub(i)`, or (i, j).
@@ -74,6 +78,7 @@ def fit(
         optimiser: "trust-region" or "levenberg-marquardt".
         max_iterations: Where to give up.
         check_grid: Make one more run, with halved steps, to see how far the answer would move.
+        check_mesh: Likewise with the degree raised, or else on a mesh of halved cells.
         monitor: Called on every rank with each accepted point.
 
     Returns:
@@ -89,13 +94,16 @@ def fit(
     require_choice("fit.residuals", residuals, RESIDUALS)
     require_choice("fit.optimiser", optimiser, OPTIMISERS)
     require_count("fit.max_iterations", max_iterations, 1, MAX_ITERATIONS)
-    if not isinstance(check_grid, bool):
-        raise InputError(f"fit.check_grid must be true or false, not {brief(check_grid)}")
+    for key, flag in (("check_grid", check_grid), ("check_mesh", check_mesh)):
+        if not isinstance(flag, bool):
+            raise InputError(f"fit.{key} must be true or false, not {brief(flag)}")
     bounds = checked_bounds(parameters)
     first = _starting_values(model, bounds, start)
     if not isinstance(data, Measurements):
         raise InputError(f"data must be Measurements, as read_data returns, not {brief(data)}")
     _require_enough(data, len(bounds))
+    if residuals == "linear":
+        _require_one_unit(data)
     path = tuple(component) if isinstance(component, list | tuple) else (component,)
     forward = Forward(model, grid, method, data, first, path)
     # Below 1e-12, rounding over many steps outweighs the solver's tolerance.
@@ -112,26 +120,47 @@ def fit(
         if monitor is not None:
             monitor(history[-1])
 
-    shift, unchecked = {}, []
+    names, ends = list(bounds), np.transpose(list(bounds.values()))
+    misfit = Misfit(forward, data, residuals, ends, noise)
+    values = np.array(list(first.values()))
+    grid_shift: dict[str, float] = {}
+    mesh_shift: dict[str, float] = {}
+    found: list[str] = []
+    notes: list[str] = []
     try:
+        forward.follow(values, misfit.nudge(values))
         for searches_left in reversed(range(_SEARCHES)):
-            misfit = Misfit(forward, data, residuals, np.transpose(list(bounds.values())), noise)
-            search = Search(misfit, _first_point(misfit, first), max_iterations, record)
+            misfit = Misfit(forward, data, residuals, ends, noise)
+            point, left = _first_point(misfit, named(values)), max_iterations - len(history)
+            search = Search(misfit, names, point, left, record)
             converged, message = search.run(optimiser)
             best, remaining = search.best, search.remaining()
             # At a turning point the linear model says nothing of where the minimum would move.
-            settled, first = converged and message != TURNING_POINT, named(best.values)
-            if searches_left and not settled and forward.raise_scheme():
+            settled, values = converged and message != TURNING_POINT, best.values
+            again = searches_left > 0 and len(history) < max_iterations
+            if again and not settled and forward.raise_scheme():
+                continue
+            if again and forward.follow(values, misfit.nudge(values)):
                 continue
             if check_grid and settled:
                 try:
-                    finer = forward(best.values, halved(forward.grid))
-                    if searches_left and forward.resettle(best.values, predictions[0], finer):
+                    finer = forward(values, halve=True)
+                    if again and forward.resettle(values, predictions[0], finer):
                         continue
-                    shift = named(search.remaining(misfit.of(finer)) - remaining)
+                    grid_shift, found = shifts(names, search, finer, *_COARSE_GRID)
                 except (InputError, SolverError) as error:
-                    unchecked = [f"the time grid could not be checked with halved steps: {error}"]
+                    found = [f"the time grid could not be checked with halved steps: {error}"]
             break
+        if check_mesh and settled:
+            try:
+                way, finer = forward.on_finer_mesh(values)
+                mesh_shift, texts = shifts(names, search, finer, way, _COARSE_MESH)
+                found += texts
+            except InputError as error:
+                notes.append(f"the mesh is not checked, because {error}; fit on a finer one too")
+            except SolverError as error:
+                found.append(f"the mesh could not be checked, since a finer run fails: {error}")
+        found += forward.complaints(values)
     finally:
         forward.rewind()
     misses = misfit.misses(predictions[0])
@@ -145,10 +174,13 @@ def fit(
         stderr=named(errors),
         correlations=curvature.correlations(),
         bounds=bounds,
-        grid_shift=shift,
+        grid_shift=grid_shift,
+        mesh_shift=mesh_shift,
+        aic=misfit.aic(predictions[0]),
         converged=converged,
         message=message,
         warnings=(),
+        notes=tuple(notes),
         history=tuple(history),
         trials=forward.trials,
         seconds=time.perf_counter() - began,
@@ -157,13 +189,13 @@ def fit(
         residuals=best.residuals,
         scale=residuals,
         optimiser=optimiser,
-        model=forward.model(best.values),
-        grid=forward.grid,
+        model=(fitted := forward.model(values)),
+        grid=forward.levels(fitted),
         method=forward.method,
         comm=forward.comm,
     )
     target = best.moved(remaining) if settled else best.values
-    result = replace(result, warnings=(*doubts(result, target, inflation, misses), *unchecked))
+    result = replace(result, warnings=(*doubts(result, target, inflation, misses), *found))
     if forward.comm.rank == 0:
         for text in [f"the fit did not converge: {message}"] * (not converged) + [*result.warnings]:
             warnings.warn(text, FitWarning, stacklevel=2)
@@ -180,6 +212,17 @@ def _require_enough(data: Measurements, parameters: int) -> None:
     if measured == parameters and data.censored is not None and data.sigma is None:
         raise InputError(
             f"{data.source} has {measured} {kind}, too few to show their scatter; set fit.sigma"
+        )
+
+
+def _require_one_unit(data: Measurements) -> None:
+    """Without uncertainties, the units of heads and of concentrations would weigh the two."""
+    kinds, first = np.unique(data.quantities, return_index=True)
+    if data.sigma is None and len(kinds) > 1:
+        a, b = (repr(data.probe[i] or "the points") for i in first[:2])
+        raise InputError(
+            f"{data.source}: {a} is a {kinds[0]} and {b} a {kinds[1]}, which have different units; "
+            "give the uncertainty of each probe in fit.sigma, so that they can be weighed"
         )
 
 

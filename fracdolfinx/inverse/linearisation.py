@@ -8,6 +8,44 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 
+# Bounds of one sign that differ by more than this factor are searched in log scale.
+_DECADES = 100
+
+
+class Coordinates:
+    """Those of the search: z = ±log |p| if the bounds span decades, and otherwise p itself.
+
+    Only the optimisers' steps use them. Convergence and errors are judged in p, where a value that
+    is far too small still shows that it should grow.
+    """
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self._low, self._high, self._sign = low, high, np.where(high < 0, -1.0, 1.0)
+        near, far = np.sort([self._sign * low, self._sign * high], axis=0)
+        self.is_log = (near > 0) & (far / _DECADES > near * (1 + 1e-12))
+        self.low, self.high = self.of(low), self.of(high)
+
+    def of(self, values: Array) -> Array:
+        """z from p."""
+        logs = np.log(np.where(self.is_log, np.abs(values), 1.0))
+        return np.where(self.is_log, self._sign * logs, values)
+
+    def values(self, z: Array) -> Array:
+        """p from z, exactly on a bound if z is."""
+        powers = self._sign * np.exp(np.minimum(self._sign * z, 700))
+        inside = np.clip(np.where(self.is_log, powers, z), self._low, self._high)
+        return np.where(z <= self.low, self._low, np.where(z >= self.high, self._high, inside))
+
+    def slopes(self, values: Array) -> Array:
+        """dp/dz."""
+        return np.where(self.is_log, np.abs(values), 1.0)
+
+    def around(self, point: "Linearisation", reach: float) -> "Linearisation":
+        """The point in z, with bounds that let no logarithm change by more than `reach`."""
+        z, room = self.of(point.values), np.where(self.is_log, reach, np.inf)
+        ends = np.maximum(self.low, z - room), np.minimum(self.high, z + room)
+        return Linearisation(z, point.residuals, point.jacobian * self.slopes(point.values), *ends)
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:

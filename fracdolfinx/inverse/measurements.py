@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief, unknown
+from fracdolfinx.fem.measures import Probe
+
+# The measures whose unit is not that of u.
+_OWN_UNIT = ("head", "flux")
+OF_U = "value of u"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,8 @@ class Measurements:
             limit; 1 where above; 0 elsewhere. None if no value is censored.
         doubts: The notes on what may have been read wrongly. A fit repeats them as warnings.
         files: The source of each value, if there are several.
+        measures: By name, the probes that read something other than u at a point. If one has no
+            point, its rows of x are zero.
     """
 
     x: Array
@@ -44,6 +52,7 @@ class Measurements:
     censored: Array | None = field(default=None, repr=False)
     doubts: Sequence[str] = field(default=(), repr=False)
     files: Sequence[str] = field(default=(), repr=False)
+    measures: Mapping[str, Probe] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         value, x = _numbers("value", self.value), _numbers("x", self.x)
@@ -68,6 +77,14 @@ class Measurements:
         for name in ("probe", "files"):
             if len(getattr(self, name)) not in (0, len(value)):
                 raise InputError(f"{self.source}: {name} needs a name for each of the values")
+        if not isinstance(self.measures, Mapping) or not all(
+            isinstance(probe, Probe) for probe in self.measures.values()
+        ):
+            raise InputError(f"measures must map names to Probes, not {brief(self.measures)}")
+        if self.measures and not len(self.probe):
+            raise InputError(f"{self.source}: measures needs the name of each value's probe")
+        used = set(self.probe)
+        object.__setattr__(self, "measures", {k: v for k, v in self.measures.items() if k in used})
         for name, numbers in columns.items():
             self.require(np.isfinite(numbers), numbers, name, "it must be a finite number")
             numbers.flags.writeable = False
@@ -86,7 +103,7 @@ class Measurements:
         """Time series with common times. A NaN marks a missing value, and is skipped.
 
         Args:
-            probes: The point of each name, as `solve` takes them.
+            probes: The point or the `Probe` of each name, as `solve` takes them.
             t: The times.
             values: A series for some of the names.
             sigma: One uncertainty for all, or by name one for the series or one for each value.
@@ -110,6 +127,7 @@ class Measurements:
             spread,
             probe=np.repeat(names, count)[kept].tolist(),
             skipped=int((~kept).sum()),
+            measures=probe_measures(probes),
         )
 
     def __len__(self) -> int:
@@ -119,6 +137,12 @@ class Measurements:
     def sides(self) -> Array:
         """`censored`, with zeros in place of None."""
         return np.zeros(len(self)) if self.censored is None else self.censored
+
+    @cached_property
+    def quantities(self) -> NDArray[np.str_]:
+        """What each value is: a "head", a "flux", or a "value of u" in any sense."""
+        own = {k: probe.measure for k, probe in self.measures.items() if probe.measure in _OWN_UNIT}
+        return np.array([own.get(name, OF_U) for name in self.probe or [""] * len(self)])
 
     def origin(self, i: int) -> str:
         """Where value i came from, for a message."""
@@ -135,17 +159,27 @@ class Measurements:
             )
 
 
+def probe_measures(probes: Mapping[str, Any]) -> dict[str, Probe]:
+    """Those that read something other than u at a point."""
+    return {k: v for k, v in probes.items() if isinstance(v, Probe) and v.measure != "value"}
+
+
 def probe_points(probes: Mapping[str, Any], names: Sequence[str]) -> Array:
-    """The points of the named probes, shape (names, coordinates)."""
+    """The points of the named probes, shape (names, coordinates); zero for one without a point."""
     for name in names:
         if name not in probes:
             raise unknown("probe", name, probes)
-    points = [_numbers(f"probe {name!r}", probes[name]).ravel() for name in names]
+    places = [p.at if isinstance(p := probes[name], Probe) else p for name in names]
+    pointless = [isinstance(p := probes[name], Probe) and p.at is None for name in names]
+    points = [
+        _numbers(f"probe {name!r}", 0 if none else place).ravel()
+        for name, place, none in zip(names, places, pointless, strict=True)
+    ]
     width = max(map(len, points))
     padded = np.array([np.pad(point, (0, width - len(point))) for point in points])
     needed = padded.any(axis=0)
-    for name, point in zip(names, points, strict=True):
-        if needed[len(point) :].any():
+    for name, point, none in zip(names, points, pointless, strict=True):
+        if needed[len(point) :].any() and not none:
             raise InputError(f"probe {name!r} has fewer coordinates than the others")
     return padded
 

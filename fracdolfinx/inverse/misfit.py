@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.hashes import scattered
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.forward import MovedMesh
+from fracdolfinx.inverse.linearisation import Coordinates
 from fracdolfinx.inverse.measurements import Measurements
 
 RESIDUALS = ("linear", "log")
@@ -33,7 +36,9 @@ class Misfit:
         noise: The relative error of a prediction, which is the linear solver's tolerance.
 
     Attributes:
+        coordinates: Those in which to search.
         size: The norm of the data in the units of the residuals.
+        has_sigma: Whether the data have uncertainties.
         scatter: The deviation of the errors that censored values are judged by.
         failure: Why the last trial that failed did.
     """
@@ -48,6 +53,7 @@ class Misfit:
     ) -> None:
         self._predict, self._data, self._log = predict, data, residuals == "log"
         self.low, self.high = bounds
+        self.coordinates = Coordinates(*bounds)
         self.noise, self.failure = noise, ""
         if self._log:
             rule = "residuals in log scale need positive values, so leave this one out"
@@ -55,7 +61,8 @@ class Misfit:
         unit = data.value if self._log else 1.0
         self._weights = np.ones(len(data)) if data.sigma is None else unit / data.sigma
         self.size = float(np.linalg.norm(self._weights * (1.0 if self._log else data.value)))
-        self.scatter = 0.0 if data.sigma is None else 1.0
+        self.has_sigma = data.sigma is not None
+        self.scatter = float(self.has_sigma)
         self._steps: dict[int, float] = {}
         self._recent: dict[bytes, Array] = {}
 
@@ -94,6 +101,27 @@ class Misfit:
         self.scatter = found
         return True
 
+    def aic(self, predicted: Array) -> float:
+        """Akaike's criterion, 2k − 2 log L, where an estimated scatter counts among the k.
+
+        L is the density of the values themselves, so that linear and log residuals compare.
+        """
+        data, misses = self._data, self.misses(predicted)
+        estimated, measured = data.sigma is None, data.sides == 0
+        scatter = censoring.likeliest_scatter(misses, data.sides) if estimated else 1.0
+        if not scatter:
+            return -math.inf
+        z, deviations = misses / scatter, scatter / self._weights * (data.value if self._log else 1)
+        deviance = np.sum((z**2 + math.log(2 * math.pi) + 2 * np.log(deviations))[measured])
+        deviance -= 2 * special.log_ndtr(data.sides * z)[~measured].sum()
+        return float(deviance) + 2 * (len(self.low) + estimated)
+
+    @property
+    def variation(self) -> float:
+        """The cost of a model that is the same everywhere: the data's median."""
+        misses = self.misses(np.full(len(self._data), np.median(self._data.value)))
+        return 0.5 * float(misses @ misses)
+
     def __call__(self, values: Array) -> Array:
         """The residuals; infinite where the model is invalid or its run fails."""
         try:
@@ -110,6 +138,11 @@ class Misfit:
         fallback = np.where(np.isfinite(width), width, 1.0)
         return np.where(values == 0, fallback, np.minimum(np.abs(values), width))
 
+    def nudge(self, values: Array) -> Array:
+        """A small change in every parameter, towards its farther bound; uneven, so none cancel."""
+        sizes = 1e-6 * (1 + scattered(np.arange(len(values)))) * self.scales(values)
+        return np.where(self.high - values >= values - self.low, sizes, -sizes)
+
     def jacobian(self, values: Array, residuals: Array) -> Array:
         """∂r_i/∂p_j by one-sided differences that stay within the bounds.
 
@@ -123,7 +156,8 @@ class Misfit:
         width = self.high - self.low
         longest = 1e-3 * np.where(np.isfinite(width), width, np.maximum(np.abs(values), 1.0))
         shortest = np.maximum(1e-11 * np.abs(values), 1e-100)
-        columns = []
+        # A parameter that spans decades may be far smaller than a thousandth of its range.
+        columns, modest = [], np.where(self.coordinates.is_log, 1e-3 * np.abs(values), np.inf)
         for j, guess in enumerate(math.sqrt(self.noise) * self.scales(values)):
             better = self._steps.get(j, guess)
             for _ in range(_RESIZINGS):
@@ -131,6 +165,7 @@ class Misfit:
                 change, taken = self._difference(values, residuals, j, step)
                 effect = float(np.linalg.norm(change)) / size
                 better = step * math.sqrt(self.noise) / max(effect, _ROUNDING)
+                better = min(better, max(modest[j], 100 * math.sqrt(self.noise) * better))
                 if step / 30 < min(max(better, shortest[j]), longest[j]) < 30 * step:
                     break
             self._steps[j] = better

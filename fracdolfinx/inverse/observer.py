@@ -44,20 +44,28 @@ class Observer:
         if V.value_shape or V.element.needs_dof_transformations:
             raise InputError("the measured part of the unknown must be in a Lagrange space")
         self._data, self._comm = data, V.mesh.comm
-        points, first, which = np.unique(data.x, axis=0, return_index=True, return_inverse=True)
+        # The run itself reads the probes that have a measure.
+        measured = np.array([name in data.measures for name in data.probe or [""] * len(data)])
+        self._recorded, plain = np.flatnonzero(measured), np.flatnonzero(~measured)
+        columns = {name: i for i, name in enumerate(data.measures)}
+        self._columns = [columns[data.probe[i]] for i in self._recorded]
+        x = data.x[plain]
+        points, first, which = np.unique(x, axis=0, return_index=True, return_inverse=True)
         # In the order of the source, so that a message names the first point at fault.
         order = np.argsort(first)
-        places = {self._label(first[k]): points[k].tolist() for k in order}
+        places = {self._label(plain[first[k]]): points[k].tolist() for k in order}
         cells, reference = locate(V.mesh, places)
         place = np.argsort(order)[which.ravel()]
-        self._mine = np.flatnonzero(cells[place] >= 0)
-        self._basis = tabulate(V.element.basix_element, reference)[0][place[self._mine]]
-        self._unknowns = V.dofmap.list[cells[place[self._mine]]]
+        self._mine, place = plain[cells[place] >= 0], place[cells[place] >= 0]
+        self._unknowns = V.dofmap.list[cells[place]]
+        self._basis = np.empty(self._unknowns.shape)
+        if len(place):
+            self._basis = tabulate(V.element.basix_element, reference)[0][place]
         self._grid: TimeGrid | None = None
 
     def _label(self, i: int) -> str:
         data = self._data
-        if data.probe:
+        if data.probe and data.probe[i]:
             return f"probe {data.probe[i]!r} ({data.origin(i)})"
         return f"{data.origin(i)}: the point"
 
@@ -99,4 +107,8 @@ class Observer:
         values = np.zeros(len(self._data))
         np.add.at(values, self._targets, (readings * self._weights).sum(axis=1) + bent)
         self._comm.Allreduce(MPI.IN_PLACE, values)
+        if len(self._recorded):
+            t = self._data.t[self._recorded].clip(run.record.times[0], run.record.times[-1])
+            times, row = np.unique(t, return_inverse=True)
+            values[self._recorded] = run.record.at(times)[row, self._columns]
         return values

@@ -41,9 +41,12 @@ class Fit:
         correlations: Their correlation matrix, in the order of `values`.
         bounds: Their bounds.
         grid_shift: How far each would move if every time step were halved; empty if not checked.
-        converged: Whether the search found a minimum.
+        mesh_shift: Likewise if the degree were raised, or else every cell halved.
+        aic: Akaike's criterion. Of models fitted to the same data, prefer that with the least.
+        converged: Whether the search found a minimum, and the data see every parameter.
         message: Why it stopped.
         warnings: Reasons to doubt the values or their errors.
+        notes: What could not be checked.
         history: The starting point and every accepted one.
         trials: The number of runs.
         seconds: The time taken.
@@ -53,7 +56,7 @@ class Fit:
         scale: "linear" or "log".
         optimiser: The one used.
         model: The model with `values`.
-        grid: The time levels of the trials.
+        grid: The time levels of the best trial.
         method: Their numerical choices.
         comm: The ranks that made them.
     """
@@ -63,9 +66,12 @@ class Fit:
     correlations: Array
     bounds: Mapping[str, tuple[float, float]]
     grid_shift: Mapping[str, float]
+    mesh_shift: Mapping[str, float] = field(default_factory=dict)
+    aic: float = math.nan
     converged: bool
     message: str
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
     history: tuple[Iterate, ...] = field(repr=False)
     trials: int
     seconds: float
@@ -96,5 +102,7 @@ class Fit:
         censored = np.count_nonzero(self.data.sides)
         besides = f", besides {censored} censored" if censored else ""
         lines.append(f"RMSE {self.rmse:.4g} over {len(self.data) - censored} values{besides}")
+        lines.append(f"AIC {self.aic:.2f}")
+        lines += [f"note: {note}" for note in self.notes]
         lines.append(f"{outcome}; iterations {self.iterations}, runs {self.trials}")
         return "\n".join(lines)

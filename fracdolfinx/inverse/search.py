@@ -1,12 +1,12 @@
 """Two ways to minimise F = ½‖r‖² within bounds, judged by one test of convergence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.misfit import Misfit
@@ -18,6 +18,10 @@ _SETTLED, _FUTILE, _CLOSE_ENOUGH = 1e-3, 0.01, 0.1
 _BACKTRACK, _SUFFICIENT, _FIRST_DAMPING = 0.75, 0.25, 1e-2
 _MOST_BACKTRACKS = 50
 _MOST_ROUNDS = 100
+# The most that Levenberg-Marquardt changes a logarithm by in one step.
+_REACH = math.log(30)
+# How often to look along the parameters for a way off a plateau, and at how many values of each.
+_MOST_SCANS, _SCANNED = 4, 16
 
 
 TURNING_POINT = (
@@ -35,6 +39,7 @@ class Search:
 
     Args:
         misfit: The residuals.
+        names: Those of the parameters.
         first: The starting point.
         limit: The most iterations allowed.
         report: Called with each accepted point, the first among them.
@@ -47,16 +52,70 @@ class Search:
     def __init__(
         self,
         misfit: Misfit,
+        names: Sequence[str],
         first: Linearisation,
         limit: int,
         report: Callable[[Linearisation], None],
     ) -> None:
         self.misfit, self.best, self.iterations = misfit, first, 0
         self._limit, self._report, self._obstacle = limit, report, ""
+        self._names = names
         report(first)
 
     def run(self, optimiser: str) -> tuple[bool, str]:
         """Minimise. Returns whether that converged, and why it stopped."""
+        outcome = self._settle(optimiser)
+        for _ in range(_MOST_SCANS):
+            if not self._leave_plateau(outcome[0]):
+                break
+            outcome = self._settle(optimiser)
+        if outcome[0] and (unseen := self._unseen(outcome[1] == TURNING_POINT)).any():
+            names = " or ".join(name for name, out in zip(self._names, unseen, strict=True) if out)
+            return False, (
+                f"the data do not see {names}: its value hardly changes the model at the "
+                "measurements. Start elsewhere, add other data, or take it out of fit.parameters"
+            )
+        return outcome
+
+    def _unseen(self, turning: bool = False) -> Mask:
+        """Where, at its present slope, a parameter's whole range is lost in the scatter."""
+        best, width = self.best, self.misfit.high - self.misfit.low
+        width = np.where(np.isfinite(width), width, 1e3 * np.maximum(np.abs(best.values), 1))
+        # Residuals that the stated uncertainties do not explain are the model's fault.
+        scatter = np.fmin(best.scatter, 1.0 if self.misfit.has_sigma else np.inf)
+        lost = scatter if math.isfinite(scatter) and not turning else 0.0
+        return best.sensitivities * width <= lost
+
+    def _leave_plateau(self, converged: bool) -> bool:
+        """Move to a better point along the parameters that a local search may have failed on.
+
+        Decades away from its best value, a parameter has no slope that points there.
+        """
+        misfit, best, space = self.misfit, self.best, self.misfit.coordinates
+        if self.iterations >= self._limit or self._obstacle:
+            return False
+        lost = not converged or best.cost > 0.5 * misfit.variation
+        # In log scale, a tenfold change counts as its range.
+        faint = best.sensitivities * np.abs(best.values) < 0.1 * best.scatter
+        z, least, failure = space.of(best.values), best.cost, misfit.failure
+        for j in np.flatnonzero(self._unseen() | (space.is_log & (lost | faint))):
+            reach = 25.0 if space.is_log[j] else 10 * max(abs(z[j]), 1.0)
+            ends = np.array([space.low[j], space.high[j]])
+            ends = np.where(np.isfinite(ends), ends, z[j] + np.array([-reach, reach]))
+            for place in np.linspace(*ends, 2 * _SCANNED + 1)[1::2]:
+                residuals = misfit(
+                    space.values(trial := np.where(np.arange(len(z)) == j, place, z))
+                )
+                if (cost := 0.5 * residuals @ residuals) < least * (1 - 1e-6):
+                    z, least = trial, cost
+        misfit.failure = failure
+        if least == best.cost:
+            return False
+        with suppress(_Finished):
+            self.accept(space.values(z))
+        return True
+
+    def _settle(self, optimiser: str) -> tuple[bool, str]:
         outcome = self._descend(optimiser)
         for _ in range(_MOST_ROUNDS):
             if not (outcome[0] and self._rescale()):
@@ -166,11 +225,12 @@ def levenberg_marquardt(search: Search) -> None:
     Take the damped step d; find the least m with F(p + ρ^m d) ≤ F(p) + σ ρ^m d·Jᵀr; halve μ.
     Here μ multiplies diag(JᵀJ), so that units do not matter, and d keeps to the bounds.
     """
-    misfit, point, damping = search.misfit, search.best, _FIRST_DAMPING
+    misfit, damping, space = search.misfit, _FIRST_DAMPING, search.misfit.coordinates
     while True:
+        point = space.around(search.best, _REACH)
         step = point.step(damping)
         for _ in range(_MOST_BACKTRACKS):
-            residuals = misfit(trial := point.moved(step))
+            residuals = misfit(trial := space.values(point.moved(step)))
             slope = point.residuals @ point.jacobian @ step
             if slope < 0 and 0.5 * residuals @ residuals <= point.cost + _SUFFICIENT * slope:
                 break
@@ -178,21 +238,23 @@ def levenberg_marquardt(search: Search) -> None:
             step = _BACKTRACK * step
         else:
             return
-        point, damping = search.accept(trial), damping / 2
+        search.accept(trial)
+        damping /= 2
 
 
 def trust_region(search: Search) -> None:
     """SciPy's trust-region reflective method, `least_squares`."""
     from scipy.optimize import least_squares
 
-    misfit, first = search.misfit, search.best
-    scales, size = misfit.scales(first.values), math.sqrt(2 * first.cost)
+    misfit, first, space = search.misfit, search.best, search.misfit.coordinates
+    scales = np.where(space.is_log, 1.0, misfit.scales(first.values))
+    origin, size = space.of(first.values), math.sqrt(2 * first.cost)
 
     started = False
 
     # SciPy takes its first radius and its margin from the bounds from |z|, so z starts at 1.
     def values(z: Array) -> Array:
-        return np.clip(first.values + (z - 1) * scales, misfit.low, misfit.high)
+        return space.values(origin + (z - 1) * scales)
 
     def residuals(z: Array) -> Array:
         found = misfit(values(z)) if started else first.residuals
@@ -203,9 +265,9 @@ def trust_region(search: Search) -> None:
     def jacobian(z: Array) -> Array:
         nonlocal started
         point, started = search.accept(values(z)) if started else first, True
-        return point.jacobian * scales / size
+        return point.jacobian * (scales * space.slopes(point.values)) / size
 
-    bounds = [1 + (end - first.values) / scales for end in (misfit.low, misfit.high)]
+    bounds = [1 + (end - origin) / scales for end in (space.low, space.high)]
     with np.errstate(all="ignore"):
         least_squares(
             residuals,

@@ -17,7 +17,7 @@ from fracdolfinx.io.data.options import FILE_KEYS, file_entries
 from fracdolfinx.models.diffusion import Diffusion
 
 _READING = (*FILE_KEYS, "time_unit")
-_FITTING = ("residuals", "optimiser", "max_iterations", "check_grid")
+_FITTING = ("residuals", "optimiser", "max_iterations", "check_grid", "check_mesh")
 _KEYS = ("data", "parameters", *_READING, *_FITTING)
 
 
@@ -95,7 +95,8 @@ def _require_movable(case: Case, name: str) -> None:
     others = {key: value for key, value in case.model.parameters.items() if key != name}
     shared = {f"time.{key}": value for key, value in case.settings["time"].items()}
     shared["mesh.bounds"] = case.settings["mesh"].get("bounds")
-    shared["output.probes"] = list(case.settings.get("output", {}).get("probes", {}).values())
+    probes = case.settings.get("output", {}).get("probes", {}).values()
+    shared["output.probes"] = [p.get("at") if isinstance(p, dict) else p for p in probes]
     for key, value in shared.items():
         for text in _leaves(value):
             try:

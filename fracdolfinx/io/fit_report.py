@@ -3,6 +3,8 @@
 import csv
 import io
 import math
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 from fracdolfinx.coefficients.expressions import AXES
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import on_root
-from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.measurements import OF_U, Measurements
 from fracdolfinx.inverse.result import Fit
 from fracdolfinx.io.folder import write_text, writing
 from fracdolfinx.io.plots import figure, literal, save
@@ -51,14 +53,17 @@ def _summary(fit: Fit) -> dict[str, Any]:
                 "stderr": fit.stderr[name],
                 "bounds": list(fit.bounds[name]),
                 "grid_shift": fit.grid_shift.get(name),
+                "mesh_shift": fit.mesh_shift.get(name),
             }
             for name in names
         },
         "rmse": fit.rmse,
+        "aic": fit.aic,
         "iterations": fit.iterations,
         "converged": fit.converged,
         "message": fit.message,
         "warnings": list(fit.warnings),
+        "notes": list(fit.notes),
         "correlations": {
             name: dict(zip(names, row, strict=True))
             for name, row in zip(names, fit.correlations.tolist(), strict=True)
@@ -98,6 +103,12 @@ def _table(fit: Fit) -> str:
     numbers |= {"model": fit.predicted, "residual": fit.residuals}
     columns = {"probe": [*map(csv_text, data.probe)]} if data.probe else {}
     columns |= {name: values.tolist() for name, values in numbers.items()}
+    if data.measures:
+        probes = [data.measures.get(name) for name in data.probe]
+        columns["measure"] = [probe.measure if probe else "value" for probe in probes]
+        for axis, i in product(AXES[: data.x.shape[1]], range(len(data))):
+            if (probe := probes[i]) and probe.at is None:
+                columns[axis][i] = ""
     if data.censored is not None:
         columns["censored"] = [("", "above", "below")[int(side)] for side in data.censored]
     text = io.StringIO()
@@ -107,28 +118,35 @@ def _table(fit: Fit) -> str:
 
 def _series(data: Measurements) -> tuple[str, Array, dict[str, NDArray[np.intp]]] | None:
     """What to plot along, its values, and the entries of each curve: time series or profiles."""
-    points, place = np.unique(data.x, axis=0, return_inverse=True)
+    kinds = {name: i for i, name in enumerate(data.measures, 1)}
+    kind = [kinds.get(name, 0) for name in data.probe or [""] * len(data)]
+    points, place = np.unique(np.column_stack([data.x, kind]), axis=0, return_inverse=True)
     times, moment = np.unique(data.t, return_inverse=True)
     varying = np.flatnonzero(np.ptp(data.x, axis=0))
-    if len(points) <= min(_MOST_SERIES, max(len(times), len(varying) > 1 and len(points))):
+    several = len(varying) > 1 or bool(kinds)
+    if len(points) <= min(_MOST_SERIES, max(len(times), several and len(points))):
         entries = [np.flatnonzero(place.ravel() == k) for k in range(len(points))]
         names = [
-            data.probe[at[0]] if data.probe else f"({', '.join(f'{c:g}' for c in data.x[at[0]])})"
+            (data.probe and data.probe[at[0]])
+            or f"({', '.join(f'{c:.10g}' for c in data.x[at[0]])})"
             for at in entries
         ]
         return "t", data.t, dict(zip(names, entries, strict=True))
-    if len(varying) == 1 and len(times) <= _MOST_SERIES:
+    if len(varying) == 1 and not kinds and len(times) <= _MOST_SERIES:
         curves = {f"t = {t:.10g}": np.flatnonzero(moment == k) for k, t in enumerate(times)}
         return AXES[varying[0]], data.x[:, varying[0]], curves
     return None
 
 
 def _picture(fit: Fit) -> "Figure":
-    picture = figure(10, 5.5)
-    panels = picture.subplot_mosaic(
-        [["data", "search"], ["data", "search"], ["residuals", "search"]], width_ratios=[5, 2]
-    )
-    _draw_data(fit, panels["data"], panels["residuals"])
+    # Each unit has panels of its own.
+    kinds = list(dict.fromkeys(fit.data.quantities.tolist()))
+    picture = figure(10, 2 + 3.5 * len(kinds))
+    rows = [[name, "search"] for kind in kinds for name in (kind, kind, f"{kind} residuals")]
+    panels = picture.subplot_mosaic(rows, width_ratios=[5, 2])
+    for kind in kinds:
+        part = _part(fit, np.flatnonzero(fit.data.quantities == kind))
+        _draw_data(part, panels[kind], panels[f"{kind} residuals"], "u" if kind == OF_U else kind)
     search = panels["search"]
     search.plot([point.cost for point in fit.history], "o-", color="0.3", markersize=4)
     search.set(xlabel="iteration", ylabel="½ Σ residual²")
@@ -136,9 +154,25 @@ def _picture(fit: Fit) -> "Figure":
     if fit.history[-1].cost > 0:
         search.set_yscale("log")
     shown = [f"{literal(k)} = {v:.4g} ± {fit.stderr[k]:.2g}" for k, v in fit.values.items()]
-    verdict = f"RMSE {fit.rmse:.3g}" + ("" if fit.converged else "; NOT CONVERGED")
+    verdict = f"RMSE {fit.rmse:.3g},   " * (len(kinds) == 1) + f"AIC {fit.aic:.1f}"
+    verdict += "" if fit.converged else "; NOT CONVERGED"
     picture.suptitle(",   ".join([*shown[:8], verdict]), fontsize=10, wrap=True)
     return picture
+
+
+def _part(fit: Fit, at: NDArray[np.intp]) -> Fit:
+    """The fit with only these measurements."""
+    data = fit.data
+    some = Measurements(
+        data.x[at],
+        data.t[at],
+        data.value[at],
+        None if data.sigma is None else data.sigma[at],
+        probe=[data.probe[i] for i in at] if data.probe else (),
+        censored=data.sides[at],
+        measures=data.measures,
+    )
+    return replace(fit, data=some, predicted=fit.predicted[at], residuals=fit.residuals[at])
 
 
 def _draw_values(
@@ -156,7 +190,7 @@ def _draw_values(
         axes.plot(along[at], data.value[at], marker, color=colour, markersize=5, fillstyle="none")
 
 
-def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
+def _draw_data(fit: Fit, axes: "Axes", below: "Axes", quantity: str) -> None:
     data, series = fit.data, _series(fit.data)
     if fit.scale == "log":
         axes.set_yscale("log", nonpositive="mask")
@@ -167,7 +201,7 @@ def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
         axes.plot(*2 * [[data.value.min(), data.value.max()]], color="0.3", linewidth=1)
         below.plot(data.value, fit.residuals, ".", markersize=3)
         label = "measured"
-        axes.set(ylabel="model", xscale=axes.get_yscale())
+        axes.set(ylabel=f"{quantity}: model", xscale=axes.get_yscale())
     else:
         label, along, curves = series
         for k, (name, entries) in enumerate(curves.items()):
@@ -178,7 +212,7 @@ def _draw_data(fit: Fit, axes: "Axes", below: "Axes") -> None:
                 along[at], fit.predicted[at], color=colour, marker=marker, label=literal(name)
             )
             below.plot(along[at], fit.residuals[at], ".", color=colour)
-        axes.set(ylabel="u: measured (dots) and model (lines)")
+        axes.set(ylabel=f"{quantity}: measured (dots) and model (lines)")
         axes.legend(loc="upper right" if len(data) > 10_000 else "best", fontsize=8)
     below.sharex(axes)
     below.axhline(0, color="0.3", linewidth=0.5)

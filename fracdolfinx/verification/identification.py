@@ -87,6 +87,7 @@ class _Test:
                 method=method,
                 optimiser="levenberg-marquardt",
                 check_grid=False,
+                check_mesh=False,
             )
 
     def _amplitude(self, alpha: float) -> float:

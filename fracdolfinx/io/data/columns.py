@@ -7,7 +7,7 @@ import numpy as np
 from fracdolfinx.coefficients.expressions import AXES
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
-from fracdolfinx.inverse.measurements import Measurements, probe_points
+from fracdolfinx.inverse.measurements import Measurements, probe_measures, probe_points
 from fracdolfinx.io.data import times
 from fracdolfinx.io.data.headings import DATE, SIGMA, TIME, Role
 from fracdolfinx.io.data.options import Options, for_probe
@@ -188,6 +188,7 @@ class Columns:
             notes=tuple(self._log.notes),
             censored=sides[kept],
             doubts=tuple(self._log.doubts),
+            measures=probe_measures(self._options.probes) if table.probes else {},
         )
 
     def _sigma(self, name: str | None) -> Array:

@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.measurements import OF_U, Measurements
 from fracdolfinx.io.data.headings import Role
 from fracdolfinx.io.data.values.units import seconds_in
 
@@ -48,18 +48,21 @@ def merged(parts: Sequence[Part], converted: bool) -> Measurements:
     for data in sets:
         if data.x.shape[1] < width and not data.probe:
             raise InputError(f"{data.source} has fewer coordinates than the other files")
-    named = all(data.probe for data in sets)
+    measures = {name: probe for data in sets for name, probe in data.measures.items()}
+    # Scattered points have no names, but a probe with a measure is known only by its own.
+    named = measures or all(data.probe for data in sets)
     whole = Measurements(
         np.concatenate([np.pad(data.x, [(0, 0), (0, width - data.x.shape[1])]) for data in sets]),
         np.concatenate([data.t for data in sets]),
         np.concatenate([data.value for data in sets]),
         np.concatenate([np.asarray(data.sigma) for data in sets]) if weighted else None,
-        probe=[name for data in sets for name in data.probe] if named else (),
+        probe=[name for data in sets for name in data.probe or [""] * len(data)] if named else (),
         source=f"{sets[0].source} and {sets[1].source if len(sets) == 2 else 'the other files'}",
         lines=np.concatenate([np.asarray(data.lines) for data in sets]),
         skipped=sum(data.skipped for data in sets),
         censored=np.concatenate([data.sides for data in sets]),
         files=[data.source for data in sets for _ in range(len(data))],
+        measures=measures,
     )
     clashes += tuple(_overlap(whole, sets))
     return replace(
@@ -75,13 +78,14 @@ def _unit_clashes(parts: Sequence[Part], converted: bool) -> Iterator[str]:
     if len(times) > 1 and not converted:
         a, b = (f"{p.data.source} has its times in {p.time_unit}" for p in list(times.values())[:2])
         raise InputError(f"{a}, and {b}; set fit.time_unit to the model's unit of time")
-    units = {
-        _symbols(unit): f"{role[1] or 'value'!r} of {part.data.source} is in {unit}"
-        for part in parts
-        for role, unit in part.units.items()
-    }
-    if len(units) > 1:
-        a, b = list(units.values())[:2]
+    by_quantity: dict[str, dict[str, str]] = {}
+    for part in parts:
+        quantities = dict(zip(part.data.probe, part.data.quantities.tolist(), strict=False))
+        for (_, name), unit in part.units.items():
+            if name is None or name in quantities:
+                units = by_quantity.setdefault(quantities.get(name or "", OF_U), {})
+                units[_symbols(unit)] = f"{name or 'value'!r} of {part.data.source} is in {unit}"
+    for a, b, *_ in (units.values() for units in by_quantity.values() if len(units) > 1):
         yield f"{a}, but {b}; values are not converted, so give them all in the model's unit"
 
 
@@ -94,7 +98,9 @@ def _symbols(unit: str) -> str:
 def _overlap(whole: Measurements, sets: Sequence[Measurements]) -> Iterator[str]:
     """Readings that two files share, as a logger's downloads may. Replicates would differ."""
     which = np.repeat(np.arange(len(sets)), [len(data) for data in sets])
-    keys = np.column_stack([whole.x, whole.t])
+    measures = {name: i for i, name in enumerate(whole.measures, 1)}
+    kinds = [measures.get(name, 0) for name in whole.probe or [""] * len(whole)]
+    keys = np.column_stack([whole.x, whole.t, kinds])
     order = np.lexsort([which, whole.value, *keys.T])
     a, b = order[:-1], order[1:]
     shared = (keys[a] == keys[b]).all(axis=1) & (which[a] != which[b])

@@ -55,7 +55,7 @@ def read_data(
     Args:
         path: Delimited text or an .xlsx workbook, or a list of them. An entry may be a dict of
             `file` and of those arguments below that differ for that file.
-        probes: The point of each name.
+        probes: The point or the `Probe` of each name.
         sigma: The uncertainty of every value, or of each probe, if the file gives none.
         columns: The file's own heading, or the position from 1, for any of those names, and
             for `date` if that has a column of its own.

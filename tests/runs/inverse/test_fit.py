@@ -161,7 +161,7 @@ def test_later_trials_compile_nothing(monkeypatch):
     model = rod()
     data = observed(model)
     monkeypatch.setattr("dolfinx.jit.ffcx_jit", lambda *a, **k: pytest.fail("compiled"))
-    fit = fd.fit(model, GRID, data, {"D": (0.1, 1)}, start={"D": 0.3})
+    fit = fd.fit(model, GRID, data, {"D": (0.1, 1)}, start={"D": 0.3}, check_mesh=False)
     assert fit.values["D"] == pytest.approx(0.2)
 
 
