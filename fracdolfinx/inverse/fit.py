@@ -26,7 +26,7 @@ from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
 from fracdolfinx.inverse.result import Fit, Iterate
-from fracdolfinx.inverse.search import OPTIMISERS, TURNING_POINT, Search
+from fracdolfinx.inverse.search import LIMIT_REACHED, OPTIMISERS, TURNING_POINT, Search
 from fracdolfinx.linalg.linear import DEFAULT_RTOL
 from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.method import Method, or_default
@@ -134,6 +134,7 @@ def fit(
             point, left = _first_point(misfit, named(values)), max_iterations - len(history)
             search = Search(misfit, names, point, left, record)
             converged, message = search.run(optimiser)
+            message += f", {max_iterations}" * (message == LIMIT_REACHED)
             best, remaining = search.best, search.remaining()
             # At a turning point the linear model says nothing of where the minimum would move.
             settled, values = converged and message != TURNING_POINT, best.values

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,8 @@ LOG_FLOOR = 1e-3
 # A change in the residuals that only rounding could have made, relative to `Misfit.size`.
 _ROUNDING = 1e-13
 _RESIZINGS = 5
+# The share of the data's variation that a poor fit leaves unexplained.
+_POOR = 0.01
 
 
 class Misfit:
@@ -116,11 +119,21 @@ class Misfit:
         deviance -= 2 * special.log_ndtr(data.sides * z)[~measured].sum()
         return float(deviance) + 2 * (len(self.low) + estimated)
 
-    @property
+    @cached_property
     def variation(self) -> float:
-        """The cost of a model that is the same everywhere: the data's median."""
-        misses = self.misses(np.full(len(self._data), np.median(self._data.value)))
-        return 0.5 * float(misses @ misses)
+        """The cost of a model that gives each quantity its median, at all places and times."""
+        data, flat = self._data, np.empty(len(self._data))
+        for kind in np.unique(data.quantities):
+            flat[data.quantities == kind] = np.median(data.value[data.quantities == kind])
+        return 0.5 * float(np.sum(self.misses(flat) ** 2))
+
+    def is_poor(self, residuals: Array) -> bool:
+        """Whether residuals are large, and follow a pattern that noise would not."""
+        data = self._data
+        series = np.unique(data.probe or [""] * len(data), return_inverse=True)[1]
+        ordered = residuals[np.lexsort([data.t, *data.x.T, series])]
+        squares = float(ordered @ ordered)
+        return squares / 2 > _POOR * self.variation and ordered[1:] @ ordered[:-1] > squares / 2
 
     def __call__(self, values: Array) -> Array:
         """The residuals; infinite where the model is invalid or its run fails."""

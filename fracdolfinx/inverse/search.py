@@ -22,8 +22,10 @@ _MOST_ROUNDS = 100
 _REACH = math.log(30)
 # How often to look along the parameters for a way off a plateau, and at how many values of each.
 _MOST_SCANS, _SCANNED = 4, 16
+# After a poor fit: how many other starts to try, and for how many iterations.
+_OTHER_STARTS, _TRIED_FOR = 4, 15
 
-
+LIMIT_REACHED = "it reached max_iterations"
 TURNING_POINT = (
     "the misfit is least where the model turns back and cannot come closer to the data, so the "
     "standard errors are only a guide"
@@ -69,6 +71,8 @@ class Search:
             if not self._leave_plateau(outcome[0]):
                 break
             outcome = self._settle(optimiser)
+        if self._start_elsewhere(optimiser):
+            outcome = self._settle(optimiser)
         if outcome[0] and (unseen := self._unseen(outcome[1] == TURNING_POINT)).any():
             names = " or ".join(name for name, out in zip(self._names, unseen, strict=True) if out)
             return False, (
@@ -99,20 +103,55 @@ class Search:
         faint = best.sensitivities * np.abs(best.values) < 0.1 * best.scatter
         z, least, failure = space.of(best.values), best.cost, misfit.failure
         for j in np.flatnonzero(self._unseen() | (space.is_log & (lost | faint))):
-            reach = 25.0 if space.is_log[j] else 10 * max(abs(z[j]), 1.0)
-            ends = np.array([space.low[j], space.high[j]])
-            ends = np.where(np.isfinite(ends), ends, z[j] + np.array([-reach, reach]))
-            for place in np.linspace(*ends, 2 * _SCANNED + 1)[1::2]:
+            for place in np.linspace(*self._box()[:, j], 2 * _SCANNED + 1)[1::2]:
                 residuals = misfit(
                     space.values(trial := np.where(np.arange(len(z)) == j, place, z))
                 )
                 if (cost := 0.5 * residuals @ residuals) < least * (1 - 1e-6):
                     z, least = trial, cost
         misfit.failure = failure
-        if least == best.cost:
+        return least < best.cost and self._jump(space.values(z))
+
+    def _box(self) -> Array:
+        """The bounds in the search's coordinates, with infinite ones brought within reach."""
+        space = self.misfit.coordinates
+        z, ends = space.of(self.best.values), np.array([space.low, space.high])
+        reach = np.where(space.is_log, 25.0, 10 * np.maximum(np.abs(z), 1.0))
+        return np.where(np.isfinite(ends), ends, [z - reach, z + reach])
+
+    def _start_elsewhere(self, optimiser: str) -> bool:
+        """After a poor fit, move to a better minimum if a few other starts find one.
+
+        Over many decades a model passes through several regimes, each with a minimum of its own.
+        """
+        misfit, space, best = self.misfit, self.misfit.coordinates, self.best
+        if self.iterations >= self._limit or not space.is_log.any():
             return False
+        if not misfit.is_poor(best.residuals):
+            return False
+        from scipy.stats.qmc import Halton
+
+        (low, high), failure = self._box()[:, space.is_log], misfit.failure
+        starts = np.tile(space.of(best.values), (_SCANNED, 1))
+        starts[:, space.is_log] = low + (high - low) * Halton(len(low), seed=0).random(_SCANNED)
+        tried = [(values, misfit(values)) for values in map(space.values, starts)]
+        tried.sort(key=lambda pair: np.linalg.norm(pair[1]))
+        for values, residuals in tried[:_OTHER_STARTS]:
+            if not (misfit.is_poor(best.residuals) and np.isfinite(residuals).all()):
+                break
+            with suppress(SolverError):
+                jacobian = misfit.jacobian(values, residuals)
+                first = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
+                other = Search(misfit, self._names, first, _TRIED_FOR, lambda point: None)
+                other._descend(optimiser)
+                best = other.best if other.best.cost < 0.99 * best.cost else best
+        misfit.failure = failure
+        return best is not self.best and self._jump(best.values)
+
+    def _jump(self, values: Array) -> bool:
+        self._obstacle = ""
         with suppress(_Finished):
-            self.accept(space.values(z))
+            self.accept(values)
         return True
 
     def _settle(self, optimiser: str) -> tuple[bool, str]:
@@ -143,8 +182,8 @@ class Search:
             return False, f"the model fails beside the best point: {self._obstacle}"
         if self._is_within(_CLOSE_ENOUGH, 10 * self.misfit.noise):
             return True, "a further step would not change the answer"
-        if self.iterations == self._limit:
-            return False, f"it reached max_iterations, {self._limit}"
+        if self.iterations >= self._limit:
+            return False, LIMIT_REACHED
         if self.misfit.failure:
             return False, f"the way down leads to a model that fails: {self.misfit.failure}"
         if self._reach_turning_point():
@@ -215,7 +254,7 @@ class Search:
 
     def _stop_if_done(self) -> None:
         settled = self._is_within(_SETTLED, 0.01 * self.misfit.noise)
-        if settled or self._obstacle or self.iterations == self._limit:
+        if settled or self._obstacle or self.iterations >= self._limit:
             raise _Finished
 
 
