@@ -116,7 +116,8 @@ def robustness(starts: int = 16) -> None:
                 continue
             for optimiser, found in fits.items():
                 with warnings.catch_warnings(action="ignore", category=fd.FitWarning):
-                    options = {"residuals": scale, "optimiser": optimiser, "check_grid": False}
+                    options = {"residuals": scale, "optimiser": optimiser}
+                    options |= {"check_grid": False, "check_mesh": False}
                     found.append(fd.fit(model, grid, data, bounds, start=first, **options))
         least = min(fit.history[-1].cost for found in fits.values() for fit in found)
         cells = [

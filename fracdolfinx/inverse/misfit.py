@@ -67,6 +67,7 @@ class Misfit:
         self.has_sigma = data.sigma is not None
         self.scatter = float(self.has_sigma)
         self._steps: dict[int, float] = {}
+        self._taken, self._differenced = np.zeros((2, len(self.low)))
         self._recent: dict[bytes, Array] = {}
 
     def predicted(self, values: Array) -> Array:
@@ -181,9 +182,15 @@ class Misfit:
                 better = min(better, max(modest[j], 100 * math.sqrt(self.noise) * better))
                 if step / 30 < min(max(better, shortest[j]), longest[j]) < 30 * step:
                     break
-            self._steps[j] = better
+            self._steps[j], self._taken[j] = better, abs(taken)
             columns.append(change / taken if effect > _ROUNDING else np.zeros(len(change)))
+        self._differenced = values
         return np.transpose(columns)
+
+    def shares_jacobian(self, values: Array) -> bool:
+        """Whether the last J holds here too: a difference is no more exact than its own step."""
+        reach = np.minimum(self._taken, 1e-3 * self.scales(values))
+        return bool(np.all(np.abs(values - self._differenced) <= reach))
 
     def _difference(
         self, values: Array, residuals: Array, j: int, step: float

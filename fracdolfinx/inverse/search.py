@@ -193,14 +193,19 @@ class Search:
             "the parameters, or the data may not determine them"
         )
 
-    def accept(self, values: Array) -> Linearisation:
-        """Move to a better point."""
+    def accept(self, values: Array, may_share: bool = False) -> Linearisation:
+        """Move to a better point, which after a very short step `may_share` the last one's J."""
         misfit, residuals = self.misfit, self.misfit(values)
         misfit.failure = ""
+        jacobian = self.best.jacobian
+        slight = (
+            np.linalg.norm(jacobian @ (values - self.best.values)) <= _FUTILE * self.best.scatter
+        )
         try:
-            jacobian = misfit.jacobian(values, residuals)
+            if not (may_share and slight and misfit.shares_jacobian(values)):
+                jacobian = misfit.jacobian(values, residuals)
         except SolverError as error:
-            jacobian, self._obstacle = self.best.jacobian, str(error)
+            self._obstacle = str(error)
         self.best = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
         self.iterations += 1
         self._report(self.best)
@@ -303,7 +308,7 @@ def trust_region(search: Search) -> None:
 
     def jacobian(z: Array) -> Array:
         nonlocal started
-        point, started = search.accept(values(z)) if started else first, True
+        point, started = search.accept(values(z), may_share=True) if started else first, True
         return point.jacobian * (scales * space.slopes(point.values)) / size
 
     bounds = [1 + (end - origin) / scales for end in (space.low, space.high)]
