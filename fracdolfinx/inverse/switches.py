@@ -12,7 +12,7 @@ _SAME = 1e-10
 # A switch moves by up to this share of the step beside it before other levels move too.
 _PLAY = 0.5
 # Of a step. After so short a one, a two-step formula starts afresh.
-_RESTART = 0.01
+_RESTART = 1e-3
 
 
 def find_switches(model: Model, grid: TimeGrid, until: float) -> Array:

@@ -177,6 +177,7 @@ def test_a_component_of_a_form():
     fit = fd.fit(problem, GRID, data, {"w": (0.1, 9)}, component=1)
     assert fit.values["w"] == pytest.approx(1.5, rel=1e-6)
     assert np.all(u.x.array == 1.0)
+    assert fit.mesh_shift == {} and "the mesh is not checked" in fit.notes[0]
     with pytest.raises(fd.InputError, match="say which was measured"):
         fd.fit(problem, GRID, data, {"w": (0.1, 9)})
 

@@ -48,6 +48,8 @@ def test_files(fit, shared_path):
     assert (status, report["converged"], report["data"]["skipped"]) == (0, True, 1)
     assert report["parameters"]["a"]["value"] == pytest.approx(2)
     assert len(report["history"]) == report["iterations"] + 1
+    assert report["parameters"]["a"]["mesh_shift"] == pytest.approx(0, abs=1e-6)
+    assert report["notes"] == [] and "aic" in report
     names = {path.name for path in (shared_path / "out").iterdir()}
     assert names == {"fit.json", "fit.csv", "fit.png", "case-as-run.toml"}
     rows = csv.DictReader((shared_path / "out" / "fit.csv").read_text().splitlines())
