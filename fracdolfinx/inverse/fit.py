@@ -222,8 +222,8 @@ def _require_one_unit(data: Measurements) -> None:
     if data.sigma is None and len(kinds) > 1:
         a, b = (repr(data.probe[i] or "the points") for i in first[:2])
         raise InputError(
-            f"{data.source}: {a} is a {kinds[0]} and {b} a {kinds[1]}, which have different units; "
-            "give the uncertainty of each probe in fit.sigma, so that they can be weighed"
+            f"{data.source}: {a} measures {kinds[0]} and {b} {kinds[1]}, which have different "
+            "units; give the uncertainty of each probe in fit.sigma, to weigh them by"
         )
 
 

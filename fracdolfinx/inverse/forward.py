@@ -271,7 +271,11 @@ class Forward:
             if self._observer is None or self._nodes.moved():
                 self._observer = Observer(V, self._data, self._component)
                 self._nodes = NodeWatch(V.mesh)
-            return self._observer(run, chain([initial], states))
+            predicted = self._observer(run, chain([initial], states))
+            # A trial ends at the last measurement, before a run would say what went wrong.
+            if isinstance(model, Diffusion):
+                run.stepper.finish()
+            return predicted
 
 
 @contextmanager

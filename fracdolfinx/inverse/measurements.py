@@ -14,7 +14,7 @@ from fracdolfinx.fem.measures import Probe
 
 # The measures whose unit is not that of u.
 _OWN_UNIT = ("head", "flux")
-OF_U = "value of u"
+OF_U = "u"
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,7 @@ class Measurements:
 
     @cached_property
     def quantities(self) -> NDArray[np.str_]:
-        """What each value is: a "head", a "flux", or a "value of u" in any sense."""
+        """What each value is: "head", "flux", or "u" for a value or any average of it."""
         own = {k: probe.measure for k, probe in self.measures.items() if probe.measure in _OWN_UNIT}
         return np.array([own.get(name, OF_U) for name in self.probe or [""] * len(self)])
 

@@ -95,13 +95,25 @@ class Fit:
         """The root mean square of model − data, unweighted, over the values not censored."""
         return math.sqrt(np.mean((self.predicted - self.data.value)[self.data.sides == 0] ** 2))
 
+    @property
+    def rmse_by_quantity(self) -> dict[str, float]:
+        """The same for each of "u", "head" and "flux" that was measured, in its own unit."""
+        measured = self.data.sides == 0
+        squares, kinds = (
+            (self.predicted - self.data.value)[measured] ** 2,
+            self.data.quantities[measured],
+        )
+        return {k: math.sqrt(squares[kinds == k].mean()) for k in dict.fromkeys(kinds.tolist())}
+
     def __str__(self) -> str:
         width = max(map(len, self.values))
         lines = [f"{k:<{width}} = {v:.7g} ± {self.stderr[k]:.2g}" for k, v in self.values.items()]
         outcome = "converged" if self.converged else f"did not converge ({self.message})"
         censored = np.count_nonzero(self.data.sides)
         besides = f", besides {censored} censored" if censored else ""
-        lines.append(f"RMSE {self.rmse:.4g} over {len(self.data) - censored} values{besides}")
+        each = self.rmse_by_quantity
+        rmse = ", ".join(f"{v:.4g}" + f" ({k})" * (len(each) > 1) for k, v in each.items())
+        lines.append(f"RMSE {rmse} over {len(self.data) - censored} values{besides}")
         lines.append(f"AIC {self.aic:.2f}")
         lines += [f"note: {note}" for note in self.notes]
         lines.append(f"{outcome}; iterations {self.iterations}, runs {self.trials}")

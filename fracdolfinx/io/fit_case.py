@@ -1,6 +1,6 @@
 """The [fit] table of a case file."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -71,12 +71,12 @@ def fit_case(case: Case, data: Measurements, monitor: Callable[[Iterate], None] 
 
     def model(values: Mapping[str, float]) -> Diffusion:
         # A well's place is the one part of a model that a case file turns into numbers.
-        parameters = {**case.model.parameters, **values}
-        wells = [
-            replace(well, at=[constant("well.at", c, parameters) for c in _leaves(entry["at"])])
-            for well, entry in zip(case.model.wells, case.settings.get("well", []), strict=True)
-        ]
-        return replace(case.model, parameters=parameters, wells=wells)
+        parameters, flow = {**case.model.parameters, **values}, case.model.flow
+        wells = _placed("well", case.model.wells, case.settings, parameters)
+        if flow is not None:
+            moved = _placed("flow.well", flow.wells, case.settings["flow"], parameters)
+            flow = replace(flow, wells=moved)
+        return replace(case.model, parameters=parameters, wells=wells, flow=flow)
 
     return fit(
         model,
@@ -90,11 +90,27 @@ def fit_case(case: Case, data: Measurements, monitor: Callable[[Iterate], None] 
     )
 
 
+def _placed(
+    key: str, wells: Sequence[Any], table: Mapping[str, Any], parameters: Mapping[str, float]
+) -> list[Any]:
+    """The wells of a table, where these parameters put them."""
+
+    def numbers(at: Any) -> Any:
+        return (
+            [*map(numbers, at)] if isinstance(at, list) else constant(f"{key}.at", at, parameters)
+        )
+
+    entries = table.get("well", [])
+    return [replace(w, at=numbers(entry["at"])) for w, entry in zip(wells, entries, strict=True)]
+
+
 def _require_movable(case: Case, name: str) -> None:
     """Refuse a parameter in what all trials share, where it would silently keep its first value."""
     others = {key: value for key, value in case.model.parameters.items() if key != name}
     shared = {f"time.{key}": value for key, value in case.settings["time"].items()}
     shared["mesh.bounds"] = case.settings["mesh"].get("bounds")
+    for label, entry in case.settings.get("inputs", {}).items():
+        shared[f"inputs.{label}.bounds"] = entry.get("bounds")
     probes = case.settings.get("output", {}).get("probes", {}).values()
     shared["output.probes"] = [p.get("at") if isinstance(p, dict) else p for p in probes]
     for key, value in shared.items():
@@ -105,7 +121,7 @@ def _require_movable(case: Case, name: str) -> None:
             except InputError:
                 raise InputError(
                     f"parameter {name!r} cannot be fitted, because {key} uses it: all trials "
-                    "share one mesh, one time grid and the same probes"
+                    "share one mesh, one time grid, and the same inputs and probes"
                 ) from None
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fracdolfinx.coefficients.expressions import AXES
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import on_root
-from fracdolfinx.inverse.measurements import OF_U, Measurements
+from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit
 from fracdolfinx.io.folder import write_text, writing
 from fracdolfinx.io.plots import figure, literal, save
@@ -58,6 +58,7 @@ def _summary(fit: Fit) -> dict[str, Any]:
             for name in names
         },
         "rmse": fit.rmse,
+        "rmse_by_quantity": fit.rmse_by_quantity,
         "aic": fit.aic,
         "iterations": fit.iterations,
         "converged": fit.converged,
@@ -146,7 +147,7 @@ def _picture(fit: Fit) -> "Figure":
     panels = picture.subplot_mosaic(rows, width_ratios=[5, 2])
     for kind in kinds:
         part = _part(fit, np.flatnonzero(fit.data.quantities == kind))
-        _draw_data(part, panels[kind], panels[f"{kind} residuals"], "u" if kind == OF_U else kind)
+        _draw_data(part, panels[kind], panels[f"{kind} residuals"], kind)
     search = panels["search"]
     search.plot([point.cost for point in fit.history], "o-", color="0.3", markersize=4)
     search.set(xlabel="iteration", ylabel="½ Σ residual²")
