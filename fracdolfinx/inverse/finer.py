@@ -20,13 +20,17 @@ from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.shapes import BYTES_PER_CELL
 from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
 
 
-def refinements(model: Model) -> dict[str, Callable[[Any], Model]]:
+def refinements(model: Model, method: Method) -> dict[str, Callable[[Any], Model]]:
     """The ways to refine a model, by name and best first. Each may raise an `InputError`."""
     if not isinstance(model, Diffusion):
         return {}
-    return {"raising the degree": _raised, "halving the cells": _halved}
+    ways = [("raising the degree", _raised), ("halving the cells", _halved)]
+    # Where u is held within bounds, the limiter takes back what a higher degree would gain.
+    limited = method.advection == "bounded" or model.flow is not None
+    return dict(ways[::-1] if limited else ways)
 
 
 def _raised(model: Diffusion) -> Diffusion:

@@ -78,7 +78,7 @@ def fit(
         optimiser: "trust-region" or "levenberg-marquardt".
         max_iterations: Where to give up.
         check_grid: Make one more run, with halved steps, to see how far the answer would move.
-        check_mesh: Likewise with the degree raised, or else on a mesh of halved cells.
+        check_mesh: Likewise with the degree raised, or on a mesh of halved cells.
         monitor: Called on every rank with each accepted point.
 
     Returns:

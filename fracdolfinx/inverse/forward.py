@@ -235,7 +235,7 @@ class Forward:
         """
         model, obstacles = self.model(values), []
         grid, spaces = self.levels(model), dict(model.domain.spaces)
-        for way, refine in refinements(model).items():
+        for way, refine in refinements(model, self.method).items():
             try:
                 with _overheard():
                     run = self._start(refine(model), grid, SetupCache())

@@ -41,7 +41,7 @@ class Fit:
         correlations: Their correlation matrix, in the order of `values`.
         bounds: Their bounds.
         grid_shift: How far each would move if every time step were halved; empty if not checked.
-        mesh_shift: Likewise if the degree were raised, or else every cell halved.
+        mesh_shift: Likewise if the degree were raised, or every cell halved.
         aic: Akaike's criterion. Of models fitted to the same data, prefer that with the least.
         converged: Whether the search found a minimum, and the data see every parameter.
         message: Why it stopped.
