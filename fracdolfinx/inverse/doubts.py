@@ -71,7 +71,7 @@ def shifts(
     return dict(zip(names, moves.tolist(), strict=True)), [
         f"{change} moves {names[j]} from {best.values[j]:.4g} by about {moves[j]:+.2g}, more "
         f"than its standard error would then be ({errors[j]:.2g}): {advice}"
-        for j in np.flatnonzero(matters)
+        for j in np.flatnonzero(matters).tolist()
     ]
 
 

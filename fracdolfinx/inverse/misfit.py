@@ -134,7 +134,9 @@ class Misfit:
         series = np.unique(data.probe or [""] * len(data), return_inverse=True)[1]
         ordered = residuals[np.lexsort([data.t, *data.x.T, series])]
         squares = float(ordered @ ordered)
-        return squares / 2 > _POOR * self.variation and ordered[1:] @ ordered[:-1] > squares / 2
+        return (
+            squares / 2 > _POOR * self.variation and float(ordered[1:] @ ordered[:-1]) > squares / 2
+        )
 
     def __call__(self, values: Array) -> Array:
         """The residuals; infinite where the model is invalid or its run fails."""

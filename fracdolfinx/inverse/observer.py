@@ -48,7 +48,7 @@ class Observer:
         measured = np.array([name in data.measures for name in data.probe or [""] * len(data)])
         self._recorded, plain = np.flatnonzero(measured), np.flatnonzero(~measured)
         columns = {name: i for i, name in enumerate(data.measures)}
-        self._columns = [columns[data.probe[i]] for i in self._recorded]
+        self._columns = [columns[data.probe[i]] for i in self._recorded.tolist()]
         x = data.x[plain]
         points, first, which = np.unique(x, axis=0, return_index=True, return_inverse=True)
         # In the order of the source, so that a message names the first point at fault.

@@ -103,11 +103,12 @@ class Search:
         faint = best.sensitivities * np.abs(best.values) < 0.1 * best.scatter
         z, least, failure = space.of(best.values), best.cost, misfit.failure
         for j in np.flatnonzero(self._unseen() | (space.is_log & (lost | faint))):
-            for place in np.linspace(*self._box()[:, j], 2 * _SCANNED + 1)[1::2]:
+            low, high = self._box()[:, j]
+            for place in np.linspace(low, high, 2 * _SCANNED + 1)[1::2]:
                 residuals = misfit(
                     space.values(trial := np.where(np.arange(len(z)) == j, place, z))
                 )
-                if (cost := 0.5 * residuals @ residuals) < least * (1 - 1e-6):
+                if (cost := 0.5 * float(residuals @ residuals)) < least * (1 - 1e-6):
                     z, least = trial, cost
         misfit.failure = failure
         return least < best.cost and self._jump(space.values(z))

@@ -20,7 +20,7 @@ def sampled(t, v, D):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("scheme", "steps"), [("l2", 200), ("radau", 25)])
+@pytest.mark.parametrize(("scheme", "steps"), [("l2", 120), ("radau", 25)])
 def test_a_flux_averaged_concentration(scheme, steps):
     model = fd.Diffusion(
         fd.make_mesh("interval", 200, bounds=[(0, 4)]),
@@ -39,9 +39,9 @@ def test_a_flux_averaged_concentration(scheme, steps):
 
 # A flux of 0.25 enters, so h = 100 + 0.25 (4 − x)/K and the solute moves at 0.25/n.
 SITE = """
-parameters = { K = 1e-3, n = 0.4 }
+parameters = { K = 0.1, n = 0.4 }
 mesh = { shape = "interval", cells = 160, bounds = [[0, 4]] }
-equation = { storage = "n", dispersivity = 0.2 }
+equation = { storage = "n", diffusivity = 0.05 }
 boundary = [{ on = "xmin", inflow = 1 }]
 time = { end = 4, steps = 25 }
 method = { scheme = "radau" }
