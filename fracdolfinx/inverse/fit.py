@@ -160,7 +160,7 @@ def fit(
             except InputError as error:
                 notes.append(f"the mesh is not checked, because {error}; fit on a finer one too")
             except SolverError as error:
-                found.append(f"the mesh could not be checked, since a finer run fails: {error}")
+                found.append(f"the mesh could not be checked: {error}")
         found += forward.complaints(values)
     finally:
         forward.rewind()

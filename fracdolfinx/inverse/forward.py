@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError, OrderAboveOne, UnusedRate, brief
+from fracdolfinx.core.errors import InputError, OrderAboveOne, SolverError, UnusedRate, brief
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
 from fracdolfinx.inverse.finer import refinements
@@ -232,8 +232,10 @@ class Forward:
 
         Raises:
             InputError: There is no way to refine it.
+            SolverError: There is, but the run fails.
         """
         model, obstacles = self.model(values), []
+        failure: type[Exception] = InputError
         grid, spaces = self.levels(model), dict(model.domain.spaces)
         for way, refine in refinements(model, self.method).items():
             try:
@@ -244,13 +246,14 @@ class Forward:
                         initial = next(states)
                         observer = Observer(initial.u.function_space, self._data, self._component)
                         return way, observer(run, chain([initial], states))
-            except InputError as error:
+            except (InputError, SolverError) as error:
+                failure = SolverError if isinstance(error, SolverError) else failure
                 obstacles.append(f"{way} fails ({error})")
             finally:
                 # The user's domain would keep the larger space alive.
                 for degree in model.domain.spaces.keys() - spaces:
                     del model.domain.spaces[degree]
-        raise InputError(", and ".join(obstacles) or "a form is tied to its mesh and its element")
+        raise failure(", and ".join(obstacles) or "a form is tied to its mesh and its element")
 
     def _predict(self, values: Array, halve: bool) -> Array:
         """Trials close to one another share the search for rough cells, and other checks."""
