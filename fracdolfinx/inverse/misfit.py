@@ -22,7 +22,7 @@ LOG_FLOOR = 1e-3
 _ROUNDING = 1e-13
 _RESIZINGS = 5
 # The share of the data's variation that a poor fit leaves unexplained.
-_POOR = 0.01
+_POOR = 0.05
 
 
 class Misfit:
