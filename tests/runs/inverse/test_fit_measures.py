@@ -39,8 +39,8 @@ def test_a_flux_averaged_concentration(scheme, steps):
 
 # A flux of 0.25 enters, so h = 100 + 0.25 (4 − x)/K and the solute moves at 0.25/n.
 SITE = """
-parameters = { K = 0.1, n = 0.4 }
-mesh = { shape = "interval", cells = 160, bounds = [[0, 4]] }
+parameters = { K = 1.0, n = 0.4 }
+mesh = { shape = "interval", cells = 100, bounds = [[0, 4]] }
 equation = { storage = "n", diffusivity = 0.05 }
 boundary = [{ on = "xmin", inflow = 1 }]
 time = { end = 4, steps = 25 }

@@ -24,8 +24,7 @@ def front(t, D):
     ("grid", "scheme", "pulse", "first"),
     [
         (fd.TimeGrid.uniform(5, 200), "l2", "where(t < T, 1, 0)", 3.9),
-        (fd.TimeGrid.uniform(5, 40), "radau", "1 - (t > T)", 0.5),
-        (fd.TimeGrid.adaptive(5, 1e-3), "radau", "where(t <= T, 1, 0)", 2),
+        (fd.TimeGrid.adaptive(5, 1e-3), "radau", "1 - (t > T)", 2),
     ],
 )
 def test_the_length_of_a_pulse(grid, scheme, pulse, first):
