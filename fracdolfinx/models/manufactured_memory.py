@@ -22,7 +22,8 @@ from scipy.special import expit, poch, rgamma
 from fracdolfinx.coefficients.expressions import AXES, OPERATIONS, Expression
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.temporal.derivatives import Derivative, Hadamard, Mixture, Order, RiemannLiouville
+from fracdolfinx.temporal.derivatives import Derivative, Hadamard, Mixture, Order
+from fracdolfinx.temporal.exchange import Zone
 from fracdolfinx.temporal.weights import kernel
 
 _TOLERANCE = 1e-10
@@ -122,9 +123,9 @@ class KnownDerivative:
             kept = np.flatnonzero(~(sizes < 1e-14 * sizes.max()))[-1] + 1
             derivative = chebyshev.chebval(2 * order - 1, series[:kept], tensor=False)
             derivative = derivative * np.exp(-math.log(span) * order)
-        if isinstance(self._term, RiemannLiouville) and block.initial.any():
+        if self._term.weighs_initial and block.initial.any():
             derivative = derivative + block.initial * kernel(order, span, self._tempering)
-        return derivative
+        return derivative * (self._tempering if isinstance(self._term, Zone) else 1.0)
 
     def _converged(self, block: "_Block", elapsed: float, span: float) -> Array:
         coarse, noise = self._series(_rule(self._first_level), block, elapsed, span), None

@@ -71,6 +71,12 @@ def test_each_region_may_have_its_own_rate():
     assert np.ptp(first) > 0.1
 
 
+@pytest.mark.parametrize("start", ["equilibrium", "empty"])
+def test_a_manufactured_source_knows_exchange(start):
+    model = ode(memory=fd.Exchange(2, 3, start), exact="1 + t^2", source="manufactured")
+    assert fd.solve(model, TimeGrid.uniform(1, 20), stages=4).error_l2_max < 1e-7
+
+
 def test_a_power_law_that_starts_empty_is_riemann_liouvilles():
     empty, other = (
         curve(ode(memory=term, initial=1), TimeGrid.graded(1, 20, 4), scheme="radau")
