@@ -10,6 +10,7 @@ from dolfinx import mesh as dmesh
 from scipy.special import exp1
 
 import fracdolfinx as fd
+from fracdolfinx.coefficients.inputs.cell_data import CellData
 from fracdolfinx.inverse.finer import halved_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::fracdolfinx.inverse.fit.FitWarning")
@@ -100,3 +101,11 @@ def test_halved_cells_keep_their_groups(shape, cell):
     )
     for found, (_, expected) in zip((fine.cells(7), fine.facets(7)), parts(fine.mesh), strict=True):
         assert found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_data_per_cell_stay_on_their_mesh(degree):
+    changes = {"diffusivity": "D*c", "inputs": {"c": CellData(np.ones(40))}, "degree": degree}
+    fit = mode(fd.make_mesh("interval", 40), **changes)
+    assert fit.values["D"] == pytest.approx(0.1, rel=2e-3) and fit.warnings == ()
+    assert (bool(fit.mesh_shift), bool(fit.notes)) == (degree == 1, degree == 3)
