@@ -1,12 +1,12 @@
 """Two ways to minimise F = ½‖r‖² within bounds, judged by one test of convergence."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.misfit import Misfit
@@ -18,8 +18,14 @@ _SETTLED, _FUTILE, _CLOSE_ENOUGH = 1e-3, 0.01, 0.1
 _BACKTRACK, _SUFFICIENT, _FIRST_DAMPING = 0.75, 0.25, 1e-2
 _MOST_BACKTRACKS = 50
 _MOST_ROUNDS = 100
+# The most that Levenberg-Marquardt changes a logarithm by in one step.
+_REACH = math.log(30)
+# How often to look along the parameters for a way off a plateau, and at how many values of each.
+_MOST_SCANS, _SCANNED = 4, 16
+# After a poor fit: how many other starts to try, and for how many iterations.
+_OTHER_STARTS, _TRIED_FOR = 4, 15
 
-
+LIMIT_REACHED = "it reached max_iterations"
 TURNING_POINT = (
     "the misfit is least where the model turns back and cannot come closer to the data, so the "
     "standard errors are only a guide"
@@ -35,6 +41,7 @@ class Search:
 
     Args:
         misfit: The residuals.
+        names: Those of the parameters.
         first: The starting point.
         limit: The most iterations allowed.
         report: Called with each accepted point, the first among them.
@@ -47,16 +54,108 @@ class Search:
     def __init__(
         self,
         misfit: Misfit,
+        names: Sequence[str],
         first: Linearisation,
         limit: int,
         report: Callable[[Linearisation], None],
     ) -> None:
         self.misfit, self.best, self.iterations = misfit, first, 0
         self._limit, self._report, self._obstacle = limit, report, ""
+        self._names = names
         report(first)
 
     def run(self, optimiser: str) -> tuple[bool, str]:
         """Minimise. Returns whether that converged, and why it stopped."""
+        outcome = self._settle(optimiser)
+        for _ in range(_MOST_SCANS):
+            if not self._leave_plateau(outcome[0]):
+                break
+            outcome = self._settle(optimiser)
+        if self._start_elsewhere(optimiser):
+            outcome = self._settle(optimiser)
+        if outcome[0] and (unseen := self._unseen(outcome[1] == TURNING_POINT)).any():
+            names = " or ".join(name for name, out in zip(self._names, unseen, strict=True) if out)
+            return False, (
+                f"the data do not see {names}: its value hardly changes the model at the "
+                "measurements. Start elsewhere, add other data, or take it out of fit.parameters"
+            )
+        return outcome
+
+    def _unseen(self, turning: bool = False) -> Mask:
+        """Where, at its present slope, a parameter's whole range is lost in the scatter."""
+        best, width = self.best, self.misfit.high - self.misfit.low
+        width = np.where(np.isfinite(width), width, 1e3 * np.maximum(np.abs(best.values), 1))
+        # Residuals that the stated uncertainties do not explain are the model's fault.
+        scatter = np.fmin(best.scatter, 1.0 if self.misfit.has_sigma else np.inf)
+        lost = scatter if math.isfinite(scatter) and not turning else 0.0
+        return best.sensitivities * width <= lost
+
+    def _leave_plateau(self, converged: bool) -> bool:
+        """Move to a better point along the parameters that a local search may have failed on.
+
+        Decades away from its best value, a parameter has no slope that points there.
+        """
+        misfit, best, space = self.misfit, self.best, self.misfit.coordinates
+        if self.iterations >= self._limit or self._obstacle:
+            return False
+        lost = not converged or best.cost > 0.5 * misfit.variation
+        # In log scale, a tenfold change counts as its range.
+        faint = best.sensitivities * np.abs(best.values) < 0.1 * best.scatter
+        z, least, failure = space.of(best.values), best.cost, misfit.failure
+        for j in np.flatnonzero(self._unseen() | (space.is_log & (lost | faint))):
+            low, high = self._box()[:, j]
+            for place in np.linspace(low, high, 2 * _SCANNED + 1)[1::2]:
+                residuals = misfit(
+                    space.values(trial := np.where(np.arange(len(z)) == j, place, z))
+                )
+                if (cost := 0.5 * float(residuals @ residuals)) < least * (1 - 1e-6):
+                    z, least = trial, cost
+        misfit.failure = failure
+        return least < best.cost and self._jump(space.values(z))
+
+    def _box(self) -> Array:
+        """The bounds in the search's coordinates, with infinite ones brought within reach."""
+        space = self.misfit.coordinates
+        z, ends = space.of(self.best.values), np.array([space.low, space.high])
+        reach = np.where(space.is_log, 25.0, 10 * np.maximum(np.abs(z), 1.0))
+        return np.where(np.isfinite(ends), ends, [z - reach, z + reach])
+
+    def _start_elsewhere(self, optimiser: str) -> bool:
+        """After a poor fit, move to a better minimum if a few other starts find one.
+
+        Over many decades a model passes through several regimes, each with a minimum of its own.
+        """
+        misfit, space, best = self.misfit, self.misfit.coordinates, self.best
+        if self.iterations >= self._limit or not space.is_log.any():
+            return False
+        if not misfit.is_poor(best.residuals):
+            return False
+        from scipy.stats.qmc import Halton
+
+        (low, high), failure = self._box()[:, space.is_log], misfit.failure
+        starts = np.tile(space.of(best.values), (_SCANNED, 1))
+        starts[:, space.is_log] = low + (high - low) * Halton(len(low), seed=0).random(_SCANNED)
+        tried = [(values, misfit(values)) for values in map(space.values, starts)]
+        tried.sort(key=lambda pair: np.linalg.norm(pair[1]))
+        for values, residuals in tried[:_OTHER_STARTS]:
+            if not (misfit.is_poor(best.residuals) and np.isfinite(residuals).all()):
+                break
+            with suppress(SolverError):
+                jacobian = misfit.jacobian(values, residuals)
+                first = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
+                other = Search(misfit, self._names, first, _TRIED_FOR, lambda point: None)
+                other._descend(optimiser)
+                best = other.best if other.best.cost < 0.99 * best.cost else best
+        misfit.failure = failure
+        return best is not self.best and self._jump(best.values)
+
+    def _jump(self, values: Array) -> bool:
+        self._obstacle = ""
+        with suppress(_Finished):
+            self.accept(values)
+        return True
+
+    def _settle(self, optimiser: str) -> tuple[bool, str]:
         outcome = self._descend(optimiser)
         for _ in range(_MOST_ROUNDS):
             if not (outcome[0] and self._rescale()):
@@ -84,8 +183,8 @@ class Search:
             return False, f"the model fails beside the best point: {self._obstacle}"
         if self._is_within(_CLOSE_ENOUGH, 10 * self.misfit.noise):
             return True, "a further step would not change the answer"
-        if self.iterations == self._limit:
-            return False, f"it reached max_iterations, {self._limit}"
+        if self.iterations >= self._limit:
+            return False, LIMIT_REACHED
         if self.misfit.failure:
             return False, f"the way down leads to a model that fails: {self.misfit.failure}"
         if self._reach_turning_point():
@@ -95,14 +194,19 @@ class Search:
             "the parameters, or the data may not determine them"
         )
 
-    def accept(self, values: Array) -> Linearisation:
-        """Move to a better point."""
+    def accept(self, values: Array, may_share: bool = False) -> Linearisation:
+        """Move to a better point, which after a very short step `may_share` the last one's J."""
         misfit, residuals = self.misfit, self.misfit(values)
         misfit.failure = ""
+        jacobian = self.best.jacobian
+        slight = (
+            np.linalg.norm(jacobian @ (values - self.best.values)) <= _FUTILE * self.best.scatter
+        )
         try:
-            jacobian = misfit.jacobian(values, residuals)
+            if not (may_share and slight and misfit.shares_jacobian(values)):
+                jacobian = misfit.jacobian(values, residuals)
         except SolverError as error:
-            jacobian, self._obstacle = self.best.jacobian, str(error)
+            self._obstacle = str(error)
         self.best = Linearisation(values, residuals, jacobian, misfit.low, misfit.high)
         self.iterations += 1
         self._report(self.best)
@@ -156,7 +260,7 @@ class Search:
 
     def _stop_if_done(self) -> None:
         settled = self._is_within(_SETTLED, 0.01 * self.misfit.noise)
-        if settled or self._obstacle or self.iterations == self._limit:
+        if settled or self._obstacle or self.iterations >= self._limit:
             raise _Finished
 
 
@@ -166,11 +270,12 @@ def levenberg_marquardt(search: Search) -> None:
     Take the damped step d; find the least m with F(p + ρ^m d) ≤ F(p) + σ ρ^m d·Jᵀr; halve μ.
     Here μ multiplies diag(JᵀJ), so that units do not matter, and d keeps to the bounds.
     """
-    misfit, point, damping = search.misfit, search.best, _FIRST_DAMPING
+    misfit, damping, space = search.misfit, _FIRST_DAMPING, search.misfit.coordinates
     while True:
+        point = space.around(search.best, _REACH)
         step = point.step(damping)
         for _ in range(_MOST_BACKTRACKS):
-            residuals = misfit(trial := point.moved(step))
+            residuals = misfit(trial := space.values(point.moved(step)))
             slope = point.residuals @ point.jacobian @ step
             if slope < 0 and 0.5 * residuals @ residuals <= point.cost + _SUFFICIENT * slope:
                 break
@@ -178,21 +283,23 @@ def levenberg_marquardt(search: Search) -> None:
             step = _BACKTRACK * step
         else:
             return
-        point, damping = search.accept(trial), damping / 2
+        search.accept(trial)
+        damping /= 2
 
 
 def trust_region(search: Search) -> None:
     """SciPy's trust-region reflective method, `least_squares`."""
     from scipy.optimize import least_squares
 
-    misfit, first = search.misfit, search.best
-    scales, size = misfit.scales(first.values), math.sqrt(2 * first.cost)
+    misfit, first, space = search.misfit, search.best, search.misfit.coordinates
+    scales = np.where(space.is_log, 1.0, misfit.scales(first.values))
+    origin, size = space.of(first.values), math.sqrt(2 * first.cost)
 
     started = False
 
     # SciPy takes its first radius and its margin from the bounds from |z|, so z starts at 1.
     def values(z: Array) -> Array:
-        return np.clip(first.values + (z - 1) * scales, misfit.low, misfit.high)
+        return space.values(origin + (z - 1) * scales)
 
     def residuals(z: Array) -> Array:
         found = misfit(values(z)) if started else first.residuals
@@ -202,10 +309,10 @@ def trust_region(search: Search) -> None:
 
     def jacobian(z: Array) -> Array:
         nonlocal started
-        point, started = search.accept(values(z)) if started else first, True
-        return point.jacobian * scales / size
+        point, started = search.accept(values(z), may_share=True) if started else first, True
+        return point.jacobian * (scales * space.slopes(point.values)) / size
 
-    bounds = [1 + (end - first.values) / scales for end in (misfit.low, misfit.high)]
+    bounds = [1 + (end - origin) / scales for end in (space.low, space.high)]
     with np.errstate(all="ignore"):
         least_squares(
             residuals,
