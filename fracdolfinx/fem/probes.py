@@ -1,7 +1,9 @@
 """Values at given points, the same on any number of ranks."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 from mpi4py import MPI
@@ -26,6 +28,8 @@ _SLACK = 1e-7
 # A point that was written with few digits may lie this share of its cell outside the mesh, and
 # along each axis this share of the mesh's extent.
 _NEAR, _ROUNDED = 0.1, 1e-4
+# With more digits than would explain that, it may still lie this share of the extent outside.
+_ANY_DIGITS = 2e-6
 MOST_PROBES = 10_000
 
 
@@ -78,12 +82,17 @@ def _moved_inside(mesh: Mesh, label: str, place: Place, x: Array) -> Array:
             nearest = position[0].clip(0, 1)
             nearest /= 1 if _is_tensor(mesh) else max(1.0, nearest.sum())
             found.append(mesh.geometry.cmaps[0].push_forward(nearest[None], corners)[0].tolist())
-    shift = min(comm.allreduce(found), key=lambda s: (np.linalg.norm(s), s), default=[np.inf] * 3)
+    shift = min(comm.allreduce(found), key=lambda s: (np.linalg.norm(s), s), default=[1e300] * 3)
     extents = [np.ptp(global_range(comm, extremes(nodes[:, axis]))) for axis in range(dim)]
-    if np.any(np.abs(shift[:dim]) > _ROUNDED * np.array(extents)):
+    distance = math.hypot(*shift) or 1e-300
+    last_digits = [10.0 ** int(Decimal(repr(c)).as_tuple().exponent) for c in x[:dim].tolist()]
+    rounding = max(
+        float(np.dot(last_digits, np.abs(shift[:dim]))) / (2 * distance), _ANY_DIGITS * max(extents)
+    )
+    if np.any(np.abs(shift[:dim]) > _ROUNDED * np.array(extents)) or distance > rounding:
         raise InputError(f"{label} at {brief(place)} is outside the mesh")
     warnings.warn(
-        f"{label} at {brief(place)} lies {np.linalg.norm(shift):.2g} outside the mesh, and was "
+        f"{label} at {brief(place)} lies {distance:.2g} outside the mesh, and was "
         "moved onto its boundary",
         stacklevel=2,
     )

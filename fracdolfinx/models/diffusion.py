@@ -263,8 +263,8 @@ def _several(name: str, value: Any, *kinds: type) -> tuple[Any, ...]:
     items = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
     for item in items:
         if not isinstance(item, kinds):
-            names = " or ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"{name} takes {names} objects, not {brief(item)}")
+            names = " or ".join(f"{kind.__name__} objects" for kind in kinds)
+            raise InputError(f"{name} takes {names}, not {brief(item)}")
     return items
 
 

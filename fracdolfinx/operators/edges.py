@@ -217,6 +217,11 @@ class Edges:
         lows, highs = zip(_NONE, *ranges, *(s.data_range for s in self.sources), strict=True)
         return min(lows), max(highs)
 
+    @property
+    def has_open_inlet(self) -> bool:
+        """Whether the run has warned of one."""
+        return any(side.inlet.warned for side in self._sides if side.inlet)
+
     def watch_inlets(self, t: float, water: Water, speed: float, dispersivity: float) -> None:
         """Warn of water that enters without a condition, given the greatest of these."""
         for side in self._sides:

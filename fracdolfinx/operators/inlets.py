@@ -26,14 +26,14 @@ class InletWatch:
         self, space: Space, label: str, points: Points, normals: Array, diffusivity: Field
     ) -> None:
         self._comm, self._label, self._normals = space.comm, label, normals
-        self._x, self._warned = points.x[: space.dim], False
+        self._x, self.warned = points.x[: space.dim], False
         # Unchecked, since a diffusivity need not be finite on the boundary itself.
         self._diffusivity, self._is_tensor = diffusivity.bind(points), bool(diffusivity.shape)
         self._spacing = space.mesh.h(space.dim, points.cell_of) / space.degree
 
     def check(self, t: float, influx: Array, speed: float, dispersivity: float) -> None:
         """Warn where the cell Péclet number of `influx`, −v·n less any transfer, exceeds 1."""
-        if self._warned:
+        if self.warned:
             return
         with together(self._comm), np.errstate(all="ignore"):
             spread = self._diffusivity(t)
@@ -44,7 +44,7 @@ class InletWatch:
         )
         places = self._comm.allreduce(sorted(self._x[:, unsettled].T.tolist())[:1])
         if places:
-            self._warned = True
+            self.warned = True
             warnings.warn(
                 f"the flow enters through {self._label}, near "
                 f"{describe_point(min(places))}, and no condition says what it "

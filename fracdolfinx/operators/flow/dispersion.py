@@ -16,7 +16,7 @@ def dispersed(diffusivity: Array, dispersivities: Sequence[Array], velocity: Arr
     dim, (along, *others) = len(velocity), dispersivities
     speed = np.sqrt((velocity**2).sum(axis=0))
     scaled = velocity / np.sqrt(np.where(speed > 0, speed, 1.0))
-    count = max(np.shape(array)[-1] for array in (diffusivity, speed, *dispersivities))
+    (count,) = np.broadcast_shapes(*(a.shape[-1:] for a in (diffusivity, speed, *dispersivities)))
     tensor = np.zeros((dim, dim, count))
     tensor += diffusivity if diffusivity.ndim == 3 else np.eye(dim)[..., None] * diffusivity
     for i in range(dim):

@@ -41,11 +41,12 @@ class GivenVelocity:
     Attributes:
         diverges: The last velocity did, so that u may leave the range of its data.
         repaired: Some velocity has been.
+        warns: Of the next divergence.
     """
 
     def __init__(self, space: Space, domain: Domain, samples: Samples, is_water: bool) -> None:
-        self._space, self._samples, self._warns = space, samples, is_water
-        self._warns |= samples.quantity.field.discontinuous and space.dim > 1
+        self._space, self._samples, self.warns = space, samples, is_water
+        self.warns |= samples.quantity.field.discontinuous and space.dim > 1
         self.gradients = Gradients(space)
         self._rule, self._normals = facet_rule(space, domain.exterior, [])
         # Unchecked, since a velocity need not be finite where the run has no use for it.
@@ -75,7 +76,7 @@ class GivenVelocity:
         if self._is_noise(defect * ~outer, faulty & ~outer):
             self.diverges, self.repaired = False, True
             return self._projected(velocity, supply + pumped, pumped, np.abs(outward))
-        if self._warns:
+        if self.warns:
             self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), crossing)
         return Water(velocity)
 
@@ -116,7 +117,7 @@ class GivenVelocity:
         share = self._total(defect) / (self._total(space.exchange.sum(crossing)) / 2 + 1e-300)
         if share <= _TOLERATED:
             return
-        self._warns, worst = False, np.argsort(np.abs(defect))[-1:]
+        self.warns, worst = False, np.argsort(np.abs(defect))[-1:]
         found = [(abs(defect[i]), space.nodes.x[: space.dim, i].tolist()) for i in worst]
         place = describe_point(max(space.comm.allreduce(found))[1])
         warnings.warn(

@@ -128,6 +128,9 @@ class Discretisation:
         self.transport = Transport(
             space, scope, interior, model.boundary, model.wells, method.advection, cache, model.flow
         )
+        if self.transport.given and model.exact is not None:
+            # Whoever knows the solution means the equation as it stands.
+            self.transport.given.warns = False
         cache.recall("transport", lambda: self.transport.preview(times))
         self.transport.update(times[0])
         for role in ("diffusivity", "reaction"):

@@ -53,10 +53,9 @@ def warn_if_start_is_lost(problem: Discretisation, initial: Array) -> None:
     )
     if early <= _SINGULAR * late:
         warnings.warn(
-            "a Riemann-Liouville term, or a memory that starts empty, of high order acts on the "
-            "initial value mostly within the "
-            f"first step, which misses up to {share:.0%} of u; more steps hardly help, so use "
-            "adaptive ones (time.tolerance)",
+            "a Riemann-Liouville term of high order, or such a memory that starts empty, acts on "
+            f"the initial value mostly within the first step, which misses up to {share:.0%} of u; "
+            "more steps hardly help, so use adaptive ones (time.tolerance)",
             stacklevel=2,
         )
 

@@ -200,19 +200,24 @@ class DiffusionStepper(ABC):
         return self.equation.growth_share()
 
     def finish(self) -> None:
-        """See `Stepper.finish`. Where nothing else fixes the level of u, lost mass shifts it."""
-        self.bounds.warn_if_left()
-        if (capacity := self.equation.capacity(self.problem.grid.elapsed[-1])) is None:
-            return
-        shift = abs(self._balance()["imbalance"]) / (capacity + 1e-300)
-        size = self._greatest_norm / math.sqrt(self.space.pattern.global_size)
-        if shift > _TOLERATED_SHIFT * size > 0:
+        """See `Stepper.finish`. A cause that is known is told in place of its effect."""
+        if shift := self._shift_by_rounding():
             warnings.warn(
                 f"rounding has shifted u by about {shift:.2g}, because steps in this closed domain "
                 "are very many times its diffusion time; take shorter ones, or lower the "
                 "diffusivity, which then hardly matters",
                 stacklevel=2,
             )
+        elif not self.problem.transport.edges.has_open_inlet:
+            self.bounds.warn_if_left()
+
+    def _shift_by_rounding(self) -> float:
+        """Where nothing else fixes the level of u, lost mass shifts it. 0 if that is negligible."""
+        if (capacity := self.equation.capacity(self.problem.grid.elapsed[-1])) is None:
+            return 0.0
+        shift = abs(self._balance()["imbalance"]) / (capacity + 1e-300)
+        size = self._greatest_norm / math.sqrt(self.space.pattern.global_size)
+        return shift if shift > _TOLERATED_SHIFT * size > 0 else 0.0
 
     def error(self, t: float) -> float | None:
         """See `Stepper.error`."""

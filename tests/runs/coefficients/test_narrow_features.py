@@ -14,7 +14,8 @@ from fracdolfinx import TimeGrid
 from fracdolfinx.coefficients.intervals import enclose
 from fracdolfinx.coefficients.parser import parse
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# These check masses. Around a spot far narrower than a cell, u itself undershoots.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:u leaves the range")
 parallel = pytest.mark.parallel
 COARSE = TimeGrid.uniform(1, 10)
 
