@@ -117,6 +117,9 @@ class Bounds:
         if not (self._last or self._outside >= _BRIEF * self._problem.grid.elapsed[-1]):
             return
         (low, high), (least, greatest) = self.allowed, self.reached
+        # In still water, only the cells next to a sharp source dip, whatever their size.
+        if self._problem.transport.symmetric and math.isinf(high - low):
+            return
         what = f"and reaches [{least:.4g}, {greatest:.4g}]"
         advice = ", or set method.advection to 'bounded'"
         if self._is_limited:

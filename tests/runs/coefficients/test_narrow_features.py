@@ -14,8 +14,7 @@ from fracdolfinx import TimeGrid
 from fracdolfinx.coefficients.intervals import enclose
 from fracdolfinx.coefficients.parser import parse
 
-# These check masses. Around a spot far narrower than a cell, u itself undershoots.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:u leaves the range")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel
 COARSE = TimeGrid.uniform(1, 10)
 

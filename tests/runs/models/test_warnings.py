@@ -1,5 +1,7 @@
 """Valid problems whose answers would mislead get a warning, and their sound twins do not."""
 
+import warnings
+
 import pytest
 import ufl
 from dolfinx import fem
@@ -44,9 +46,11 @@ def test_an_inlet_with_a_condition_flushes_the_domain(inlet):
         {"velocity": ["sin(pi*x)*cos(pi*y) + 1e-3", "-cos(pi*x)*sin(pi*y)"], "diffusivity": 0},
     ],
 )
-@pytest.mark.filterwarnings("ignore:u leaves the range")
 def test_a_resolved_inlet_or_a_flow_along_the_walls_keeps_the_mass_in_range(terms):
-    assert 0 < flushed(**terms) < 1
+    with warnings.catch_warnings():
+        # Without diffusion, 8 cells do not resolve the hill that the vortex winds up.
+        warnings.filterwarnings("ignore", "u leaves the range")
+        assert 0 < flushed(**terms) < 1
 
 
 def injected(source, steps, scheme="l1", memory=None):

@@ -142,7 +142,6 @@ def test_what_decays_below_the_tolerance_and_grows_again(terms):
     assert found == pytest.approx(exact, abs=3e-2)
 
 
-@pytest.mark.filterwarnings("ignore:u leaves the range")
 def test_evolve_tells_of_such_a_regrowth():
     with pytest.warns(UserWarning, match="fell below what it resolves"):
         list(fd.evolve(tank(initial=1, reaction="6 - t"), TimeGrid.adaptive(12, 1e-2), scheme="l2"))
