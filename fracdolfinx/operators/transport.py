@@ -121,6 +121,7 @@ class Transport(Operator):
             unit = {"diffusivity": np.ones(1).view(Uniform)}
             assemble = partial(space.matrix, transport_form, unit)
             self._unit_stiffness = cache.recall(UNIT_STIFFNESS, assemble)
+        self._unmet: set[Samples] = set()
         self.version, self.growth = 0, 0.0
         self.water: Water | None = None
         self.load: Array | None = None
@@ -142,7 +143,8 @@ class Transport(Operator):
         with together(space.comm):
             for samples in self._watched:
                 samples.at(t)
-        changed = {samples for samples in self._watched if samples.changed()}
+        # A flow that could not be solved is tried again, and never replaced by the last one.
+        self._unmet = changed = self._unmet | {s for s in self._watched if s.changed()}
         self._watched = [s for s in self._watched if not s.quantity.field.steady]
         if not any_rank(space.comm, bool(changed)):
             return
@@ -166,6 +168,7 @@ class Transport(Operator):
             self.version += 1
             self._judge_growth()
             self._watch_inlets(t)
+        self._unmet = set()
 
     def _find_water(self, t: float) -> Water:
         if self.flow:

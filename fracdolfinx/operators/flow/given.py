@@ -68,16 +68,18 @@ class GivenVelocity:
             space.exchange.sum(supply + crossing + pumped),
             space.exchange.sum(passing),
         )
-        scale = passing + _STAGNANT * greatest(space.comm, passing.max(initial=0))
-        faulty = np.abs(defect) > _DEFECT * scale
-        self.diverges = any_rank(space.comm, faulty.any())
-        if not self.diverges:
-            return Water(velocity)
-        if self._is_noise(defect * ~outer, faulty & ~outer):
+        most = greatest(space.comm, passing.max(initial=0))
+        faulty = np.abs(defect) > _DEFECT * (passing + _STAGNANT * most)
+        through = self._total(space.exchange.sum(crossing)) / 2 + most
+        # On a fine mesh, a real divergence is small at every node.
+        self.diverges = (
+            any_rank(space.comm, faulty.any()) or self._total(defect) > _DEFECT * through
+        )
+        if self.diverges and self._is_noise(defect * ~outer, faulty, through):
             self.diverges, self.repaired = False, True
             return self._projected(velocity, supply + pumped, pumped, np.abs(outward))
-        if self.warns:
-            self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), crossing)
+        if self.diverges and self.warns:
+            self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), through)
         return Water(velocity)
 
     def _total(self, values: Array | Mask) -> float:
@@ -91,14 +93,17 @@ class GivenVelocity:
             amounts = space.exchange.sum(space.pattern.multiply(links, amounts / whole))
         return amounts
 
-    def _is_noise(self, inside: Array, faulty: Mask) -> bool:
-        count, inner = self._total(faulty), self._total(~self._outer)
-        rough = self._samples.quantity.field.discontinuous
-        if not count:
-            # Only the walls leak. With few nodes inside, that may be all that a divergence shows.
-            return inner > _SWEEPS or (rough and inner > 0)
-        cancels = self._total(self._spread(inside, _SWEEPS)) < _CANCELLED * self._total(inside)
-        return cancels and (rough or count < _FEW * inner)
+    def _is_noise(self, inside: Array, faulty: Mask, through: float) -> bool:
+        count, inner = self._total(faulty & ~self._outer), self._total(~self._outer)
+        rough, lasting = (
+            self._samples.quantity.field.discontinuous,
+            self._total(self._spread(inside, _SWEEPS)),
+        )
+        if count:
+            return lasting < _CANCELLED * self._total(inside) and (rough or count < _FEW * inner)
+        # Only the walls leak. With few nodes inside, that may be all that a divergence shows.
+        enough = inner > _SWEEPS or (rough and inner > 0)
+        return enough and self._total(faulty) > 0 and lasting <= _DEFECT * through
 
     def _projected(self, velocity: Array, defect: Array, pumped: Array, crossing: Array) -> Water:
         """v − |v| ∇p, with p = 0 on the boundary. The factor spares the slow layers."""
@@ -112,10 +117,9 @@ class GivenVelocity:
         (shares,) = shares_of_nodes(space, [rule], [crossing + least])
         return Water(velocity, supply, shares * space.exchange.sum(supply + pumped)[rule.unknowns])
 
-    def _warn(self, t: float, defect: Array, crossing: Array) -> None:
+    def _warn(self, t: float, defect: Array, through: float) -> None:
         space = self._space
-        share = self._total(defect) / (self._total(space.exchange.sum(crossing)) / 2 + 1e-300)
-        if share <= _TOLERATED:
+        if self._total(defect) <= _TOLERATED * through:
             return
         self.warns, worst = False, np.argsort(np.abs(defect))[-1:]
         found = [(abs(defect[i]), space.nodes.x[: space.dim, i].tolist()) for i in worst]

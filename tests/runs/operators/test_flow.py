@@ -230,6 +230,15 @@ def test_the_singular_velocity_of_a_well_is_repaired(x, y):
     assert result.balance_by_well == pytest.approx({"well 1": -5000})
 
 
+def test_a_divergence_that_is_small_in_every_cell_lifts_the_bounds():
+    model = fd.Diffusion(
+        box(1, 4000), velocity="1 - 0.1*x", diffusivity=0, boundary={"xmin": fd.Inflow(1)}
+    )
+    with pytest.warns(UserWarning, match="velocity has a divergence"):
+        result = fd.solve(model, TimeGrid.uniform(50, 10), advection="bounded", probes={"end": 1})
+    assert result.probes["end"][-1] == pytest.approx(1 / 0.9, abs=1e-5)
+
+
 def test_a_real_divergence_is_kept_and_named():
     model = fd.Diffusion(
         box(2, 10), velocity=["1 + x", 0], diffusivity=1e-3, boundary={"xmin": fd.Inflow(1)}
