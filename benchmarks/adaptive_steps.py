@@ -53,14 +53,16 @@ def best_graded(order, scheme, target, steps):
     return steps, grading
 
 
-def against_finer_steps(terms, end, tolerance=1e-3):
-    """The `l2` steps on an interval, and their error / tolerance beside steps a quarter as long."""
+def against_finer_steps(terms, end, scheme, tolerance=1e-3):
+    """The steps on an interval, and their error / tolerance beside steps a quarter as long."""
     model = fd.Diffusion(fd.make_mesh("interval", 200), **terms)
-    options = {"scheme": "l2", "probes": {str(x): x for x in np.linspace(0, 1, 41)}}
+    options = {"scheme": scheme, "probes": {str(x): x for x in np.linspace(0, 1, 41)}}
     run = fd.solve(model, fd.TimeGrid.adaptive(end, tolerance), **options)
     times = np.interp(np.arange(4 * run.steps + 1) / 4, np.arange(run.steps + 1), run.times)
     fine = fd.solve(model, fd.TimeGrid(times), **options)
-    error = max(np.abs(run.probes[name] - fine.probes[name][::4]).max() for name in run.probes)
+    # Within the first instants, the finer run has not yet forgotten its own start.
+    later = run.times > 1e-6 * end
+    error = max(np.abs(u - fine.probes[name][::4])[later].max() for name, u in run.probes.items())
     return run.steps, error / tolerance
 
 
@@ -80,6 +82,8 @@ def main():
                 *graded,
             )
             print("|", " | ".join(map(str, row)), "|", flush=True)
-    print("\n| Problem | Steps | Error / tolerance |\n|---|---|---|")
+    print("\n| Problem | `l2` steps | Error / tolerance | `radau` steps | Error / tolerance |")
+    print("|---|---|---|---|---|")
     for name, (end, terms) in FIELDS.items():
-        print("| {} | {} | {:.2g} |".format(name, *against_finer_steps(terms, end)), flush=True)
+        found = (against_finer_steps(terms, end, scheme) for scheme in ("l2", "radau"))
+        print(f"| {name} |", *(f"{steps} | {error:.2g} |" for steps, error in found), flush=True)
