@@ -1,6 +1,7 @@
 """Huang, Zhang, Zheng (2024): L2-1σ with relaxed superconvergence points."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -118,7 +119,10 @@ def _as_published(number: int, square: Domain, steps: tuple[int, ...]) -> Table:
         for count in steps:
             grid = TimeGrid.graded(1.0, count, grading)
             source = _discrete_source(model, grid, point)
-            errors.append(_error(replace(model, source=source), grid, point))
+            with warnings.catch_warnings():
+                # This source is meant only at the times at which the scheme takes it.
+                warnings.filterwarnings("ignore", "the data have a pulse")
+                errors.append(_error(replace(model, source=source), grid, point))
         label = f"α₀ = {first}, r = {grading}, {_point_name(point)}"
         rows += series(label, steps, errors, printed, (), "published", 1e-3)
     return Table(f"Table {number}: subdiffusion, discrete source, Q3, h = 1/16", tuple(rows), note)
