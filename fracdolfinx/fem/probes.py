@@ -60,12 +60,12 @@ def locate(mesh: Mesh, places: Mapping[str, Place]) -> tuple[Indices, Array]:
     outside the mesh is an `InputError`.
     """
     x = np.array([coordinates(*item, mesh.topology.dim) for item in places.items()]).reshape(-1, 3)
-    cells, reference, inside = _find(mesh, x)
+    cells, reference, inside = find_cells(mesh, x)
     if not inside.all():
         items = list(places.items())
         for i in np.flatnonzero(~inside):
             x[i] = _moved_inside(mesh, *items[i], x[i])
-        cells, reference, _ = _find(mesh, x)
+        cells, reference, _ = find_cells(mesh, x)
     return cells, reference
 
 
@@ -99,8 +99,8 @@ def _moved_inside(mesh: Mesh, label: str, place: Place, x: Array) -> Array:
     return x + shift
 
 
-def _find(mesh: Mesh, x: Array) -> tuple[Indices, Array, Mask]:
-    """As `locate`, and whether each point is inside."""
+def find_cells(mesh: Mesh, x: Array) -> tuple[Indices, Array, Mask]:
+    """As `locate` for rows of coordinates, and whether each is inside. Collective."""
     dim, comm = mesh.topology.dim, mesh.comm
     cells, reference = np.full(len(x), -1, dtype=np.int32), np.zeros((len(x), dim))
     if not len(x):

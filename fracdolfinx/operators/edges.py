@@ -195,13 +195,21 @@ class Edges:
             for kind, own in self._by_kind.items()
         }
 
-    def pumping(self) -> tuple[Array, NDArray[np.bool_]]:
-        """This rank's share of the water that the wells take from each node; and their nodes."""
-        pumped, near = np.zeros((2, self._space.size))
-        for well in self.wells:
+    def pumping(self) -> tuple[Array, NDArray[np.bool_], Array]:
+        """Of the wells that are not a flow's.
+
+        Returns:
+            This rank's share of the water that they take from each node; their nodes; and for those
+            that only add u, this rank's share of each node's part in one, and 1 + its number.
+        """
+        pumped, near, *_ = rows = np.zeros((4, self._space.size))
+        for number, well in enumerate(self.wells, 1):
             well.rule.add_vector(well.samples["loss"].values, pumped)
             near[well.rule.unknowns] = 1.0
-        return pumped, self._space.exchange.sum(near) > 0
+            if well.samples["loss"].range[1] <= 0:
+                well.rule.add_vector(1.0, rows[2])
+                rows[3, well.rule.unknowns] = number
+        return pumped, self._space.exchange.sum(near) > 0, rows[2:]
 
     def sinks(self) -> NDArray[np.bool_]:
         """The nodes from which wells take water now."""

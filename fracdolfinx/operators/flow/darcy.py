@@ -139,8 +139,8 @@ class DarcyFlow:
         lack = space.exchange.sum(space.pattern.multiply(matrix, heads) - load)
         entering = np.zeros((len(self._domain.exterior), space.element.dim))
         velocity = darcy_velocity(conductivity.full(), self.gradients.of(heads))
-        for (rule, _, slots, _), shares in zip(self._fixed, self._shares(velocity), strict=True):
-            entering[slots] = shares * lack[rule.unknowns]
+        for opening, through in zip(self._fixed, self._shared(lack, velocity), strict=True):
+            entering[opening.slots] = through
         for rule, _, slots, samples in self._openings:
             entering[slots] = rule.local(_entering(samples, datum + rule.values_of(heads)))
         sizes = [lack[: space.owned] * ~fixed[: space.owned], entering, load]
@@ -153,13 +153,22 @@ class DarcyFlow:
         sources = [(s.at_nodes(1.0), s.at_nodes(s.rate.values).sum()) for s in self.sources]
         return Water(velocity, supply, entering, heads + datum, sources)
 
-    def _shares(self, velocity: Array) -> list[Array]:
-        """The facets with a head share the flux of a node by the velocity behind them."""
-        means = self.cell_means(velocity).T
-        least = _STAGNANT * greatest(self._space.comm, np.abs(means).max(initial=0)) or 1.0
-        crossing = [(means[:, o.rule.points.cell_of] * o.normals).sum(axis=0) for o in self._fixed]
+    def _shared(self, lack: Array, velocity: Array) -> list[Array]:
+        """The flux of each node, among the facets with a head that meet there.
+
+        Each takes that of the velocity behind it, and a share of the rest in proportion to that.
+        """
+        space, means = self._space, self.cell_means(velocity).T
+        least = _STAGNANT * greatest(space.comm, np.abs(means).max(initial=0)) or 1.0
         rules = [opening.rule for opening in self._fixed]
-        return shares_of_nodes(self._space, rules, [np.abs(part) + least for part in crossing])
+        inward = [-(means[:, o.rule.points.cell_of] * o.normals).sum(axis=0) for o in self._fixed]
+        seen = np.zeros(space.size)
+        for rule, part in zip(rules, inward, strict=True):
+            rule.add_vector(part, seen)
+        rest = lack - space.exchange.sum(seen)
+        shares = shares_of_nodes(space, rules, [np.abs(part) + least for part in inward])
+        parts = zip(rules, inward, shares, strict=True)
+        return [rule.local(part) + share * rest[rule.unknowns] for rule, part, share in parts]
 
     @property
     def _first(self) -> int:
@@ -194,7 +203,7 @@ class DarcyFlow:
     def _unsolved(self, t: float, cause: str) -> SolverError:
         return SolverError(
             f"the flow at t = {t:g} could not be solved: {cause}. Every separate part of the mesh "
-            "needs a head, and the conductivity may span some twelve decades"
+            "needs a head, and rounding may spoil a contrast in conductivity of over eight decades"
         )
 
     def field(self, water: Water) -> FlowField:

@@ -24,6 +24,10 @@ _SWEEPS, _CANCELLED = 6, 0.35
 _FEW = 0.25
 # Of the water that crosses the boundary, what may appear or vanish inside without a warning.
 _TOLERATED = 0.01
+# A repair changes the velocity by this share at most, on average.
+_SLIGHT = 0.05
+# Of cells, beyond which the velocity of a well is smooth.
+_RINGS = 3
 
 
 class GivenVelocity:
@@ -55,8 +59,8 @@ class GivenVelocity:
         self._outer = space.exchange.sum(touched) > 0
         self.diverges = self.repaired = False
 
-    def solve(self, t: float, pumped: Array, wells: Mask) -> Water:
-        """For the present samples, given this rank's share of what wells take, and their nodes."""
+    def solve(self, t: float, pumped: Array, wells: Mask, injecting: Array) -> Water:
+        """For the present samples, and what `Edges.pumping` gives."""
         space, velocity, outer = self._space, self._samples.full(), self._outer
         with together(space.comm), np.errstate(all="ignore"):
             outward = np.nan_to_num(
@@ -68,6 +72,9 @@ class GivenVelocity:
             space.exchange.sum(supply + crossing + pumped),
             space.exchange.sum(passing),
         )
+        if any_rank(space.comm, injecting.any()):
+            injected = self._injected(defect, injecting)
+            defect, pumped = defect - space.exchange.sum(injected.copy()), pumped - injected
         most = greatest(space.comm, passing.max(initial=0))
         faulty = np.abs(defect) > _DEFECT * (passing + _STAGNANT * most)
         through = self._total(space.exchange.sum(crossing)) / 2 + most
@@ -76,14 +83,39 @@ class GivenVelocity:
             any_rank(space.comm, faulty.any()) or self._total(defect) > _DEFECT * through
         )
         if self.diverges and self._is_noise(defect * ~outer, faulty, through):
-            self.diverges, self.repaired = False, True
-            return self._projected(velocity, supply + pumped, pumped, np.abs(outward))
+            water = self._projected(velocity, supply + pumped, pumped, np.abs(outward))
+            change, size = (self._integral(v) for v in (water.velocity - velocity, velocity))
+            if change <= _SLIGHT * size:
+                self.diverges, self.repaired = False, True
+                return water
         if self.diverges and self.warns:
             self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), through)
         return Water(velocity)
 
     def _total(self, values: Array | Mask) -> float:
         return self._space.comm.allreduce(float(np.abs(values[: self._space.owned]).sum()))
+
+    def _integral(self, velocity: Array) -> float:
+        speed = np.sqrt((velocity**2).sum(axis=0))
+        return self._space.comm.allreduce(float(speed @ self.gradients.volumes.ravel()))
+
+    def _injected(self, defect: Array, wells: Array) -> Array:
+        """A well's rate says nothing of its water, so that is what springs up in the cells around.
+
+        Args:
+            defect: At the nodes.
+            wells: This rank's share of each node's part in some well; and 1 + that well's number.
+        """
+        space, (shares, labels) = self._space, wells
+        labels = space.exchange.max(labels).copy()
+        for _ in range(_RINGS):
+            near = np.zeros(space.size)
+            np.maximum.at(near, space.unknowns, labels[space.unknowns].max(axis=1, keepdims=True))
+            labels = np.where(labels > 0, labels, space.exchange.max(near))
+        numbers, count = labels.astype(int), int(greatest(space.comm, labels.max(initial=0))) + 1
+        own = np.bincount(numbers[: space.owned], defect[: space.owned], count)
+        water, whole = space.comm.allreduce(np.array([own, np.bincount(numbers, shares, count)]))
+        return shares * (np.maximum(water, 0) / np.where(whole > 0, whole, 1))[numbers]
 
     def _spread(self, amounts: Array, sweeps: int) -> Array:
         """Amounts at the nodes, after each has shared its own among its neighbours so often."""

@@ -10,15 +10,17 @@ import numpy as np
 from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, brief, describe_point
 from fracdolfinx.core.parallel import global_range
-from fracdolfinx.fem.probes import coordinates, locate
+from fracdolfinx.fem.probes import coordinates, find_cells, locate
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.operators.flow.description import Flow
 
 # A screen is sampled this often in the length of the smallest cell, within these bounds.
-_PER_CELL, _FEWEST, _MOST = 8, 96, 480
+_PER_CELL, _FEWEST, _MOST = 4, 48, 480
+# It is sampled on all sides, this share of that cell away, since it may lie between two materials.
+_ASIDE = 1e-5
 
 
 class WaterSource:
@@ -80,14 +82,14 @@ class WellSource(WaterSource):
         return self._conductivity
 
     def share_out(self, space: Space) -> None:
-        """Weigh the points of a screen by the conductivity across it. Collective."""
+        """Weigh the points of a screen by the geometric mean of K across it. Collective."""
         if self._conductivity is None:
             return
         values = self._conductivity.full()
-        if values.ndim == 3:
-            axis = np.diff(self.ends[:, : space.dim], axis=0)[0]
-            along = np.einsum("i,ijn,j->n", axis, values, axis) / (axis @ axis)
-            values = np.trace(values) - along * (space.dim > 1)
+        if values.ndim == 3 and space.dim > 1:
+            across = _across(self.ends, space.dim)
+            values = np.abs(np.linalg.det(across @ values.T @ across.T)) ** (1 / len(across))
+        values = values.ravel()
         self.weights = values[:, None] / space.comm.allreduce(values.sum())
 
 
@@ -102,23 +104,28 @@ def make_sources(space: Space, scope: Scope, flow: Flow) -> list[WaterSource]:
     ]
     sizes = space.mesh.h(space.dim, space.cells) if any(len(e) > 1 for e in ends) else np.ones(1)
     smallest = global_range(space.comm, extremes(sizes))[0]
-    sampled = [_sampled(points, smallest) for points in ends]
+    sampled = [_sampled(points, smallest, space.dim) for points in ends]
     places = {
-        f"{name!r}"
-        + (f", {i + 1}/{len(x)} along its screen," if len(x) > 1 else ""): point.tolist()
-        for name, x in zip(flow.well_names, sampled, strict=True)
-        for i, point in enumerate(x)
+        f"the well {name!r}": points[0, : space.dim].tolist()
+        for name, points in zip(flow.well_names, ends, strict=True)
+        if len(points) == 1
     }
-    cells, reference = locate(space.mesh, {f"the well {k}": x for k, x in places.items()})
+    located = zip(*locate(space.mesh, places), strict=True)
     linear = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 1)
     sources: list[WaterSource] = []
-    first = 0
     for name, well, points, x in zip(flow.well_names, flow.wells, ends, sampled, strict=True):
-        own = slice(first, first := first + len(x))
-        mine = np.flatnonzero(cells[own] >= 0)
+        if len(points) == 1:
+            cells, reference = (np.array([part]) for part in next(located))
+        else:
+            cells, reference, inside = find_cells(space.mesh, x.reshape(-1, 3))
+            if not (within := inside.reshape(len(x), -1).any(axis=1)).all():
+                place = describe_point(x[np.argmin(within)].mean(axis=0)[: space.dim])
+                raise InputError(f"the screen of the well {name!r} is outside the mesh at {place}")
+            cells[~inside] = -1
+        mine = np.flatnonzero(cells >= 0)
         basis = np.zeros((len(mine), 1, space.element.dim))
-        basis[:, 0, : linear.dim] = tabulate(linear, reference[own])[0][mine].clip(0)
-        where = Points.scattered(space.mesh, cells[own][mine], reference[own], mine)
+        basis[:, 0, : linear.dim] = tabulate(linear, reference)[0][mine].clip(0)
+        where = Points.scattered(space.mesh, cells[mine], reference, mine)
         given = {f"the rate of {name!r}": well.rate}
         given[f"the concentration of {name!r}"] = well.concentration
         sources.append(source := WellSource(name, "wells", space, where, basis, quantities(given)))
@@ -140,10 +147,19 @@ def _ends(name: str, at: Any, dim: int) -> Array:
     return np.unique([coordinates(label, end, dim) for end in at], axis=0)
 
 
-def _sampled(ends: Array, cell_size: float) -> Array:
+def _across(ends: Array, dim: int) -> Array:
+    """Orthonormal rows, at right angles to the screen."""
+    return np.linalg.svd(np.diff(ends[:, :dim], axis=0))[2][1:]
+
+
+def _sampled(ends: Array, cell_size: float, dim: int) -> Array:
+    """For each place along a screen, some points around it."""
     if len(ends) == 1:
-        return ends
+        return ends[None]
     # A multiple of many numbers of layers, so that each gets equally many points.
     count = _FEWEST * math.ceil(_PER_CELL * math.dist(*ends) / cell_size / _FEWEST)
     count = min(count, _MOST)
-    return ends[0] + (np.arange(count)[:, None] + 0.5) / count * (ends[1] - ends[0])
+    along = ends[0] + (np.arange(count)[:, None] + 0.5) / count * (ends[1] - ends[0])
+    turns = {1: [[]], 2: [[1], [-1]], 3: [[0.8, 0.6], [-0.6, 0.8], [-0.8, -0.6], [0.6, -0.8]]}[dim]
+    aside = np.pad(np.array(turns) @ _across(ends, dim), ((0, 0), (0, 3 - dim)))
+    return along[:, None] + _ASIDE * cell_size * aside

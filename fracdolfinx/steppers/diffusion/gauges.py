@@ -22,8 +22,8 @@ from fracdolfinx.steppers.diffusion.ledger import Moment, dirichlet_shares
 MOST_GAUGES = 1000
 # Of the mesh's size: a probe this near to a well, or to an end of an interval, is at it.
 _SAME_PLACE = 1e-9
-# Water that crosses a boundary both ways has a net flux only beyond this share of all of it.
-_NET = 1e-9
+# Of the water that crosses the other way: what may enter through an outlet, and leave by an inlet.
+_ONE_WAY, _BACKFLOW = 1e-6, 0.01
 
 
 class Gauge(NamedTuple):
@@ -146,18 +146,21 @@ class Gauges:
 
         if measure == "flux":
             return Gauge(lambda moment: [leaving(moment)])
-        mean, slots = self._mean(labels), np.isin(exterior, facets)
+        mean, slots = self._mean(labels), np.searchsorted(exterior, facets)
         rule, normals = facet_rule(self._space, facets, [])
         velocity = problem.quantities.get("velocity")
         samples = velocity and Samples(velocity, rule.points)
 
         def sums(moment: Moment) -> list[float]:
             water = moment.transport.water
-            if samples and water and water.supply is None:
+            assert water is not None
+            if samples and water.supply is None:
                 outflow = rule.local((samples.at(moment.t) * normals).sum(axis=0))
             else:
-                outflow = -water.entering[slots] if water else np.zeros(0)
-            return [leaving(moment), outflow.sum(), np.abs(outflow).sum(), mean(moment.state)]
+                outflow = -water.entering[slots]
+            out = np.maximum(outflow, 0)
+            carried = float(np.vdot(out, moment.state[rule.unknowns]))
+            return [leaving(moment), out.sum(), (out - outflow).sum(), carried, mean(moment.state)]
 
         return Gauge(sums, _ratio)
 
@@ -206,12 +209,8 @@ class Gauges:
         def sums(moment: Moment) -> list[float]:
             assert moment.transport.water is not None
             shares, water = moment.transport.water.sources[number - len(edges.wells)]
-            return [
-                entering(moment),
-                water,
-                abs(water),
-                float(np.vdot(shares, moment.state[source.unknowns])),
-            ]
+            resident = float(np.vdot(shares, moment.state[source.unknowns]))
+            return [-entering(moment), max(-water, 0), max(water, 0), -water * resident, resident]
 
         return Gauge(sums, _ratio)
 
@@ -263,9 +262,11 @@ def _recovery(
 
 
 def _ratio(totals: Array) -> float:
-    """The solute's flux over the water's; or where no water moves, the mean of u."""
-    solute, water, either_way, mean = totals
-    return solute / water if abs(water) > _NET * either_way else mean
+    """The solute's flux over the water's; that of what leaves, if some enters too; or the mean."""
+    solute, leaving, entering, carried, mean = totals
+    if entering > _ONE_WAY * leaving and leaving > _BACKFLOW * entering:
+        return carried / leaving
+    return solute / (leaving - entering) if leaving != entering else mean
 
 
 def _distance(x: Array, ends: Array) -> float:

@@ -17,6 +17,7 @@ _SWEEPS, _ROUNDS = 4, 3
 # As shares of the range: an excess that is merely cut off, and the room that a full node claims,
 # so that an excess can cross a plateau.
 _ROUNDING, _LEAST_ROOM = 1e-12, 1e-6
+_UNDERFLOWING = 1e-250
 
 
 class Limiter:
@@ -33,8 +34,9 @@ class Limiter:
         """
         space, (low, high) = self._space, bounds
         least, greatest = global_range(space.comm, extremes(u))
-        span, kept = max(min(high, greatest) - max(low, least), 1e-300), u.clip(low, high)
-        if max(low - least, greatest - high) <= _ROUNDING * span:
+        beyond, kept = max(low - least, greatest - high), u.clip(low, high)
+        span = max(greatest - least, beyond)
+        if beyond <= max(_ROUNDING * span, _UNDERFLOWING):
             return kept, 0.0
         excess, holds = weights * (u - kept), np.maximum(weights, 0.0)
         holds[self._fixed] = 0.0

@@ -230,6 +230,54 @@ def test_the_singular_velocity_of_a_well_is_repaired(x, y):
     assert result.balance_by_well == pytest.approx({"well 1": -5000})
 
 
+def test_the_velocity_of_a_doublet_is_repaired():
+    def pull(axis, x, y):
+        return f"({axis} - {(x, y)[axis == 'y']})/((x - {x})^2 + (y - {y})^2)/(2*pi)"
+
+    model = fd.Diffusion(
+        box(2, 24),
+        velocity=[f"{pull(axis, 0.25, 0.5)} - {pull(axis, 0.76, 0.52)}" for axis in "xy"],
+        dispersivity=[0.02, 0.02],
+        initial=1,
+        boundary={"all": fd.Inflow(1)},
+        wells=[fd.Well([0.25, 0.5], rate=1), fd.Well([0.76, 0.52], withdrawal=1)],
+    )
+    np.testing.assert_allclose(fd.solve(model, TimeGrid.uniform(5, 5)).range, 1, atol=1e-5)
+
+
+def test_a_rough_velocity_that_a_repair_would_change_is_kept():
+    porosity = fd.Raster(np.random.default_rng(0).uniform(0.2, 0.4, 50), [0, 1])
+    model = fd.Diffusion(
+        box(1, 50), velocity="0.3/p", inputs={"p": porosity}, boundary={"xmin": fd.Inflow(1)}
+    )
+    with pytest.warns(UserWarning, match="velocity has a divergence"):
+        assert not fd.solve(model, TimeGrid.uniform(1, 1)).notes
+
+
+def test_a_screen_between_two_materials_draws_evenly():
+    heads = {("xmin", "xmax"): fd.Dirichlet(0)}
+    flow = fd.Flow("K", heads, fd.FlowWell([[0.2, 0.5], [0.8, 0.5]], -1))
+    inputs = {"K": fd.Raster([[1, 1000]], [(0, 1), (0, 1)])}
+    model = fd.Diffusion(box(2, 10, "tensor"), flow=flow, inputs=inputs)
+    leaving = fd.solve(model, TimeGrid.uniform(1, 1)).flow.boundaries
+    assert leaving == pytest.approx({"xmin": -0.5, "xmax": -0.5})
+
+
+def test_heads_on_every_side_give_each_its_own_water():
+    sides = dict.fromkeys(("xmin", "xmax", "ymin", "ymax"), fd.Dirichlet("-x - 2*y"))
+    model = fd.Diffusion(
+        box(2, 4), flow=fd.Flow(1, sides), initial=1, boundary={"all": fd.Inflow(1)}
+    )
+    both = {"both": fd.Probe(on=["xmin", "ymax"], measure="flux-concentration")}
+    result = fd.solve(model, TimeGrid.uniform(1, 1), probes=both)
+    assert result.flow.boundaries == pytest.approx({"xmin": -1, "xmax": 1, "ymin": -2, "ymax": 2})
+    assert result.balance_by_boundary["xmin"] == pytest.approx(1)
+    dirty = fd.solve(replace(model, initial=0), TimeGrid.uniform(0.1, 4), probes=both).probes[
+        "both"
+    ]
+    assert 0 < dirty[-1] < 0.3
+
+
 def test_a_divergence_that_is_small_in_every_cell_lifts_the_bounds():
     model = fd.Diffusion(
         box(1, 4000), velocity="1 - 0.1*x", diffusivity=0, boundary={"xmin": fd.Inflow(1)}

@@ -86,6 +86,22 @@ def test_a_source_lifts_one_bound_and_decay_adds_zero():
     assert -1e-12 < result.range[0] < 1e-3
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_field_that_is_wholly_out_of_range_is_cut_off():
+    model = fd.Diffusion(
+        fd.make_mesh("interval", 20),
+        velocity=1,
+        dispersivity=0.1,
+        initial=100,
+        boundary={"xmin": fd.Inflow(0)},
+    )
+    result = fd.solve(
+        model, TimeGrid.uniform(10, 10), scheme="l2", advection="bounded", probes={"u": 1}
+    )
+    assert result.probes["u"].min() == 0
+    assert abs(result.balance["imbalance"]) < 1e-6
+
+
 def test_a_resolved_run_is_left_as_it_is():
     model = replace(strip(), dispersivity=[0.3, 0.3], initial="2.2 + 0.5*x")
     free, bounded = (
