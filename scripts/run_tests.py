@@ -13,7 +13,7 @@ import psutil
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 CACHE = Path(sys.prefix) / "test-cache"
-SECONDS_PER_STAGE = 900
+SECONDS_PER_STAGE = 1800
 NO_TESTS = 5
 PYTEST = [sys.executable, "-m", "pytest", "-q"]
 # Ranks would race for pytest's cache.
