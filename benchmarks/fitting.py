@@ -62,6 +62,10 @@ def timed_cases() -> Iterator[tuple[str, fd.Diffusion, fd.TimeGrid]]:
             yield f"{cells}{power} {shape}, γ(x,t)", box(shape, cells), grid
 
 
+# These runs are for timing, on meshes that do not resolve the jump at the boundary.
+warnings.filterwarnings("ignore", "u leaves the range")
+
+
 def trial_cost(repeats: int = 7) -> None:
     """A whole trial, with every parameter changed, over the stepping alone of a plain run."""
     table("Case", "Steps", "Stepping, ms", f"Trial nearby (target {TARGET})", "Trial far away")

@@ -139,7 +139,8 @@ def traceback() -> None:
     }
     print(f"| Time of a step over one without flow | {' | '.join(flows)} |\n|---|---|---|---|")
     for dim, cells in ((2, 256), (3, 24)):
-        base = replace(_box(dim, cells), boundary={"all": fd.Dirichlet(0.0)})
+        base = replace(_box(dim, cells), boundary={"all": fd.Dirichlet(0.0)}, source=0.0)
+        # A source would cut each step into many.
         grid = fd.TimeGrid.uniform(0.4, 6)
         runs = {
             name: fd.evolve(replace(base, velocity=flow and flow[:dim]), grid, advection="ellam")

@@ -8,11 +8,13 @@ import numpy as np
 
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.errors import InputError, OrderAboveOne, describe_point, describe_range
 from fracdolfinx.mesh.points import Points
 
 # Formulas such as 0.5 + 0.5 sin(...) touch the ends of a range only up to rounding.
 _ROUNDING = 1e-14
+_FEW = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,23 @@ def _is_frozen(values: Any) -> bool:
 
 def extremes(values: Array) -> tuple[float, float]:
     """The least and the greatest value: NaN if there is one, and (∞, −∞) if there are none."""
+    if (
+        values.size <= _FEW
+        and type(values) is np.ndarray
+        and values.ndim == 1
+        and values.dtype == float
+    ):
+        return _few_extremes(values)
     if not len(values):
         return math.inf, -math.inf
     return values.item(values.argmin()), values.item(values.argmax())
+
+
+@compiled
+def _few_extremes(values: Array) -> tuple[float, float]:
+    least, greatest = math.inf, -math.inf
+    for value in values:
+        if value != value:
+            return value, value
+        least, greatest = min(least, value), max(greatest, value)
+    return least, greatest

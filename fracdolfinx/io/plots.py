@@ -88,9 +88,8 @@ def plot_field(domain: Domain, u: fem.Function, t: float, path: Path) -> None:
     extent = bounds[:, 1] - bounds[:, 0]
     through = np.array(max(comm.allgather(peak))[1][:dim])
     through = np.clip(through, bounds[:, 0] + 0.1 * extent, bounds[:, 1] - 0.1 * extent)
-    pixels = int(
-        np.clip(6 * comm.allreduce(owned) ** (1 / dim), *((240, 600) if dim == 2 else (80, 200)))
-    )
+    per_node, fewest, most = (3, 240, 600) if dim == 2 else (6, 80, 200)
+    pixels = int(np.clip(per_node * comm.allreduce(owned) ** (1 / dim), fewest, most))
     tree = geometry.bb_tree(domain.mesh, dim)
     planes = [(0, 1)] if dim == 2 else [(0, 1), (0, 2), (1, 2)]
     images = {}

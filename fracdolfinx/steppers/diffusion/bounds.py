@@ -16,7 +16,7 @@ from fracdolfinx.operators.edges import unbounded
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 
 Range = tuple[float, float]
-_ANY = (-math.inf, math.inf)
+ANY = (-math.inf, math.inf)
 # u may leave its range by this share of it; and further for less than this share of the run, as it
 # does in the first instants after any jump.
 _TOLERATED, _BRIEF = 0.05, 0.01
@@ -36,7 +36,8 @@ class Bounds:
 
     def __init__(self, problem: Discretisation, initial: Array) -> None:
         self._problem, self._comm, self._owned = problem, problem.space.comm, problem.space.owned
-        self._reached = low, high = extremes(initial[: self._owned])
+        low, high = extremes(initial[: self._owned])
+        self._reached = np.array([low, high])
         self._outside = self._last = 0.0
         drains = problem.matrix_free or any(term.weighs_initial for term in problem.plan.terms)
         self._low, self._high = (min(low, 0.0), max(high, 0.0)) if drains else (low, high)
@@ -46,10 +47,11 @@ class Bounds:
         source = problem.quantities["source"].field
         # ELLAM projects, and has no conditions of its own to tell a velocity's divergence by.
         if source.nonlinear or problem.plan.second_order or problem.method.advection == "ellam":
-            self._see(_ANY)
+            self._see(ANY)
         reaction = problem.quantities.get("reaction")
         self._nonlinear = reaction is not None and reaction.field.nonlinear
-        self.allowed, self._is_limited = self._trial(), problem.is_bounded
+        self._is_limited = problem.is_bounded
+        self.allowed = self._trial()
 
     def begin(self) -> None:
         """Forget the data of an attempt that was not accepted."""
@@ -60,7 +62,7 @@ class Bounds:
 
     def see_data(self, layout: Sequence[EvaluationPoints]) -> None:
         """Take in the source and the transport's data, as they have just been evaluated."""
-        if self.allowed == _ANY:
+        if self.allowed == ANY:
             return
         transport = self._problem.transport
         self._see(transport.data_range)
@@ -73,33 +75,35 @@ class Bounds:
 
     def see_values(self) -> None:
         """Likewise the Dirichlet values."""
-        for samples in self._problem.transport.edges.values.samples if self.allowed != _ANY else ():
+        for samples in self._problem.transport.edges.values.samples if self.allowed != ANY else ():
             self._see(samples.range)
 
     def _trial(self) -> Range:
-        if self.allowed == _ANY:
-            return _ANY
+        if self.allowed == ANY:
+            return ANY
         low, high = global_range(self._comm, (self._low, self._high))
         if self._magnified:
-            return -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
-        return low, high
+            low, high = -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
+        # In still water one bound tells little: the cells next to a sharp source always dip.
+        still = self._problem.transport.symmetric and not self._is_limited
+        return ANY if still and math.isinf(high - low) else (low, high)
 
     def accept(self, values: Array, width: float) -> None:
         """End a step with these values of u."""
-        least, greatest = now = _extremes(values, self._owned)
-        low, high = self.allowed = self._trial()
-        if self._is_limited:
-            least, greatest = max(least, low), min(greatest, high)
-        self._reached = (min(self._reached[0], least), max(self._reached[1], greatest))
-        self._last = 0.0
-        if self.allowed == _ANY:
+        if self.allowed == ANY:
+            _widen(self._reached, values, self._owned, *ANY)
             return
+        low, high = self.allowed = self._trial()
+        now = _widen(
+            self._reached, values, self._owned, *(self.allowed if self._is_limited else ANY)
+        )
+        self._last = 0.0
         least, greatest = global_range(self._comm, now)
         if (beyond := max(low - least, greatest - high)) <= 0:
             return
         span = high - low
         if math.isinf(span):
-            span = float(np.ptp(global_range(self._comm, self._reached)))
+            span = float(np.ptp(self.reached))
         # Data that all but agree have no range to speak of, so their size counts a little too.
         size = max((abs(end) for end in (low, high) if math.isfinite(end)), default=0.0)
         share = beyond / max(span, 1e-3 * size, 1e-300)
@@ -110,16 +114,14 @@ class Bounds:
     @property
     def reached(self) -> Range:
         """The least and the greatest nodal value at any level."""
-        return global_range(self._comm, self._reached)
+        return global_range(self._comm, (self._reached.item(0), self._reached.item(1)))
 
     def warn_if_left(self) -> None:
         """At the end of the run."""
-        if not (self._last or self._outside >= _BRIEF * self._problem.grid.elapsed[-1]):
+        lasting = self._last or self._outside >= _BRIEF * self._problem.grid.elapsed[-1]
+        if self.allowed == ANY or not lasting:
             return
         (low, high), (least, greatest) = self.allowed, self.reached
-        # In still water, only the cells next to a sharp source dip, whatever their size.
-        if self._problem.transport.symmetric and math.isinf(high - low):
-            return
         what = f"and reaches [{least:.4g}, {greatest:.4g}]"
         advice = ", or set method.advection to 'bounded'"
         if self._is_limited:
@@ -137,14 +139,18 @@ class Bounds:
 
     def restore(self, snapshot: Snapshot, values: Array) -> None:
         """Continue from a snapshot. One of release 0.1.0 does not say what data there have been."""
-        numbers = snapshot.get("bounds", [*_ANY, *extremes(values[: self._owned]), 0, 0])
+        numbers = snapshot.get("bounds", [*ANY, *extremes(values[: self._owned]), 0, 0])
         low, high, least, greatest, self._outside, self._last = map(float, numbers)
-        self.allowed, self._reached = (low, high), (least, greatest)
+        self.allowed, self._reached = (low, high), np.array([least, greatest])
 
 
 @compiled
-def _extremes(values: Array, count: int) -> Range:
+def _widen(reached: Array, values: Array, count: int, low: float, high: float) -> Range:
+    """The range of the first values, which `reached` takes in as far as `low` and `high`."""
     least, greatest = math.inf, -math.inf
     for i in range(count):
         least, greatest = min(least, values[i]), max(greatest, values[i])
+    if count:
+        reached[0] = min(reached[0], min(max(least, low), high))
+        reached[1] = max(reached[1], max(min(greatest, high), low))
     return least, greatest

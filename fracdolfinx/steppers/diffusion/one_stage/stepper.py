@@ -13,6 +13,7 @@ from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.scheme import OneStage
+from fracdolfinx.steppers.diffusion.bounds import ANY
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.ledger import Moment
 from fracdolfinx.steppers.diffusion.nonlinear import hold_at_zero
@@ -83,9 +84,10 @@ class OneStageStepper(DiffusionStepper):
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
         with together(self.space.comm):
             problem.transport.set_fixed(step.t, guess, less=self._start)
-        self.bounds.begin()
-        self.bounds.see_data(layout)
-        self.bounds.see_values()
+        if self.bounds.allowed != ANY:
+            self.bounds.begin()
+            self.bounds.see_data(layout)
+            self.bounds.see_values()
         self._step, self.increment = step, problem.transport.agree(guess)
         self.equation.begin(step, t, 1 - offset, self._start, terms, opening)
         try:
