@@ -146,6 +146,8 @@ class Run:
         self.stepper, self.controller, self.probes = stepper, controller, probes
         self.comm = stepper.u.function_space.mesh.comm
         self.is_dense = stepper.scheme.stages > 1
+        # A pass of adaptive steps that is repeated starts from these again.
+        self._first_readings = stepper.readings if probes.measured else np.empty(0)
         self._record_start()
         self._seconds = {"setup": time.perf_counter() - began, "stepping": 0.0}
 
@@ -200,7 +202,8 @@ class Run:
             if self.stepper.limits:
                 readings = [row.clip(*self.stepper.limits) for row in readings]
         if self.probes.measured:
-            for row, measured in zip(readings, self.stepper.readings, strict=True):
+            rows = self.stepper.readings if step else self._first_readings
+            for row, measured in zip(readings, rows, strict=True):
                 row[self.probes.columns] = measured
         self.record.add(t, readings, self.stepper.error(t))
 

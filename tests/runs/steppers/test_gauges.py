@@ -51,6 +51,16 @@ def test_fluxes_and_means_of_a_polynomial(scheme):
     assert result.balance_by_boundary == pytest.approx({"xmax": 12, "xmin": -6, "ymin": 0})
 
 
+@pytest.mark.parametrize("scheme", ["l2", "radau"])
+def test_a_repeated_run_starts_from_the_first_readings(scheme, monkeypatch):
+    verdicts = iter([True, False])
+    monkeypatch.setattr("fracdolfinx.stepping.passes.Passes.repeat", lambda *_: next(verdicts))
+    model = fd.Diffusion(fd.make_mesh("interval", 4), initial=1, source=1)
+    probes = {"mean": Probe(measure="mean")}
+    result = fd.solve(model, TimeGrid.adaptive(1, 1e-2), scheme=scheme, probes=probes)
+    np.testing.assert_allclose(result.probes["mean"], 1 + result.times)
+
+
 def test_the_mean_of_a_region():
     domain = fd.read_mesh("meshes/aquifer.msh")
     model = fd.Diffusion(domain, initial={"clay": 1, "sand": 0}, source=1)
