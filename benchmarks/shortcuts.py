@@ -52,7 +52,6 @@ def shortcuts():
     strip = column(strip=True)
     equal = {"strip": run(strip, fd.TimeGrid.uniform(3, 48), stages=4)}
     adaptive = {"adaptive strip": run(strip, fd.TimeGrid.adaptive(3, 1e-4))}
-    tight = {"adaptive strip, 1e-7": run(strip, fd.TimeGrid.adaptive(3, 1e-7))}
     graded = {
         "128², graded": run(subdiffusion("square", 128), fd.TimeGrid.graded(1, 14, 3), stages=3)
     }
@@ -87,7 +86,7 @@ def shortcuts():
         ),
         "One factorisation": (STAGES + "equation.WHOLE_UP_TO", {2: 0}, equal),
         "Stages in pairs": ("fracdolfinx.linalg.stages._split", lambda *given: None, equal),
-        "Keeping steps equal": ("fracdolfinx.stepping.adaptive._WORTH_A_CHANGE", 0.0, tight),
+        "Keeping steps equal": ("fracdolfinx.stepping.adaptive._WORTH_A_CHANGE", 0.0, adaptive),
         "A guess at the stages": (STAGES + "stepper._REACH", 0.0, graded | adaptive),
         "A reused H": (STAGES + "equation.DRIFT", 1.0, graded),
     }
