@@ -36,13 +36,13 @@ class Jump(NamedTuple):
         return step._replace(t=self.t, width=width, jump=True, earliest=self.t, instant=True)
 
 
-def as_if_of_order(other: float, order: Values) -> Values:
-    """The factor (instant/run)^{order − other}, which gives a derivative the other's weight.
+def as_if_of_order(other: float, order: Values, node: float) -> Values:
+    """The factor (lag/run)^{order − other}, which gives a derivative the other's weight at a node.
 
     In an instant, an order that varies in space would have weights that span many decades, and the
     projection of a jump with such weights grows from cell to cell.
     """
-    return _INSTANT ** (order - other)
+    return (node * _INSTANT) ** (order - other)
 
 
 def find_jump(

@@ -142,7 +142,8 @@ class Term:
             order = values.get("order", 1.0)
             if self.derivative and isinstance(self.derivative.order, DistributedOrder):
                 order = self.derivative.order.bounds[1]
-            weight = weight * as_if_of_order(self.instant_order, order)
+            node = self.memory.plan.scheme.nodes[stage]
+            weight = weight * as_if_of_order(self.instant_order, order, node)
         if self.derivative is None:
             return weight, history
         return weight * values["weight"], history * values["weight"]

@@ -213,6 +213,13 @@ def test_a_boundary_jump_under_an_order_that_varies_steeply():
         assert run(12, "1", as_own_form) == pytest.approx(smooth, abs=0.01)
 
 
+def test_a_boundary_jump_is_taken_alike_with_any_stages():
+    term, ends = fd.Caputo("1.4 + 0.3*x"), {"xmin": fd.Dirichlet(1)}
+    model = string(4, degree=1, memory=term, initial=0, boundary=ends, diffusivity=0)
+    first, second = (curve(model, TimeGrid.uniform(1, 1), stages=s)[-1] for s in (2, 5))
+    assert first == pytest.approx(second, rel=1e-6) and abs(first) > 0.01
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("damping", ["mass", "zener", "kelvin-voigt"])
 def test_a_boundary_jump_warns_only_of_a_viscous_impulse(damping):

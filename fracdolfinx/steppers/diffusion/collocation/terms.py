@@ -42,7 +42,8 @@ class StageTerms:
             order = term.order.mixture if distributed else samples[f"order{i}"].values
             weights, history = stage.derivative(i, order, sampler)
             if instant and isinstance(order, np.ndarray):
-                weights = weights * as_if_of_order(plan.orders[1], order)
+                node = plan.scheme.nodes[stage.number]
+                weights = weights * as_if_of_order(plan.orders[1], order, node)
             parts.append(_scaled(samples[f"weight{i}"].values, weights, history))
         self._remembers = len(parts) > len(self._parts)
         self.capacity, self._past = parts[0]
