@@ -2,12 +2,12 @@
 
 import pytest
 from stress.checks import CHECKS
-from stress.draws import draw
+from stress.seeds import draw
 
 
 def compare(seed):
     check, problem, view = draw(seed)
-    CHECKS[check](problem, view)
+    check(problem, view)
 
 
 @pytest.mark.parametrize("seed", range(36))
@@ -22,4 +22,4 @@ def test_a_random_problem_on_any_ranks(seed):
 
 
 def test_these_seeds_draw_every_check():
-    assert {draw(seed)[0] for seed in range(36)} == set(CHECKS)
+    assert {draw(seed)[0].__name__ for seed in range(36)} >= {*CHECKS, "form"}

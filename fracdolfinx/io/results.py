@@ -101,6 +101,8 @@ def summarise(case: Case, result: Result) -> dict[str, Any]:
         "history": result.history,
         "coefficients": result.coefficients,
         "quadrature_cells": result.quadrature_cells,
+        "path": result.path,
+        "slowed_by": result.slowed_by,
         "iterations": result.iterations,
         "seconds": {k: comm.allreduce(v, op=MPI.MAX) for k, v in result.seconds.items()},
         "peak_memory_mb": comm.allreduce(peak),

@@ -66,6 +66,8 @@ class Result:
         flow: At the end: its `head` and `velocity`, and the water that leaves through each of its
             `boundaries` and `wells`.
         notes: What the run has done about its input that a user may want to know.
+        path: How each step got its matrix, in a few words.
+        slowed_by: What kept the run off a faster path: the reason, by coefficient or term.
     """
 
     u: fem.Function
@@ -87,6 +89,8 @@ class Result:
     range: tuple[float, float] | None = None
     flow: FlowField | None = None
     notes: tuple[str, ...] = ()
+    path: str = ""
+    slowed_by: Mapping[str, str] = field(default_factory=dict)
     _record: Record | None = field(default=None, repr=False)
 
     def probes_at(self, times: ArrayLike) -> dict[str, Array]:

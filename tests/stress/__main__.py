@@ -9,8 +9,7 @@ from collections import Counter
 
 from mpi4py import MPI
 
-from stress.checks import CHECKS
-from stress.draws import draw
+from stress.seeds import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
@@ -20,7 +19,7 @@ SLOW = 20
 
 def failure(check, problem, view):
     try:
-        CHECKS[check](problem, view)
+        check(problem, view)
     except Exception as error:
         return error
     return None
@@ -44,7 +43,8 @@ def simpler(problem, view):
 
 def shrink(check, problem, view, error):
     """Drop parts while it fails in the same way."""
-    for smaller in simpler(problem, view) if check not in ("pulse", "form") else ():
+    shrinks = check.__name__ in ("plain", "quadrature", "adaptive", "view")
+    for smaller in simpler(problem, view) if shrinks else ():
         found = failure(check, *smaller)
         if type(found) is type(error) and str(found)[:12] == str(error)[:12]:
             return shrink(check, *smaller, found)
@@ -64,15 +64,16 @@ def main():
         if (seconds := time.monotonic() - started) > SLOW:
             say(f"seed {seed} took {seconds:.0f} s", flush=True)
         if error is None:
-            passed[check] += 1
+            passed[check.__name__] += 1
             if passed.total() % 100 == 0:
                 say(f"{passed.total()} passed in {time.monotonic() - began:.0f} s", flush=True)
             continue
         problem, view, error = shrink(check, problem, view, error)
         failed += 1
-        say(f"\n# Seed {seed} fails. Run this in tests/:\nfrom stress.checks import {check}")
+        say(f"\n# Seed {seed} fails. Run this in tests/:")
+        say(f"from {check.__module__} import {check.__name__}")
         say(f"problem = {pprint.pformat(problem, width=100, compact=True, sort_dicts=False)}")
-        say(f"{check}(problem, {view})")
+        say(f"{check.__name__}(problem, {view})")
         say("".join(traceback.format_exception(error, limit=-2)), flush=True)
         if not args.keep_going:
             break

@@ -1,10 +1,7 @@
 """The comparisons. Each raises AssertionError if its two sides differ by more than they may."""
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-import fracdolfinx as fd
 from stress.views import View
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -103,26 +100,4 @@ def pulse(problem, view):
         assert abs(run.mass - 1.25) < 0.03, f"the mass is {run.mass:.5g}, not 1.25"
 
 
-def form(problem, view):
-    """The second of two species, in any units, is the same as a `Diffusion` by quadrature."""
-    seen = View(problem, view)
-    model, made, size, time = seen.model(), seen.domain.mesh, seen.size, seen.time
-    V = fem.functionspace(made, ("Lagrange", 1, (2,)))
-    w, v = fem.Function(V), ufl.TestFunction(V)
-    w.x.array[0::2] = view.get("other size", 1)
-    w.x.array[1::2] = next(fd.evolve(model, seen.grid())).u.x.array
-    supply = float(problem["source"].split(" - ")[0]) * size / time
-    numbers = model.storage, model.diffusivity, supply, 1 / (size**2 * time), 1 / time
-    s, K, f, k, r, scale = (
-        fem.Constant(made, float(n)) for n in (*numbers, view.get("other equation", 1))
-    )
-    F = scale * (fd.Dt(w[0]) + r * w[0]) * v[0] + K * ufl.dot(ufl.grad(w[1]), ufl.grad(v[1]))
-    F += (s * fd.Dt(w[1]) + fd.Dt(w[1], model.memory[0]) + k * w[1] ** 3 - f) * v[1]
-    probes = {str(i): seen.place(X) for i, X in enumerate(problem["probes"])}
-    own = fd.VariationalProblem(F * ufl.dx(degree=4), w)
-    found = fd.solve(own, seen.grid(), scheme=problem["scheme"], probes=probes).probes
-    expected = plainest(problem, coefficients="quadrature").probes
-    assert_close(np.array([*found.values()])[..., 1] / size, expected, 2e-6, "form and Diffusion")
-
-
-CHECKS = {check.__name__: check for check in (plain, quadrature, adaptive, view, pulse, form)}
+CHECKS = {check.__name__: check for check in (plain, quadrature, adaptive, view, pulse)}

@@ -243,35 +243,8 @@ def draw_view(dice, problem):
     return view
 
 
-def draw_form(dice):
-    """What `checks.form` can write with few forms to compile."""
-    kinds = ["number", "time", "space", "both", "jump"]
-    problem = {
-        "dim": (dim := dice.pick(1, 2)),
-        "cells": CELLS[dim][0],
-        "cell": "simplex",
-        "degree": 1,
-        "memory": [memory_term(dice, dim, kinds)],
-        "storage": dice.between(0.5, 2),
-        "diffusivity": dice.decades(-2, 1),
-        "source": f"{dice.between(0, 2)} - U**3",
-        "initial": coefficient(dice, dim, 0.2, 1, ["space"]),
-        "probes": [dice.point(dim) for _ in range(2)],
-        "scheme": dice.pick("l1", "l2", "radau", "radau"),
-        "grid": (dice.pick("uniform", "graded", "geometric"), 12),
-    }
-    if problem["scheme"] == "radau" and dice.chance(0.4):
-        problem["memory"] = [{"kind": "caputo", "weight": 1}]
-        problem["memory"][0]["order"] = coefficient(dice, dim, 0.7, 2, kinds)
-    return problem
-
-
-def draw(seed):
-    """(check, problem, view)."""
-    dice = Dice(seed)
-    if seed % 12 == 11:
-        units = ("length", "time", "size", "other size", "other equation")
-        return "form", draw_form(dice), {name: dice.decades(-6, 6) for name in units}
+def draw_diffusion(dice):
+    """(name of the check, problem, view)."""
     check = dice.pick("plain", "plain", "quadrature", "view", "view", "view", "adaptive", "pulse")
     problem = draw_problem(dice, check == "adaptive" or (check == "view" and dice.chance(0.12)))
     view = draw_view(dice, problem) if check in ("view", "pulse") else {}

@@ -1,0 +1,14 @@
+"""What each seed stands for."""
+
+from stress.checks import CHECKS
+from stress.draws import Dice, draw_diffusion
+from stress.forms import draw_form
+
+
+def draw(seed):
+    """(check, problem, view), to be run as check(problem, view)."""
+    dice = Dice(seed)
+    if seed % 12 == 11:
+        return draw_form(dice)
+    name, problem, view = draw_diffusion(dice)
+    return CHECKS[name], problem, view
