@@ -108,6 +108,14 @@ class Space:
         """The sum of the values that belong to each local unknown."""
         return np.bincount(unknowns.ravel(), values.ravel(), self.size).astype(float, copy=False)
 
+    def neighbour_sum(self, values: Array) -> Array:
+        """Σ_j |(φ_j, φ_i)| values_j, with all ranks' cells."""
+        return self.exchange.sum(self.pattern.multiply(self._links, values))
+
+    @cached_property
+    def _links(self) -> Array:
+        return np.abs(self.mass) if self.degree > 1 else self.mass
+
     def integral(self, values: Array) -> float:
         """∫ u over the domain."""
         return self.comm.allreduce(float(self.node_volumes @ values))
@@ -194,6 +202,11 @@ def tested(v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
 def weighted_mass(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
     """(c u, v), with c the input "density", or 1."""
     return inputs.get("density", 1) * u * tested(v, inputs)
+
+
+def stiffness(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
+    """(K∇u, ∇v), with K the input "diffusivity"."""
+    return ufl.inner(inputs["diffusivity"] * ufl.grad(u), ufl.grad(v))
 
 
 def load(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:

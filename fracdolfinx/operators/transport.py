@@ -12,7 +12,7 @@ from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array, PerCell, Uniform
 from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.space import Space, load, tested
+from fracdolfinx.fem.space import Space, load, stiffness, tested
 from fracdolfinx.operators.boundaries import Condition, Inflow, Well
 from fracdolfinx.operators.edges import Edges, add_diagonal
 from fracdolfinx.operators.flow.darcy import DarcyFlow
@@ -44,8 +44,7 @@ def skew_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
     flow's matrix does on the heads.
     """
     carried = ufl.dot(c["velocity"], ufl.grad(u) * v - u * ufl.grad(v)) / 2
-    spread = ufl.inner(c["diffusivity"] * ufl.grad(u), ufl.grad(v))
-    return spread + carried + _reaction_and_upwinding(u, v, c)
+    return stiffness(u, v, c) + carried + _reaction_and_upwinding(u, v, c)
 
 
 def _reaction_and_upwinding(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:

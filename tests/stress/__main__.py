@@ -13,7 +13,7 @@ from stress.seeds import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
-OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection")
+OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection", "gauges")
 SLOW = 20
 
 

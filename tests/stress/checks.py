@@ -18,6 +18,10 @@ def plainest(problem, **options):
     return View(problem, {}).run(history="direct", solver=solver, **options)
 
 
+def _at_points(problem):
+    return {key: value for key, value in problem.items() if key not in ("sampler", "gauges")}
+
+
 def plain(problem, view):
     """Fast histories, guesses and lagged matrices leave the answer as it is."""
     default = View(problem, {}).run()
@@ -29,7 +33,7 @@ def plain(problem, view):
 
 def quadrature(problem, view):
     """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
-    h, problem = 1 / problem["cells"], {k: v for k, v in problem.items() if k != "sampler"}
+    h, problem = 1 / problem["cells"], _at_points(problem)
     share = h / 2 if "where(X" in str(problem.get("source")) or "inputs" in problem else h**2
     default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
     assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
@@ -40,7 +44,7 @@ def adaptive(problem, view):
     tolerance, run = problem["grid"][1], View(problem, {}).run()
     assert not run.warnings, run.warnings
     # The tolerance is that of u, and not of its gradient.
-    problem = {key: value for key, value in problem.items() if key != "sampler"}
+    problem = _at_points(problem)
     run.probes = run.probes[: len(problem["probes"])]
     reference, parts, density = {"scheme": "l2", "stages": None}, 4, 600
     if problem["scheme"] == "radau":
@@ -68,8 +72,10 @@ def view(problem, view):
     if "time" in view and "X" in orders:
         # The weight takes the factor time^order, so other cells may be found rough.
         problem = problem | {"coefficients": "quadrature"}
-    first, second = View(problem, {}).run(), View(problem, view).run()
     kind, tolerance = problem["grid"]
+    if kind == "adaptive":
+        problem = problem | {"gauges": False}
+    first, second = View(problem, {}).run(), View(problem, view).run()
     # A formula shows a switch or a spot that samples of a function only come near.
     share = 2e-6
     if "spelling" in view and "where(X" in str(problem):

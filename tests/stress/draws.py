@@ -148,8 +148,17 @@ def _add_site(dice, problem, kinds):
             "values": [dice.between(0.5, 1.5) for _ in range(4)],
             "interpolation": dice.pick("linear", "step"),
         }
-    if "U" not in str(problem["source"]) and dice.chance(0.15):
+    if dice.chance(0.15):
         problem["advection"] = "bounded"
+    if "inputs" in problem:
+        problem["inputs"]["kind"] = dice.pick("raster", "points", "cells")
+    if "flow" in problem and dim > 1 and dice.chance(0.5):
+        problem["flow"]["screen"] = dice.point(dim)
+    if "velocity" in problem and dim > 1 and dice.chance(0.5):
+        # As from computed heads: it jumps a little between cells, and so needs a repair.
+        problem["velocity"][0] = f"({problem['velocity'][0]})*(0.97 + 0.03*noise)"
+    if dice.chance(0.3):
+        problem["gauges"] = True
 
 
 def _raise_order(dice, problem, kinds):
@@ -238,7 +247,7 @@ def draw_view(dice, problem):
         view["length"] = dice.decades(2, 4)
     if problem.get("walls") or problem["dim"] == 1:
         view.pop("angle", None)
-    if "inputs" in problem:
+    if "inputs" in problem or "noise" in str(problem):
         view = {key: value for key, value in view.items() if key not in ("angle", "spelling")}
     return view
 

@@ -131,16 +131,33 @@ class View:
             **{k: term[k] for k in ("start",) if k in term},
         )
 
-    def _flow(self, conductivity, head, conductance, recharge, well):
+    def _flow(self, conductivity, head, conductance, recharge, well, screen=None):
         """Heads are lengths."""
         length, rate, (at, pumped, carried) = self.length, 1 / self.time, well
         outlet = fd.Transfer(conductance * rate, 0) if conductance else fd.Dirichlet(0)
+        at = at if screen is None else [at, screen]
         return fd.Flow(
             self.spelt(conductivity, length * rate),
             {1: fd.Dirichlet(self.spelt(head, length)), 2: outlet},
             fd.FlowWell(self.place(at), pumped * length**self.dim * rate, carried * self.size),
             recharge * rate,
         )
+
+    def _data(self, kind, values):
+        if kind == "raster":
+            return fd.Raster(values, np.column_stack([self.origin, self.origin + self.length]))
+        if kind == "points":
+            # Off the lattice, where Delaunay's triangulation would be a matter of rounding.
+            X = np.argwhere(values) / (len(values) - 1) * 1.4 - 0.2
+            X += np.random.default_rng(0).uniform(-0.1, 0.1, X.shape)
+            return fd.Scattered(self.place(X), values.ravel())
+        return self._cell_data(9 * values.flat[: self.dim])
+
+    def _cell_data(self, waves):
+        made, owned = self.domain.mesh, _counts(self.domain.mesh, self.dim)[0]
+        x = mesh.compute_midpoints(made, self.dim, np.arange(owned, dtype=np.int32))[:, : self.dim]
+        x = np.vstack(self.comm.allgather(x))
+        return fd.CellData(1 + np.sin((x - self.origin) @ waves / self.length) / 2, x)
 
     def _condition(self, kind, *values):
         speed, value = self.length / self.time, values[-1]
@@ -175,12 +192,14 @@ class View:
             sums = [" + ".join(f"{r!r}*({v})" for r, v in row) for row in rows]
             terms["velocity"] = [self.spelt(v, self.length * rate) for v in sums]
         if given := p.get("inputs"):
-            bounds = np.column_stack([self.origin, self.origin + self.length])
             times = self.time * (self.start + np.array(given["times"]))
             terms["inputs"] = {
-                "pixels": fd.Raster(given["pixels"], bounds),
+                "pixels": self._data(given["kind"], np.array(given["pixels"])),
                 "logger": fd.Series(times, given["values"], interpolation=given["interpolation"]),
             }
+        if "noise" in str(p.get("velocity")):
+            noise = self._cell_data(np.array([61.0, 47.0, 83.0])[:dim])
+            terms["inputs"] = terms.get("inputs", {}) | {"noise": noise}
         if "exchange" in p:
             capacity, pace, start = p["exchange"]
             terms["memory"].append(fd.Exchange(self.spelt(capacity), pace * rate, start))
@@ -228,6 +247,9 @@ class View:
                 at=self.place(p["sampler"]), measure="flux-concentration"
             )
             options["probes"]["outlet"] = fd.Probe(on=2)
+        units = dict.fromkeys(options["probes"], self.size)
+        for name, (probe, unit) in self._gauges().items():
+            options["probes"][name], units[name] = probe, unit
         with (
             warnings.catch_warnings(record=True) as caught,
             tempfile.TemporaryDirectory() as folder,
@@ -241,7 +263,7 @@ class View:
             self.comm.barrier()
         return Outcome(
             result.times / self.time - self.start,
-            np.array(list(result.probes.values())) / self.size,
+            np.array([values / units[name] for name, values in result.probes.items()]),
             result.integral_final / (self.size * self.length**self.dim),
             result,
             # The meshes are coarse, so that fronts do overshoot.
@@ -251,6 +273,23 @@ class View:
                 if "leaves the range" not in (text := str(warning.message))
             ],
         )
+
+    def _gauges(self):
+        """Probes that only a drawn "gauges" adds, each with its unit."""
+        if not self.problem.get("gauges"):
+            return {}
+        flux = self.size * self.length**self.dim / self.time
+        # The first instants after a jump have a vast flux, which would hide all other probes.
+        gauges = {
+            "mean": (fd.Probe(measure="mean"), self.size),
+            "flux": (fd.Probe(on=2, measure="flux"), 1e3 * flux),
+        }
+        if "flow" in self.problem:
+            at = self.place(self.problem["probes"][0])
+            gauges["head"] = fd.Probe(at=at, measure="head"), self.length
+            gauges["well"] = fd.Probe(well=1), self.size
+            gauges["pumped"] = fd.Probe(well=1, measure="flux"), flux
+        return gauges
 
     def _stop_early(self, path, options):
         from fracdolfinx.steppers.setup import start

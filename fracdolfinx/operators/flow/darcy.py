@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
@@ -12,7 +11,7 @@ from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
-from fracdolfinx.fem.space import Space
+from fracdolfinx.fem.space import Space, stiffness
 from fracdolfinx.operators.boundaries import (
     Dirichlet,
     DirichletValues,
@@ -111,8 +110,8 @@ class DarcyFlow:
         """The flow for the present values of `samples`."""
         space, conductivity = self._space, self._conductivity
         self._require_conduction(t)
-        stiffness = space.matrix(_darcy_form, {"diffusivity": conductivity.as_input()})
-        matrix, load, heads = stiffness.copy(), np.zeros(space.size), np.zeros(space.size)
+        conduction = space.matrix(stiffness, {"diffusivity": conductivity.as_input()})
+        matrix, load, heads = conduction.copy(), np.zeros(space.size), np.zeros(space.size)
         with together(space.comm):
             self._heads.set(t, heads)
         fixed, datum = self._heads.mask.copy(), self._datum()
@@ -147,7 +146,7 @@ class DarcyFlow:
         left, *passing = space.comm.allreduce(np.array([np.abs(size).sum() for size in sizes]))
         if left > _UNSOLVED * sum(passing):
             raise self._unsolved(t, f"{left / sum(passing):.2g} of the water is unaccounted for")
-        supply = space.pattern.multiply(stiffness, heads)
+        supply = space.pattern.multiply(conduction, heads)
         if floats:
             datum = -space.integral(heads) / space.integral(np.ones(space.size))
         sources = [(s.at_nodes(1.0), s.at_nodes(s.rate.values).sum()) for s in self.sources]
@@ -233,10 +232,6 @@ class DarcyFlow:
         volumes = self.gradients.volumes
         totals = (velocity.reshape(len(velocity), *volumes.shape) * volumes).sum(axis=2)
         return (totals / volumes.sum(axis=1)).T
-
-
-def _darcy_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    return ufl.inner(c["diffusivity"] * ufl.grad(u), ufl.grad(v))
 
 
 def _quantity(scope: Scope, role: str, label: str, value: Any) -> Quantity:

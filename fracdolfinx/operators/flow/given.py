@@ -1,17 +1,14 @@
 """Checking a velocity that the user supplies, and repairing one that only just fails."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-import ufl
 
 from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.errors import describe_point
 from fracdolfinx.core.parallel import any_rank, greatest, together
-from fracdolfinx.fem.space import Space
+from fracdolfinx.fem.space import Space, stiffness
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.operators.boundaries import facet_rule
 from fracdolfinx.operators.flow.water import Gradients, Water, shares_of_nodes, solve_heads
@@ -119,10 +116,9 @@ class GivenVelocity:
 
     def _spread(self, amounts: Array, sweeps: int) -> Array:
         """Amounts at the nodes, after each has shared its own among its neighbours so often."""
-        space, links = self._space, np.abs(self._space.mass)
-        whole = space.exchange.sum(space.pattern.multiply(links, np.ones(space.size)))
+        whole = self._space.neighbour_sum(np.ones(self._space.size))
         for _ in range(sweeps):
-            amounts = space.exchange.sum(space.pattern.multiply(links, amounts / whole))
+            amounts = self._space.neighbour_sum(amounts / whole)
         return amounts
 
     def _is_noise(self, inside: Array, faulty: Mask, through: float) -> bool:
@@ -142,7 +138,7 @@ class GivenVelocity:
         space, rule = self._space, self._rule
         speed = np.sqrt((velocity**2).sum(axis=0))
         least = _STAGNANT * greatest(space.comm, speed.max(initial=0))
-        matrix = space.matrix(_weighted_laplacian, {"density": speed + least})
+        matrix = space.matrix(stiffness, {"diffusivity": speed + least})
         potential = solve_heads(space, matrix, -defect, self._outer, np.zeros(space.size))
         velocity = velocity - (speed + least) * self.gradients.of(potential)
         supply = self.gradients.supply(velocity)[0]
@@ -162,7 +158,3 @@ class GivenVelocity:
             "[flow] compute the velocity",
             stacklevel=2,
         )
-
-
-def _weighted_laplacian(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    return c["density"] * ufl.inner(ufl.grad(u), ufl.grad(v))

@@ -85,8 +85,11 @@ class Discretisation:
         )
         if len(model.terms) > 1 or ("order0" not in quantities and model.terms):
             require_support(self.scheme, Feature.ANY_ORDERS, "several terms or a distributed order")
-        if method.advection == "bounded":
-            self._require_bounds()
+        if method.advection == "bounded" and second_order:
+            raise InputError(
+                "advection 'bounded' needs a range of the data, and with inertia or an order "
+                "above 1 there is none; use 'auto'"
+            )
         if method.projection == "ritz" and model.dispersivity is not None:
             raise InputError("projection 'ritz' does not support a dispersivity; use 'l2'")
         self._require_memory()
@@ -160,15 +163,6 @@ class Discretisation:
         masses = np.sum([e.integrals(e.samples["storage"].values) for e in layout], axis=0)
         stores = any_rank(space.comm, masses.any())
         return space.exchange.sum(masses if stores else space.node_volumes.copy())
-
-    def _require_bounds(self) -> None:
-        """Refuse to promise bounds for an equation that has no maximum principle."""
-        if self.plan.second_order or self.quantities["source"].field.nonlinear:
-            what = "inertia or an order above 1" if self.plan.second_order else "a source in u"
-            raise InputError(
-                f"advection 'bounded' needs a range of the data, and with {what} there is none; "
-                "use 'auto', or write decay as a reaction"
-            )
 
     @property
     def operators(self) -> list[Operator]:

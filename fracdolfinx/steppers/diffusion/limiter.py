@@ -24,7 +24,7 @@ class Limiter:
     """Conserves the stored mass, and leaves the Dirichlet unknowns alone. Collective."""
 
     def __init__(self, space: Space, fixed: NDArray[np.intp]) -> None:
-        self._space, self._links, self._fixed = space, np.abs(space.mass), fixed
+        self._space, self._fixed = space, fixed
 
     def limit(self, u: Array, weights: Array, bounds: tuple[float, float]) -> tuple[Array, float]:
         """u within the bounds, of which either may be infinite, with the same Σ weights u.
@@ -44,9 +44,9 @@ class Limiter:
             u, stuck = kept.copy(), np.zeros(len(u))
             for side, room in ((np.maximum, high - kept), (np.minimum, kept - low)):
                 room = room.clip(_LEAST_ROOM * span, span) * (holds > 0)
-                given, nearby = side(excess, 0.0), self._around(holds * room)
+                given, nearby = side(excess, 0.0), space.neighbour_sum(holds * room)
                 stuck += given * (nearby == 0)
-                u += room * self._around(given / np.where(nearby > 0, nearby, np.inf))
+                u += room * space.neighbour_sum(given / np.where(nearby > 0, nearby, np.inf))
             kept = u.clip(low, high)
             excess = holds * (u - kept) + stuck
         left = self._total(excess)
@@ -62,6 +62,3 @@ class Limiter:
 
     def _total(self, amounts: Array) -> float:
         return self._space.comm.allreduce(float(amounts[: self._space.owned].sum()))
-
-    def _around(self, values: Array) -> Array:
-        return self._space.exchange.sum(self._space.pattern.multiply(self._links, values))

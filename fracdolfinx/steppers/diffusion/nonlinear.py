@@ -1,6 +1,6 @@
 """A source or a reaction that depends on u, and the safeguards of Newton's method for them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -53,6 +53,16 @@ class NonlinearTerms:
         return total
 
     @np.errstate(all="ignore")
+    def pushes(self, level: float, outward: float) -> bool:
+        """Whether anywhere they may move a u at this level in the direction with this sign."""
+        try:
+            gain = sum(self._gain(role, level, checked=False) for role in self.evaluation.nonlinear)
+        except Exception:
+            # A user's function need not be defined at a value that u may never take.
+            return True
+        return not np.all(outward * gain <= 0)
+
+    @np.errstate(all="ignore")
     def require_no_pole(self) -> None:
         """Refuse a step that has carried u across a pole, beyond which a rate law has false roots.
 
@@ -77,7 +87,7 @@ class NonlinearTerms:
                     "u/(K + abs(u))"
                 )
 
-    def _gain(self, role: str, u: Array, checked: bool = True) -> Array:
+    def _gain(self, role: str, u: Any, checked: bool = True) -> Array:
         samples = self.evaluation.samples[role]
         gain = samples.evaluate(self._t, u) * (1.0 if role == "source" else -u)
         if checked and not np.isfinite(gain).all():

@@ -72,7 +72,7 @@ class DiffusionStepper(ABC):
         self._flow: tuple[Water | None, FlowField | None] = (None, None)
         self._gauges: Gauges | None = None
         self._masses: Array | None = None
-        self._uncounted, self._unplaced = 0, 0.0
+        self._uncounted = 0
         self._forget()
 
     def _forget(self) -> None:
@@ -98,13 +98,15 @@ class DiffusionStepper(ABC):
 
     def limited(self, values: Array) -> Array:
         """See `Stepper.limited`."""
+        return self._limit(values)[0]
+
+    def _limit(self, values: Array) -> tuple[Array, float]:
         if self._limiter is None:
-            return values
+            return values, 0.0
         if self._masses is None or not self.problem.quantities["storage"].field.steady:
             self._masses = self.problem.stored_masses(self.memory.time)
             self.show_time()
-        values, self._unplaced = self._limiter.limit(values, self._masses, self.bounds.allowed)
-        return values
+        return self._limiter.limit(values, self._masses, self.bounds.allowed)
 
     def gauge(self, probes: Mapping[str, Probe]) -> None:
         """Keep `readings` of these probes from now on. The first are of the initial value."""
@@ -226,10 +228,10 @@ class DiffusionStepper(ABC):
     def report(self) -> Mapping[str, Any]:
         """See `Stepper.report`."""
         cells, balance = self.problem.layout.quadrature_cells, self._balance()
-        given, shown = self.problem.transport.given, self.limited(self._values)
+        given, (shown, unplaced) = self.problem.transport.given, self._limit(self._values)
         # Only a scheme's overshoot in time can leave the whole domain without room.
-        balance["storage"] -= self._unplaced
-        balance["time_error"] += self._unplaced
+        balance["storage"] -= unplaced
+        balance["time_error"] += unplaced
         return self._ledger.report(balance["boundary"]) | {
             "range": self.bounds.reached,
             "flow": self.flow_at(self.memory.time),

@@ -116,7 +116,26 @@ def test_the_first_instants_after_a_jump_raise_no_alarm():
     assert fd.solve(model, TimeGrid.adaptive(1, 1e-3)).range[0] < -0.2
 
 
-@pytest.mark.parametrize("terms", [{"inertia": 1}, {"source": "u*(1 - u)"}])
-def test_an_equation_without_a_range_is_refused(terms):
+def test_an_equation_without_a_range_is_refused():
     with pytest.raises(fd.InputError, match="'bounded' needs a range"):
-        fd.solve(strip(**terms), TimeGrid.uniform(1, 1), advection="bounded")
+        fd.solve(strip(inertia=1), TimeGrid.uniform(1, 1), advection="bounded")
+
+
+@pytest.mark.parametrize("scheme", ["l2", "radau"])
+@pytest.mark.parametrize(
+    ("terms", "low", "high"),
+    [
+        ({"source": "0.1*(u - 2)*(3 - u)"}, 2, 3),
+        ({"source": lambda x, t, u: -0.01 * u / (1 + abs(u))}, 0, 3),
+        ({"reaction": "0.01*u"}, 0, 3),
+        ({"source": "0.01*u*(t > 0.5)"}, 2, np.inf),
+    ],
+)
+def test_terms_in_u_keep_the_bounds_at_which_they_do_not_push_outward(scheme, terms, low, high):
+    model, grid = strip(**terms), TimeGrid.uniform(1, 10)
+    free = quietly(model, grid, scheme=scheme, advection="galerkin")
+    with pytest.warns(UserWarning, match="where the terms in u see it"):
+        bounded = fd.solve(model, grid, scheme=scheme, advection="bounded")
+    stabilised = quietly(model, grid, scheme=scheme).range
+    assert free.range[0] < 1.95 and stabilised[0] < 2 and stabilised[1] > 3
+    assert bounded.range == pytest.approx((max(low, stabilised[0]), min(high, stabilised[1])))

@@ -102,7 +102,7 @@ class StageEquation(Equation):
             if layout is not points.usual and not everywhere:
                 return False
             self._test_with_transport(layout)
-            self._bounds.see_data(layout)
+            self._bounds.see_data(layout, t)
             with together(self.space.comm):
                 terms = [StageTerms(evaluation, memory.stage(i), t) for evaluation in layout]
             others = [operator.frozen() for operator in self._matrix_free]

@@ -86,7 +86,7 @@ class OneStageStepper(DiffusionStepper):
             problem.transport.set_fixed(step.t, guess, less=self._start)
         if self.bounds.allowed != ANY:
             self.bounds.begin()
-            self.bounds.see_data(layout)
+            self.bounds.see_data(layout, t)
             self.bounds.see_values()
         self._step, self.increment = step, problem.transport.agree(guess)
         self.equation.begin(step, t, 1 - offset, self._start, terms, opening)
