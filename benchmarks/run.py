@@ -6,6 +6,7 @@ from importlib import import_module
 
 USUAL = {
     "steps": "steps.main",
+    "coefficients": "coefficients.main",
     "scaling": "scaling.main",
     "accuracy": "accuracy.main",
     "site": "section.main",

@@ -64,9 +64,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": _truth(np.logical_or),
 }
 TESTS = {*COMPARISONS.values(), "and", "or"}
-_JUMPS = {*TESTS, "sign", "floor", "ceil"}
+JUMPS = {*TESTS, "sign", "floor", "ceil"}
 # The operations that can make a narrow spot or layer out of smooth parts.
-_NARROWING = {*_JUMPS, "exp", "cosh", "tanh", "erf", "erfc", "atan", "min", "max", "mod"}
+_NARROWING = {*JUMPS, "exp", "cosh", "tanh", "erf", "erfc", "atan", "min", "max", "mod"}
 
 
 class Lookup:
@@ -130,7 +130,7 @@ class Expression:
         return [
             Expression(self.tape[: i + 1])
             for i, entry in enumerate(self.tape)
-            if (entry.name in _JUMPS or (entry.name == "input" and entry.arguments[0].jumps))
+            if (entry.name in JUMPS or (entry.name == "input" and entry.arguments[0].jumps))
             and (entry.variables.intersection(AXES) if in_space else entry.variables == {"t"})
         ]
 
@@ -210,7 +210,7 @@ class Expression:
             return self.tape[i].name == "number" and float(self.tape[i].arguments[0]).is_integer()
 
         return any(
-            name in (*_JUMPS, "mod", "sqrt") or (name == "pow" and not is_whole(arguments[1]))
+            name in (*JUMPS, "mod", "sqrt") or (name == "pow" and not is_whole(arguments[1]))
             for name, arguments, variables in self.tape
             if variable in variables
         )

@@ -34,6 +34,14 @@ class Piece(NamedTuple):
         return cls(lambda x, t, cells: expression.bind(x, cells)(t), expression)
 
 
+class Leaf(NamedTuple):
+    """A field that gives another its entry at `place`, or all of them, in some cells or in all."""
+
+    place: tuple[int, ...]
+    field: "Field"
+    cells: np.ndarray | None = None
+
+
 class Field:
     """A coefficient.
 
@@ -65,6 +73,10 @@ class Field:
     def pieces(self) -> list[Piece]:
         """The parts that vary in space and can be evaluated anywhere."""
         return []
+
+    def leaves(self) -> list[Leaf]:
+        """The fields of which it is put together."""
+        return [Leaf((), self)]
 
     def may_be_narrow(self) -> bool:
         """Whether nothing rules out a feature that is narrower than a cell."""
@@ -98,7 +110,7 @@ class NumberField(Field):
 
 class TextField(Field):
     def __init__(self, expression: Expression) -> None:
-        self._expression = expression
+        self.expression = expression
         self.nonlinear = "u" in expression.variables
         self.uniform = expression.variables <= {"t"}
         self.steady = expression.variables <= set(AXES)
@@ -112,26 +124,24 @@ class TextField(Field):
 
     def bind(self, points: Points) -> Evaluator:
         x = np.empty((3, 0)) if self.uniform else points.x
-        return self._expression.bind(x, points.cell_of if self.discontinuous else None)
+        return self.expression.bind(x, points.cell_of if self.discontinuous else None)
 
     def switches(self) -> list[Field]:
-        switches = map(TextField, self._expression.switches())
+        switches = map(TextField, self.expression.switches())
         return [switch for switch in switches if not switch.cellwise]
 
     def labels(self) -> list[Field]:
         return [_Partition(partition) for partition in self._partitions]
 
     def pieces(self) -> list[Piece]:
-        return [] if self.uniform else [Piece.of(self._expression)]
+        return [] if self.uniform else [Piece.of(self.expression)]
 
     def turns(self, times: np.ndarray) -> list[float]:
-        states = [
-            s.bind(np.empty((3, 0)))(times) for s in self._expression.switches(in_space=False)
-        ]
+        states = [s.bind(np.empty((3, 0)))(times) for s in self.expression.switches(in_space=False)]
         return [t for state in states for t in times[1:][np.diff(state) != 0].tolist()]
 
     def formula(self) -> str:
-        tape = self._expression.tape
+        tape = self.expression.tape
         return repr([(n, given[0].digest if n == "input" else given) for n, given, _ in tape])
 
 
@@ -203,6 +213,10 @@ class ComponentsField(_Composite):
 
         return evaluate
 
+    def leaves(self) -> list[Leaf]:
+        places = zip(np.ndindex(self.shape), self._parts, strict=True)
+        return [leaf._replace(place=place) for place, part in places for leaf in part.leaves()]
+
 
 class RegionsField(_Composite):
     def __init__(self, parts: list[Field], part_of_cell: np.ndarray) -> None:
@@ -233,6 +247,17 @@ class RegionsField(_Composite):
             for i, part in enumerate(self._parts)
             for piece in part.pieces()
         ]
+
+    def leaves(self) -> list[Leaf]:
+        leaves = []
+        for i, part in enumerate(self._parts):
+            for place, field, cells in part.leaves():
+                mine = (self._part_of_cell == i) & (True if cells is None else cells)
+                places = [place]
+                if part.shape != self.shape:
+                    places = [(k, k) for k in range(self.shape[0])]
+                leaves += [Leaf(at, field, mine) for at in places]
+        return leaves
 
     def labels(self) -> list[Field]:
         return [_Partition(self._part_of_cell), *super().labels()]

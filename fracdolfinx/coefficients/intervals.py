@@ -1,16 +1,19 @@
 """Interval arithmetic: bounds on an expression over boxes, which no narrow feature escapes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fracdolfinx.coefficients.expressions import ANY_U, AXES, OPERATIONS, Expression
+from fracdolfinx.coefficients.expressions import ANY_U, AXES, JUMPS, OPERATIONS, Expression
 from fracdolfinx.core.arrays import Array, Indices, Values
 
 Interval = tuple[Any, Any]
+# The operations that add no steepness of their own, and those that have no singularity.
+_PLAIN = ("add", "sub", "mul", "neg")
+_ENTIRE = ("exp", "expm1", "sin", "cos", "sinh", "cosh", "tanh", "erf", "erfc", "atan")
 
 
 @np.errstate(all="ignore")
@@ -22,6 +25,50 @@ def enclose(
     They may be too wide, and NaN where nothing is known. Of tan, gamma and atan2 only the values
     at the ends are taken. Inputs that jump between cells need the cell of each box.
     """
+    return _enclosures(expression, low, high, t, cells)[len(expression.tape) - 1]
+
+
+@np.errstate(all="ignore")
+def steepness(
+    expression: Expression, low: Sequence[Array], high: Sequence[Array], t: float
+) -> Array:
+    """How far from a low polynomial it may be in each box of a lattice; NaN or ∞ if unknown.
+
+    It is the greatest change in the argument of any function, in units in which that function is
+    smooth: radians, e-foldings, or the distance from a singularity. A kink or a jump in the box has
+    none. The corners broadcast to three dimensions, and so does the result.
+    """
+    found, worst = _enclosures(expression, low, high, t, None), np.zeros((1, 1, 1))
+    for i in expression.needed():
+        name, arguments, variables = expression.tape[i]
+        if name not in OPERATIONS or name in _PLAIN or variables.isdisjoint(AXES):
+            continue
+        first, last = (found[a] for a in (arguments[0], arguments[-1]))
+        if name in _ENTIRE:
+            change = first[1] - first[0]
+        elif name == "pow" and np.ndim(last[0]) == 0 and last[0] == last[1] in (0, 1, 2, 3):
+            continue
+        elif name in ("pow", "truediv", "log", "sqrt"):
+            ends = last if name == "truediv" else first
+            change = np.abs(np.log(ends[1] / ends[0])) * 4
+            if name == "pow":
+                change = np.maximum(change, np.abs(np.log(found[i][1] / found[i][0])))
+        elif name == "where":
+            change = np.where((first[0] == first[1]) | (first[0] * first[1] > 0), 0.0, np.inf)
+        elif name in JUMPS:
+            change = np.where(found[i][0] == found[i][1], 0.0, np.inf)
+        elif name in ("abs", "min", "max"):
+            other = (0.0, 0.0) if name == "abs" else last
+            change = np.where((first[0] >= other[1]) | (first[1] <= other[0]), 0.0, np.inf)
+        else:
+            change = np.inf
+        worst = np.maximum(worst, change)
+    return worst
+
+
+def _enclosures(
+    expression: Expression, low: Any, high: Any, t: Values, cells: Indices | None
+) -> dict[int, Interval]:
     found: dict[int, Interval] = {}
     for i in expression.needed():
         name, arguments, variables = expression.tape[i]
@@ -39,7 +86,7 @@ def enclose(
         else:
             rule = _RULES.get(name) or _at_the_ends(name)
             found[i] = rule(*(found[a] for a in arguments))
-    return found[i]
+    return found
 
 
 def _at_the_ends(name: str) -> Callable[..., Interval]:

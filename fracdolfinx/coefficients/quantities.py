@@ -98,10 +98,7 @@ class Samples:
         slack = 1e-12 * np.abs(values).max(axis=(0, 1))
         skew = np.abs(values - values.transpose(1, 0, 2)).max(axis=(0, 1))
         self.refuse(skew, skew > slack, t, "differs from its transpose by", "be symmetric")
-        # Gershgorin's bound clears most points without an eigenvalue.
-        least = (2 * np.einsum("iin->in", values) - np.abs(values).sum(axis=1)).min(axis=0)
-        doubtful = least < -slack
-        least[doubtful] = np.linalg.eigvalsh(values[..., doubtful].T)[:, 0]
+        least = least_eigenvalues(values, slack)
         self.refuse(least, least < -slack, t, "has the eigenvalue", "not be negative")
 
     def refuse(self, values: Any, bad: Any, t: float, verb: str, rule: str) -> None:
@@ -119,6 +116,15 @@ class Samples:
         if self.quantity.if_above and self.quantity.high < value < math.inf:
             raise OrderAboveOne(f"{message}. {self.quantity.if_above}")
         raise InputError(message)
+
+
+def least_eigenvalues(tensors: Array, slack: Array | float) -> Array:
+    """Of symmetric tensors with the points last; or only a bound, where that is above −slack."""
+    # Gershgorin's bound clears most points without an eigenvalue.
+    least = (2 * np.einsum("iin->in", tensors) - np.abs(tensors).sum(axis=1)).min(axis=0)
+    doubtful = least < -slack
+    least[doubtful] = np.linalg.eigvalsh(tensors[..., doubtful].T)[:, 0]
+    return least
 
 
 def _is_frozen(values: Any) -> bool:

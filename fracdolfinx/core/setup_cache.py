@@ -25,6 +25,6 @@ class SetupCache:
             self._found[key] = find()
         return self._found[key]
 
-    def forget(self, but: Any) -> None:
-        """Drop all that was found, but for one key."""
-        self._found = {key: value for key, value in self._found.items() if key == but}
+    def forget(self) -> None:
+        """Drop all that was found."""
+        self._found = {}

@@ -12,15 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
-from fracdolfinx.core.arrays import Array, Mask, Uniform
+from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.snapshots import shallow_copy
+from fracdolfinx.fem.cell_rule import CellRule
 from fracdolfinx.fem.refinement import refined
 from fracdolfinx.fem.space import CellSet, Space, load, weighted_mass
+from fracdolfinx.fem.streamline import TestedForm, Tests
 from fracdolfinx.history.engine import Sampler
-from fracdolfinx.mesh.points import Points, tabulate
+from fracdolfinx.mesh.points import Points
 
 Quantities = Mapping[str, Quantity]
+_FEW_POINTS = 2000
 
 
 class EvaluationPoints:
@@ -43,7 +46,12 @@ class EvaluationPoints:
         self._space = space
         self.samples = {role: Samples(quantity, points) for role, quantity in quantities.items()}
         self.nonlinear = [role for role, q in quantities.items() if q.field.nonlinear]
-        self._tests: Mapping[str, Array] = {}
+        self._tests: Tests = {}
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether they are so many that a pass over all the nodes costs less than one over them."""
+        return len(self.volumes) > max(_FEW_POINTS, self._space.size / 2)
 
     def evaluate(self, t: float) -> None:
         """Bring the samples that do not depend on u to time t."""
@@ -59,7 +67,7 @@ class EvaluationPoints:
         """A view that keeps the present test function. So `_weigh` changes no array in place."""
         return shallow_copy(self)
 
-    def test_with(self, tests: Mapping[str, Array]) -> None:
+    def test_with(self, tests: Tests) -> None:
         """Follow `Transport.test_inputs`, which define the test function ψ."""
         if tests is not self._tests and (tests or self._tests):
             self._tests = tests
@@ -94,24 +102,32 @@ class EvaluationPoints:
 
 
 class NodalPoints(EvaluationPoints):
-    """The nodes, for some cells or for all. A step may apply their `mass` in its own pass."""
+    """The nodes, for all cells but some. A step may apply their `mass` in its own pass."""
 
-    def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
-        points, self._cells = space.nodes, cells
-        if cells is not None:
-            # The nodes outside these cells are moved to one inside, where values are sound.
-            used = np.zeros(space.size, dtype=bool)
-            used[space.unknowns[cells.indices]] = True
-            stand_in = np.argmax(used) if space.size else 0
-            points = points.subset(np.where(used, np.arange(space.size), stand_in))
-            self.idle = not len(cells.indices)
+    def __init__(self, space: Space, quantities: Quantities, others: CellSet | None) -> None:
+        points, self._form = space.nodes, TestedForm(space)
+        self._others = None if others is None else CellRule(space, others.indices)
+        if others is not None:
+            # The nodes that only the others have are moved to one where values are sound.
+            theirs = np.bincount(space.unknowns[others.indices].ravel(), minlength=space.size)
+            self._used = theirs < space.valences
+            if not self._used.all():
+                stand_in = np.argmax(self._used)
+                points = points.subset(np.where(self._used, np.arange(space.size), stand_in))
+            self.idle = len(others.indices) == len(space.cells)
         super().__init__(space, quantities, points)
         self._weigh()
-        self.volumes = space.node_volumes if cells is None else space.pattern.column_sums(self.mass)
+        self.volumes = (
+            space.node_volumes if others is None else space.pattern.column_sums(self.mass)
+        )
 
     def _weigh(self) -> None:
-        space, plain = self._space, self._cells is None and not self._tests
-        self.mass = space.mass if plain else space.matrix(weighted_mass, self._tests, self._cells)
+        self.mass = self._form(self._tests)
+        if self._others is not None:
+            self.mass, positions = self.mass.copy(), self._others.positions
+            _add_at(self.mass, positions.ravel(), -self._others.masses(self._tests).ravel())
+            # What rounding leaves there would be scaled by the value of another node.
+            self.mass[positions[~self._used[self._space.pattern.columns[positions]]]] = 0.0
 
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `EvaluationPoints.add_load`."""
@@ -147,7 +163,8 @@ class BorderPoints(EvaluationPoints):
 
         # One entry for each pair of a nonzero of the matrix and the point that scales it.
         count = max(1, len(nodes))
-        pairs = space.pattern.positions(unknowns) * count + site.reshape(unknowns.shape)[:, None]
+        self._rule = CellRule(space, self._cells)
+        pairs = self._rule.positions.astype(np.intp) * count + site.reshape(unknowns.shape)[:, None]
         pairs, self._entry = np.unique(pairs.ravel(), return_inverse=True)
         self._positions, self._point_of = np.divmod(pairs, count)
         self._rows = space.pattern.rows[self._positions].astype(np.intp)
@@ -155,20 +172,7 @@ class BorderPoints(EvaluationPoints):
         self.volumes = np.bincount(self._point_of, self._weights, len(nodes)).astype(float)
 
     def _weigh(self) -> None:
-        space, (reference, weights) = self._space, self._space.rule
-        points, table = space.points(reference, self._cells), tabulate(space.element, reference, 1)
-        tested = table[0][None]
-        if self._tests:
-            flow = self._tests["velocity"]
-            if isinstance(flow, Uniform):
-                flow = np.asarray(flow)[:, None]
-            else:
-                flow = flow.reshape(space.dim, -1, len(weights))[:, self._cells]
-            along = np.linalg.inv(points.jacobians()) @ flow.transpose(1, 2, 0)[..., None]
-            upwinding = np.asarray(self._tests["upwinding"])[self._cells, None, None]
-            tested = tested + upwinding * (along * table[1:].transpose(1, 0, 2)).sum(axis=2)
-        volumes = space.volumes(points, weights).reshape(-1, len(weights), 1)
-        masses = (volumes * tested).transpose(0, 2, 1) @ table[0]
+        masses = self._rule.masses(self._tests)
         self._weights = np.bincount(self._entry, masses.ravel(), len(self._point_of)).astype(float)
 
     def add_load(self, forcing: Array, vector: Array) -> None:
@@ -181,14 +185,22 @@ class BorderPoints(EvaluationPoints):
 
 
 class QuadraturePoints(EvaluationPoints):
-    """The quadrature points of some cells or of all, assembled by DOLFINx forms."""
+    """The quadrature points of some cells; or of all, which DOLFINx forms then assemble."""
 
     is_nodal = False
 
     def __init__(self, space: Space, quantities: Quantities, cells: CellSet | None) -> None:
-        points, self._cells = space.points(space.rule[0], cells.indices if cells else None), cells
+        points = space.points(space.rule[0], cells.indices if cells else None)
         super().__init__(space, quantities, points)
-        self.sampler, self.volumes = space.sampler(points), space.volumes(points, space.rule[1])
+        self._rule = CellRule(space, cells.indices) if cells else None
+        self.sampler = space.sampler(points)
+        self.volumes = (
+            self._rule.volumes.ravel() if self._rule else space.volumes(points, space.rule[1])
+        )
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self._tested = self._rule.tested(self._tests) if self._rule else np.empty(0)
 
     def refine(self, role: str, rough: Mask, subdivide: bool) -> None:
         """Integrate one quantity in these cells with a much finer rule, or by subdivision."""
@@ -197,13 +209,26 @@ class QuadraturePoints(EvaluationPoints):
 
     def add_load(self, forcing: Array, vector: Array) -> None:
         """See `EvaluationPoints.add_load`."""
-        vector += self._space.vector(load, {"density": forcing, **self._tests}, self._cells)
+        if self._rule is None:
+            vector += self._space.vector(load, {"density": forcing, **self._tests})
+        else:
+            _add_at(
+                vector, self._rule.unknowns.ravel(), self._rule.loads(forcing, self._tested).ravel()
+            )
 
     def add_matrix(self, density: Array, values: Array) -> None:
         """See `EvaluationPoints.add_matrix`."""
-        values += self._space.matrix(
-            weighted_mass, {"density": density, **self._tests}, self._cells
-        )
+        if self._rule is None:
+            values += self._space.matrix(weighted_mass, {"density": density, **self._tests})
+        else:
+            matrices = self._rule.matrices(density, self._tested)
+            _add_at(values, self._rule.positions.ravel(), matrices.ravel())
+
+
+@compiled
+def _add_at(out: Array, places: NDArray, values: Array) -> None:
+    for i in range(len(places)):
+        out[places[i]] += values[i]
 
 
 @compiled

@@ -1,11 +1,11 @@
 """Choosing, cell by cell, between the nodes and quadrature."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from fracdolfinx.coefficients.fields import MappedField
+from fracdolfinx.coefficients.fields import Field, MappedField
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Mask
 from fracdolfinx.core.parallel import any_rank, together
@@ -22,6 +22,9 @@ from fracdolfinx.fem.smoothness import (
     seam_cells,
 )
 from fracdolfinx.fem.space import CellSet, Space
+
+# Of the rough cells. A curved jump clips some without parting their nodes, an error of order h².
+_MOST_MISSED = 0.25
 
 
 class PointLayout:
@@ -59,8 +62,11 @@ class PointLayout:
         # A rough source that moves is sought anew at every step.
         self._tracker: Tracker | None = None
         self._subdivide = False
+        self.slowed_by: dict[str, str] = {}
         findings: dict[str, Findings] = {}
-        border = np.zeros(len(space.cells), dtype=bool)
+        self._fronts: list[Tracker] = []
+        self._crossed = np.zeros(len(space.cells), dtype=bool)
+        self._border = border = np.zeros(len(space.cells), dtype=bool)
         for role, quantity in quantities.items() if treatment != "quadrature" else ():
             field = quantity.field
             border |= border_cells(space, field)
@@ -71,6 +77,9 @@ class PointLayout:
                 findings[role] = rough, moving, envelope = find_rough_cells(
                     space, quantity, when, cache
                 )
+                if moving and role != "source" and (front := _front(space, field, when, rough)):
+                    self._fronts.append(front)
+                    continue
                 # A jump that moves passes through cells between the times.
                 rough = rough | moving
                 if not (field.steady or field.uniform or field.nonlinear):
@@ -81,14 +90,40 @@ class PointLayout:
         self.quadrature_cells = rough_cells.count
         if 2 * rough_cells.count > space.cell_count:
             self.usual, self.quadrature_cells = self._everywhere, space.cell_count
-            self._envelopes = {}
+            self._envelopes, self._fronts = {}, []
+            self._blame(self._by_role)
+        elif self._fronts:
+            # Every cell that is rough at any of the times, for the check of what is narrow.
+            self._cover(np.any([found.rough for found in findings.values()], axis=0))
         else:
-            self.usual = self._divided(
-                CellSet(space, np.flatnonzero(border & ~self._rough)), rough_cells
-            )
+            self.usual = self._divided(rough_cells)
         if treatment == "auto":
             self._refine_source(self.usual[-1], self._by_role)
             self._check_narrow(findings, eventful)
+
+    def _blame(self, rough: Mapping[str, Mask]) -> None:
+        """Say why every cell takes quadrature."""
+        counts = {role: self._space.comm.allreduce(int(mask.sum())) for role, mask in rough.items()}
+        name, reason = "method.coefficients", "asks for quadrature in every cell"
+        if counts:
+            name = self._quantities[max(counts, key=counts.__getitem__)].name
+            reason = "is rough in most cells, or may be at any time, so all take quadrature"
+        self.slowed_by[name] = reason
+
+    def follow(self, times: Sequence[float]) -> None:
+        """Give quadrature in `usual` to the cells that a moving jump crosses at these times."""
+        if self._fronts:
+            found = (front.rough_cells(t) for front in self._fronts for t in times)
+            crossed = reduce(np.logical_or, found)
+            if any_rank(self._space.comm, not np.array_equal(crossed, self._crossed)):
+                self._cover(crossed)
+                self._refine_source(self.usual[-1], self._by_role)
+                self.quadrature_cells = max(self.quadrature_cells, self._covered)
+
+    def _cover(self, crossed: Mask) -> None:
+        cells = CellSet(self._space, np.flatnonzero(self._rough | crossed))
+        self._crossed, self._covered = crossed, cells.count
+        self.usual = self._divided(cells)
 
     def _check_narrow(self, findings: Mapping[str, Findings], times: Sequence[float]) -> None:
         """Give a rough source the rule that it needs, and warn of what is still misjudged."""
@@ -125,17 +160,18 @@ class PointLayout:
     def _refine_source(self, evaluation: EvaluationPoints, rough: Mapping[str, Mask]) -> None:
         """Where another coefficient is rough too, the source has to see the same points as it."""
         if "source" in rough and isinstance(evaluation, QuadraturePoints):
-            others = np.any([mask for role, mask in rough.items() if role != "source"], axis=0)
+            others = np.any(
+                [self._crossed, *(m for role, m in rough.items() if role != "source")], axis=0
+            )
             evaluation.refine("source", rough["source"] & ~others, self._subdivide)
 
-    def _divided(self, border: CellSet, rough: CellSet) -> list[EvaluationPoints]:
+    def _divided(self, rough: CellSet) -> list[EvaluationPoints]:
         space, quantities = self._space, self._quantities
-        smooth = None
+        border = CellSet(space, np.setdiff1d(np.flatnonzero(self._border), rough.indices, True))
+        others = None
         if border.count or rough.count:
-            smooth = CellSet(
-                space, np.delete(space.cells, np.append(border.indices, rough.indices))
-            )
-        layout: list[EvaluationPoints] = [NodalPoints(space, quantities, smooth)]
+            others = CellSet(space, np.append(border.indices, rough.indices))
+        layout: list[EvaluationPoints] = [NodalPoints(space, quantities, others)]
         if border.count:
             layout.append(BorderPoints(space, quantities, border))
         if rough.count:
@@ -147,7 +183,7 @@ class PointLayout:
         return [QuadraturePoints(self._space, self._quantities, None)]
 
     def at(self, t: float, everywhere: bool = False) -> list[EvaluationPoints]:
-        """The points for a step at time t, evaluated: `usual`, or quadrature `everywhere`."""
+        """The points for a time that has been `follow`ed, evaluated: `usual`, or `everywhere`."""
         if self._tracker is not None:
             self._track_source(t)
         self.evaluate(self.usual, t)
@@ -158,6 +194,8 @@ class PointLayout:
         if not (everywhere or any_rank(self._space.comm, new)):
             return self.usual
         self.quadrature_cells = self._space.cell_count
+        if rough:
+            self._blame(rough)
         self._refine_source(self._everywhere[0], self._by_role | rough)
         return self.evaluate(self._everywhere, t)
 
@@ -191,6 +229,17 @@ class PointLayout:
             if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
                 self._envelopes[role] = [min(low, least), max(high, greatest)]
         return found
+
+
+def _front(space: Space, field: Field, times: Sequence[float], rough: Mask) -> Tracker | None:
+    """A quick way to the rough cells at any time, if it finds most of those at these times."""
+    if not space.is_large or field.nonlinear:
+        return None
+    tracker = Tracker(space, field, quick=True)
+    found = [tracker.rough_cells(t) for t in times]
+    masks = [rough, rough & ~np.any(found, axis=0), *found]
+    whole, missed, *each = space.comm.allreduce(np.count_nonzero(masks, axis=1))
+    return tracker if missed <= _MOST_MISSED * whole and 2 * max(each) < space.cell_count else None
 
 
 def _always(samples: Samples, t: float) -> Samples:

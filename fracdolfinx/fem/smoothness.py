@@ -5,6 +5,7 @@ of convergence. The verdict on a cell does not depend on the number of ranks.
 """
 
 from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,14 +13,16 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from fracdolfinx.coefficients.fields import Field, TextField
-from fracdolfinx.coefficients.quantities import Quantity
+from fracdolfinx.coefficients.fields import Evaluator, Field, TextField
+from fracdolfinx.coefficients.quantities import Quantity, extremes
 from fracdolfinx.coefficients.subdivision import corners_of, integrate, overshoot
-from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.arrays import Array, Indices, Mask, Values
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, global_range, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.space import Space
-from fracdolfinx.mesh.points import polynomial_basis
+from fracdolfinx.fem.steepness import Boxes
+from fracdolfinx.mesh.points import is_affine, polynomial_basis, tabulate
 
 # On larger meshes the first look is at fewer points: cells are small, and little hides in them.
 _POINT_BUDGET = 4_000_000
@@ -29,6 +32,8 @@ _SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
 _NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
 # Of the greatest value. Down to this, a jump still counts beside the values in its own cell.
 _FAINTEST = 1e-12
+# Up to this steepness over two cells a formula is smooth; up to that, no feature fits into one.
+_SMOOTH, _WIDE = 1.5, 4.0
 _CELLS_AT_ONCE = 16384
 _BLIND_POINTS, _MOST_A_SIDE = 50_000, {1: 50, 2: 12, 3: 6}
 
@@ -73,30 +78,29 @@ class SmoothnessIndicator:
     """Compares a scalar field inside the cells with its values at their nodes. Collective.
 
     `looks` is about how often it will be asked, which limits the points that it can afford.
+    Unless it is `thorough`, it seeks nothing between those points.
     """
 
-    def __init__(self, space: Space, field: Field, looks: int = 16) -> None:
+    def __init__(self, space: Space, field: Field, looks: int = 16, thorough: bool = True) -> None:
         self._space, self._field = space, field
         cell, degree = space.mesh.basix_cell(), space.degree
         self._dense = basix.make_quadrature(cell, 2 * degree + 6)[0]
         affordable = looks * len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
         sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
-        inside = space.points(space.rule[0] if affordable else sparse)
-        if any(piece.expression is None for piece in field.pieces()):
+        self._reference = space.rule[0] if affordable else sparse
+        if thorough and any(piece.expression is None for piece in field.pieces()):
             # Nothing bounds a Python function between its samples, so a small mesh takes more.
             side = int((_BLIND_POINTS / space.cell_count) ** (1 / space.dim))
             if (side := min(side, _MOST_A_SIDE[space.dim])) > degree + 4:
                 kind = basix.QuadratureType.gauss_jacobi
-                self._dense = basix.make_quadrature(cell, 2 * side - 1, kind)[0]
-                inside = space.points(self._dense)
-        self._at_nodes, self._inside = field.bind(space.nodes), field.bind(inside)
+                self._reference = self._dense = basix.make_quadrature(cell, 2 * side - 1, kind)[0]
+        self._at_nodes = field.bind(space.nodes)
         # At a region's border, each cell has its own values at the nodes.
         self._border = np.flatnonzero(border_cells(space, field)).astype(np.int32)
         self._at_border = None
         if field.discontinuous:
             self._at_border = field.bind(space.points(space.element.points, self._border))
-        self._basis = space.sampler(inside).basis
-        self._unknowns = np.ascontiguousarray(space.unknowns.T)
+        self._basis = tabulate(space.element, self._reference)[0]
         points = np.vstack([space.element.points, self._dense])
         polynomials = np.linalg.qr(polynomial_basis(space.mesh, degree + 2, points)[0])[0]
         self._misfit = np.eye(len(points)) - polynomials @ polynomials.T
@@ -104,65 +108,92 @@ class SmoothnessIndicator:
         self._narrow = [
             piece
             for piece in field.pieces()
-            if piece.expression
+            if thorough
+            and piece.expression
             and piece.expression.may_be_narrow("t" in piece.expression.variables)
         ]
+        self._boxes = None
+        is_formula = isinstance(field, TextField) and not field.expression.inputs()
+        if is_formula and thorough and not affordable and is_affine(space.mesh):
+            self._boxes = Boxes(space)
+
+    @cached_property
+    def _inside(self) -> Evaluator:
+        return self._field.bind(self._space.points(self._reference))
 
     @np.errstate(all="ignore")
     def rough_cells(self, t: float) -> tuple[Mask, tuple[float, float]]:
         """Where the field is rough at time t, and its range over the domain."""
-        space = self._space
+        space, steepness = self._space, None
         with together(space.comm):
-            nodal = np.broadcast_to(self._at_nodes(t), space.size)[self._unknowns]
+            at_nodes = _spread(self._at_nodes(t), space.size)
+        if self._boxes and isinstance(self._field, TextField):
+            steepness = self._boxes.steepness(self._field.expression, t)
+            low, high = global_range(space.comm, extremes(at_nodes))
+            if (steepness <= _SMOOTH).all() and not any_rank(space.comm, not high - low < np.inf):
+                return np.zeros(len(space.cells), dtype=bool), (low, high)
+        evaluate, count = self._inside, len(self._reference)
+        with together(space.comm):
+            inside = _spread(evaluate(t), len(space.cells) * count).reshape(-1, count)
+            on_border = None
             if self._at_border is not None:
-                nodal[:, self._border] = self._per_cell(
-                    self._at_border(t), len(self._border), len(nodal)
-                )
-            inside = self._per_cell(self._inside(t), nodal.shape[1], self._basis.shape[1])
-        least = np.minimum(nodal.min(axis=0), inside.min(axis=0))
-        greatest = np.maximum(nodal.max(axis=0), inside.max(axis=0))
-        variation = greatest - least
-        finite = np.isfinite(variation)
-        low, high = global_range(
-            space.comm, (least[finite].min(initial=np.inf), greatest[finite].max(initial=-np.inf))
-        )
+                on_border = _spread(self._at_border(t), len(self._border) * space.element.dim)
+        least, greatest, defect = found = _survey(at_nodes, space.unknowns, inside, self._basis)
+        if on_border is not None:
+            own = np.arange(len(on_border), dtype=np.int32).reshape(-1, space.element.dim)
+            found[:, self._border] = _survey(on_border, own, inside[self._border], self._basis)
+        low, high = global_range(space.comm, _finite_range(least, greatest))
         floor = max(_NEGLIGIBLE * (high - low), 1e-10 * max(abs(low), abs(high)))
-        defect = np.abs(inside - self._basis.T @ nodal).max(axis=0)
-        rough = (
-            ~finite
-            | (defect > max(floor, _UNRESOLVED * (high - low)))
-            | seam_cells(space, self._field, t)
-        )
-        local = np.clip(
-            _NEGLIGIBLE * np.maximum(greatest, -least), _FAINTEST * max(high, -low), floor
-        )
-        suspects = np.flatnonzero(
-            ~rough & (defect > np.maximum(local, _SUSPECT_DEFECT * variation))
-        )
+        limits = _FAINTEST * max(high, -low), floor, max(floor, _UNRESOLVED * (high - low))
+        rough, suspect = _judge(least, greatest, defect, *limits)
+        if self._field.discontinuous:
+            rough |= seam_cells(space, self._field, t)
+        suspects = np.flatnonzero(suspect & ~rough).astype(np.int32)
         if any_rank(space.comm, len(suspects) > 0):
-            # Near an extremum a smooth field has a large defect too, but a polynomial fits it.
-            closer = self._field.bind(space.points(self._dense, suspects.astype(np.int32)))
-            with together(space.comm):
-                dense = self._per_cell(closer(t), len(suspects), len(self._dense))
-            values = np.vstack([nodal[:, suspects], dense])
-            residual = np.abs(self._misfit @ values).max(axis=0)
-            # The faint tail of a bell is steep, but a polynomial fits its logarithm.
-            logs = np.log(np.abs(values))
-            tail = np.abs(self._misfit @ logs).max(axis=0) < _ROUGH_RESIDUAL * np.ptp(logs, axis=0)
-            smooth = residual <= _ROUGH_RESIDUAL * variation[suspects]
-            rough[suspects] = ~(smooth | (tail & (defect[suspects] <= floor)))
+            nodal = at_nodes[space.unknowns[suspects]]
+            if on_border is not None:
+                torn = np.isin(suspects, self._border)
+                nodal[torn] = on_border[own[np.searchsorted(self._border, suspects[torn])]]
+            faint = defect[suspects] <= floor
+            variation = greatest[suspects] - least[suspects]
+            rough[suspects] = ~self._is_polynomial(t, suspects, nodal, variation, faint)
         if self._narrow:
             with together(space.comm):
-                self._mark_unseen(rough, t, least, greatest, floor)
+                self._mark_unseen(rough, t, least, greatest, floor, steepness)
         return rough, (low, high)
 
+    def _is_polynomial(
+        self, t: float, cells: Indices, nodal: Array, variation: Array, faint: Mask
+    ) -> Mask:
+        """Near an extremum a smooth field has a large defect too, but a polynomial fits it."""
+        closer, count = self._field.bind(self._space.points(self._dense, cells)), len(self._dense)
+        with together(self._space.comm):
+            dense = _spread(closer(t), len(cells) * count).reshape(-1, count)
+        values = np.vstack([nodal.T, dense.T])
+        smooth = np.abs(self._misfit @ values).max(axis=0) <= _ROUGH_RESIDUAL * variation
+        # The faint tail of a bell is steep, but a polynomial fits its logarithm.
+        logs = np.log(np.abs(values[:, faint]))
+        tail = np.abs(self._misfit @ logs).max(axis=0) < _ROUGH_RESIDUAL * np.ptp(logs, axis=0)
+        smooth[faint] |= tail
+        return smooth
+
     def _mark_unseen(
-        self, rough: Mask, t: float, least: Array, greatest: Array, floor: float
+        self,
+        rough: Mask,
+        t: float,
+        least: Array,
+        greatest: Array,
+        floor: float,
+        steepness: Array | None,
     ) -> None:
         """Add the cells whose mean lies outside all their samples, where bounds allow that."""
         for piece in self._narrow:
             within = ~rough if piece.cells is None else ~rough & piece.cells[: len(rough)]
             everyone = np.flatnonzero(within).astype(np.int32)
+            if self._boxes and steepness is not None:
+                if (steepness <= _WIDE).all():
+                    continue
+                everyone = everyone[~(self._boxes.of_cells(steepness, everyone) <= _WIDE)]
             for first in range(0, len(everyone), _CELLS_AT_ONCE):
                 cells = everyone[first : first + _CELLS_AT_ONCE]
                 corners, ends = corners_of(self._space.mesh, cells), (least[cells], greatest[cells])
@@ -174,11 +205,54 @@ class SmoothnessIndicator:
                 # A sample finds a long thin feature in some of its cells only.
                 rough[cells] = (outside > floor) | (found.thinned and np.any(outside > floor))
 
-    @staticmethod
-    def _per_cell(values: Array | float, cells: int, points: int) -> Array:
-        return np.ascontiguousarray(
-            np.broadcast_to(values, cells * points).reshape(cells, points).T
-        )
+
+def _spread(values: Values, count: int) -> Array:
+    """A value for each point, in the one kind of array for which the loops are compiled."""
+    if np.size(values) != count:
+        return np.full(count, values, dtype=float)
+    return np.require(values, float, ["C", "W"]).reshape(count)
+
+
+@compiled
+def _survey(nodal: Array, unknowns: Indices, inside: Array, basis: Array) -> Array:
+    """Rows with each cell's least and greatest value, and its greatest defect of interpolation.
+
+    The defect is not finite if any value is not.
+    """
+    found = np.empty((3, len(unknowns)))
+    for c in range(len(unknowns)):
+        least = greatest = inside[c, 0]
+        defect = 0.0
+        for i in range(unknowns.shape[1]):
+            value = nodal[np.uint32(unknowns[c, i])]
+            least, greatest = min(least, value), max(greatest, value)
+        for q in range(inside.shape[1]):
+            gap = inside[c, q]
+            least, greatest = min(least, gap), max(greatest, gap)
+            for i in range(unknowns.shape[1]):
+                gap -= basis[q, i] * nodal[np.uint32(unknowns[c, i])]
+            defect = max(defect, abs(gap)) if abs(gap) < np.inf else np.inf
+        finite = defect < np.inf
+        found[0, c], found[1, c] = (least, greatest) if finite else (np.nan, np.nan)
+        found[2, c] = defect
+    return found
+
+
+def _finite_range(least: Array, greatest: Array) -> tuple[float, float]:
+    return np.fmin.reduce(least, initial=np.inf), np.fmax.reduce(greatest, initial=-np.inf)
+
+
+@compiled
+def _judge(
+    least: Array, greatest: Array, defect: Array, faintest: float, floor: float, large: float
+) -> tuple[Mask, Mask]:
+    """The cells that are rough for certain, and those that need a closer look."""
+    rough, suspect = np.empty(len(defect), np.bool_), np.empty(len(defect), np.bool_)
+    for c in range(len(defect)):
+        local = min(max(_NEGLIGIBLE * max(greatest[c], -least[c]), faintest), floor)
+        rough[c] = not defect[c] <= large
+        suspect[c] = defect[c] > max(local, _SUSPECT_DEFECT * (greatest[c] - least[c]))
+    return rough, suspect
 
 
 def _parts(field: Field) -> list[Field]:
@@ -189,11 +263,18 @@ def _parts(field: Field) -> list[Field]:
 
 
 class Tracker:
-    """Examines a field and its parts at any time. Collective."""
+    """Examines a field and its parts at any time. Collective.
 
-    def __init__(self, space: Space, field: Field) -> None:
+    If it is `quick`, it examines the field alone, and at as few points as it can.
+    """
+
+    def __init__(self, space: Space, field: Field, quick: bool = False) -> None:
         parts = _parts(field)
-        self._indicators = [SmoothnessIndicator(space, part) for part in parts if not part.steady]
+        self._indicators = (
+            [SmoothnessIndicator(space, field, _POINT_BUDGET, thorough=False)]
+            if quick
+            else [SmoothnessIndicator(space, part) for part in parts if not part.steady]
+        )
         fixed = [
             SmoothnessIndicator(space, part).rough_cells(0.0)[0] for part in parts if part.steady
         ]
@@ -201,7 +282,7 @@ class Tracker:
 
     def rough_cells(self, t: float) -> Mask:
         """Where any of them is rough at time t."""
-        return np.any([self._fixed, *(s.rough_cells(t)[0] for s in self._indicators)], axis=0)
+        return reduce(np.logical_or, (s.rough_cells(t)[0] for s in self._indicators), self._fixed)
 
 
 def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:

@@ -15,6 +15,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array, Indices, PerCell, Uniform
+from fracdolfinx.core.combination import Input, evaluated
+from fracdolfinx.fem.linear_cells import LinearCells, mass_and_stiffness
 from fracdolfinx.fem.unknowns import GhostScatter, cell_unknowns, last_appearances
 from fracdolfinx.history.engine import Sampler
 from fracdolfinx.linalg.sparse import Pattern
@@ -25,6 +27,7 @@ from fracdolfinx.mesh.state import NodeWatch
 
 # (trial function, test function, named inputs) -> what to integrate
 Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
+_MANY_POINTS = 50_000
 
 
 class Space:
@@ -46,6 +49,7 @@ class Space:
         self.owned, self.size = index_map.size_local, index_map.size_local + index_map.num_ghosts
         self.rule_degree = 2 * degree + 2
         self.rule = basix.make_quadrature(mesh.basix_cell(), self.rule_degree)
+        self.is_linear = degree == 1 and is_affine(mesh)
         self._watch = NodeWatch(mesh)
         self._inputs: dict[Any, Any] = {}
         self._forms: dict[Any, fem.Form] = {}
@@ -97,14 +101,46 @@ class Space:
     @cached_property
     def mass(self) -> Array:
         """The values of (φ_j, φ_i)."""
-        return self.matrix(weighted_mass, {})
+        return self._linear_matrices[0] if self.is_linear else self.matrix(weighted_mass, {})
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The values of (∇φ_j, ∇φ_i)."""
+        if self.is_linear:
+            return self._linear_matrices[1]
+        return self.matrix(stiffness, {"diffusivity": np.ones(1).view(Uniform)})
+
+    @cached_property
+    def _linear_matrices(self) -> tuple[Array, Array]:
+        return mass_and_stiffness(self.mesh, self.pattern, self.unknowns)
+
+    @cached_property
+    def linear_cells(self) -> LinearCells:
+        """All owned cells, if the space `is_linear`."""
+        vertices = self.mesh.geometry.dofmaps[0][: len(self.cells)]
+        return LinearCells(self.pattern, self.mesh.geometry.x, vertices, self.unknowns)
+
+    @cached_property
+    def valences(self) -> NDArray[np.intp]:
+        """How many owned cells have each local unknown."""
+        return np.bincount(self.unknowns.ravel(), minlength=self.size)
+
+    @cached_property
+    def positions(self) -> NDArray[np.uint32]:
+        """`Pattern.positions` for all owned cells."""
+        return self.pattern.positions(self.unknowns)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a pass over all the quadrature points is dear enough to look for shortcuts."""
+        return self.cell_count * len(self.rule[1]) > _MANY_POINTS
 
     @cached_property
     def node_volumes(self) -> Array:
         """∫ φ_i over this rank's cells."""
         return self.pattern.column_sums(self.mass)
 
-    def accumulate(self, unknowns: Indices, values: Array) -> Array:
+    def accumulate(self, unknowns: NDArray[np.integer], values: Array) -> Array:
         """The sum of the values that belong to each local unknown."""
         return np.bincount(unknowns.ravel(), values.ravel(), self.size).astype(float, copy=False)
 
@@ -120,41 +156,49 @@ class Space:
         """∫ u over the domain."""
         return self.comm.allreduce(float(self.node_volumes @ values))
 
-    def matrix(
-        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
-    ) -> Array:
-        """The values of a bilinear form over `cells`, or over the whole mesh.
+    def matrix(self, integrand: Integrand, inputs: Mapping[str, Input]) -> Array:
+        """The values of a bilinear form. An input has the quadrature points along its last axis."""
+        return self.pattern.assemble(self.form(integrand, inputs))
 
-        An input has the quadrature points of those cells, or of all cells, along its last axis.
-        """
-        return self.pattern.assemble(self.form(integrand, inputs, cells))
-
-    def vector(
-        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
-    ) -> Array:
+    def vector(self, integrand: Integrand, inputs: Mapping[str, Input]) -> Array:
         """This rank's share of a linear form."""
-        return fem.assemble_vector(self.form(integrand, inputs, cells)).array
+        return fem.assemble_vector(self.form(integrand, inputs)).array
+
+    def cell_tensors(self, integrand: Integrand, inputs: Mapping[str, Input]) -> Array:
+        """A form's element matrices or element vectors, for the owned cells."""
+        form, count = self.form(integrand, inputs, self._broken), self.element.dim
+        dofs = self._broken.dofmap.list[: len(self.cells)]
+        if form.rank == 1:
+            return fem.assemble_vector(form).array[dofs]
+        # A row holds the columns of its own cell, in the order of their numbers.
+        rows = fem.assemble_matrix(form).data.reshape(-1, count)
+        return rows[dofs[:, :, None], dofs.argsort(axis=1).argsort(axis=1)[:, None]]
+
+    @cached_property
+    def _broken(self) -> fem.FunctionSpace:
+        """The same element without continuity, in which assembly sums nothing across cells."""
+        cell, variant = self.mesh.basix_cell(), self.element.lagrange_variant
+        element = basix.ufl.element("Lagrange", cell, self.degree, variant, discontinuous=True)
+        return fem.functionspace(self.mesh, element)
 
     def form(
-        self, integrand: Integrand, inputs: Mapping[str, Array], cells: "CellSet | None" = None
+        self, integrand: Integrand, inputs: Mapping[str, Input], V: fem.FunctionSpace | None = None
     ) -> fem.Form:
         """The compiled form, holding these inputs until the next one is asked for."""
-        indices = self.cells if cells is None else cells.indices
-        terminals = {name: self._load(name, values, indices) for name, values in inputs.items()}
-        key = (integrand, *((n, id(t)) for n, t in terminals.items()), cells and cells.identity)
+        arrays, V = {name: evaluated(values) for name, values in inputs.items()}, V or self.V
+        terminals = {name: self._load(name, values) for name, values in arrays.items()}
+        key = (integrand, *((n, id(t)) for n, t in terminals.items()), id(V))
         if key not in self._forms:
             polynomial = is_affine(self.mesh) and all(
-                isinstance(v, Uniform) for v in inputs.values()
+                isinstance(v, Uniform) for v in arrays.values()
             )
             degree = 2 * self.degree if polynomial else self.rule_degree
             dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": degree})
-            if cells is not None:
-                dx = dx(1, subdomain_data=[(1, indices)])
-            u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
             self._forms[key] = compile_form(integrand(u, v, terminals) * dx)
         return self._forms[key]
 
-    def _load(self, name: str, values: Array, cells: Indices) -> Any:
+    def _load(self, name: str, values: Array) -> Any:
         """Put the numbers into the Constant or Function that forms know by this name."""
         shape, kind = values.shape[:-1], type(values)
         if (name, shape, kind) not in self._inputs:
@@ -163,8 +207,7 @@ class Space:
         if kind is Uniform:
             terminal.value = values[..., 0]
         else:
-            dofs = terminal.function_space.dofmap.list[: len(self.cells)]
-            places = (dofs if values.shape[-1] == dofs.size else dofs[cells]).ravel()
+            places = terminal.function_space.dofmap.list[: len(self.cells)].ravel()
             components = math.prod(shape)
             terminal.x.array.reshape(-1, components)[places] = values.reshape(components, -1).T
         return terminal
@@ -184,16 +227,17 @@ class Space:
 
 
 class CellSet:
-    """Some owned cells, with an identity on which all ranks agree. Building it is collective."""
+    """Some owned cells, with their count on all ranks. Building it is collective."""
 
     def __init__(self, space: Space, indices: NDArray[np.integer]) -> None:
         self.indices = indices.astype(np.int32)
-        self.identity = tuple(space.comm.allgather(hash(self.indices.tobytes())))
         self.count = space.comm.allreduce(len(indices))
 
 
 def tested(v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    """The test function, which under SUPG is v + δ b·∇v."""
+    """The test function, which under SUPG is v + δ b·∇v; or its derivative "along" an input."""
+    if "along" in inputs:
+        return ufl.dot(inputs["along"], ufl.grad(v))
     if "upwinding" not in inputs:
         return v
     return v + inputs["upwinding"] * ufl.dot(inputs["velocity"], ufl.grad(v))

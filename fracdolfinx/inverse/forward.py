@@ -22,7 +22,6 @@ from fracdolfinx.mesh.state import NodeWatch
 from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
-from fracdolfinx.operators.transport import UNIT_STIFFNESS
 from fracdolfinx.schemes.registry import best_for
 from fracdolfinx.schemes.scheme import Feature
 from fracdolfinx.steppers.setup import Grid, settled, start
@@ -111,7 +110,7 @@ class Forward:
             self.grid, self.trials = self._levels_for(self.model(values)), self.trials + 1
         if self._moving is not None:
             self._moving = MovingLevels(self.grid, self._switches(self.model(values)))
-        self._cache.forget(but=UNIT_STIFFNESS)
+        self._cache.forget()
 
     def _switches(self, model: Model) -> Array:
         # A later switch changes no prediction, so it must not seem to by moving the levels.
@@ -154,7 +153,7 @@ class Forward:
         # What the set-up has found, it has found at the times of other switches.
         if not np.array_equal(switches, self._cached_switches):
             self._cached_switches = switches
-            self._cache.forget(but=UNIT_STIFFNESS)
+            self._cache.forget()
         return self._moving.at(switches, self.method.formula)
 
     def _build(self, values: dict[str, float]) -> Model:
@@ -199,7 +198,7 @@ class Forward:
             return False
         self.method = replace(self.method, scheme=best_for(Feature.SECOND_ORDER).name)
         self._met_high_order, self._observer = False, None
-        self._cache.forget(but=UNIT_STIFFNESS)
+        self._cache.forget()
         return True
 
     def __call__(self, values: Array, halve: bool = False) -> Array:
@@ -213,7 +212,7 @@ class Forward:
                     self._met_high_order = True
                     raise
                 # The orders were those of a trial nearby, on the other side of 1.
-                self._cache.forget(but=UNIT_STIFFNESS)
+                self._cache.forget()
                 predicted = self._predict(values, halve)
         if not halve:
             self._complaints[values.tobytes()] = said
@@ -260,7 +259,7 @@ class Forward:
         model = self.model(values)
         if not np.allclose(values, self._examined, rtol=_NEARBY, atol=0):
             self._examined = values.copy()
-            self._cache.forget(but=UNIT_STIFFNESS)
+            self._cache.forget()
         grid = self.levels(model)
         run = self._start(model, _halved(grid) if halve else grid, self._cache)
         with closing(run.states()) as states:

@@ -24,31 +24,43 @@ class Pattern:
         self.comm = form.mesh.comm
         self.owned, self.global_size = row_map.size_local, row_map.size_global
         self.size = self.owned + row_map.num_ghosts
-        rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(csr.indptr))
-        columns = np.asarray(csr.indices)
-        global_rows, global_columns = _global(row_map)[rows], _global(column_map)[columns]
-        block = np.where(rows >= self.owned, 2, columns >= self.owned).astype(np.int8)
+        self._starts, self._indices = np.asarray(csr.indptr), np.asarray(csr.indices)
+        rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self._starts))
+        columns = self._indices
+        # On one rank, DOLFINx has the same order.
+        self._order: NDArray[np.intp] | slice = slice(None)
+        self._inner = self.owned_count = len(rows)
+        self._outer_columns = self.ghosts = np.empty(0, dtype=np.int64)
+        if self.comm.size > 1:
+            self._arrange(
+                rows, _global(row_map)[rows], _global(column_map)[columns], row_map.owners
+            )
+        self.rows = rows[self._order]
+        # Columns that only other ranks' cells reach have no value here; any index will do.
+        self.columns = np.where(columns < self.size, columns, rows)[self._order].view(np.uint32)
+        self.is_diagonal = (rows == columns)[self._order]
+        self.diagonal = np.flatnonzero(self.is_diagonal)
+        starts = np.flatnonzero(np.diff(self.rows, prepend=np.int32(-1)))
+        self.runs = np.append(starts, len(rows)).astype(np.uint64)
+        self.run_rows = self.rows[starts].astype(np.uint32)
+
+    def _arrange(
+        self, rows: NDArray, global_rows: NDArray, global_columns: NDArray, owners: NDArray
+    ) -> None:
+        block = np.where(rows >= self.owned, 2, self._indices >= self.owned).astype(np.int8)
         inner, outer, ghost = (np.flatnonzero(block == b) for b in range(3))
         outer = outer[np.lexsort((global_columns[outer], rows[outer]))]
         self._order = order = np.concatenate([inner, outer, ghost])
+        self._places = np.empty(len(order), dtype=np.uint32)
+        self._places[order] = np.arange(len(order), dtype=np.uint32)
         self._inner, self.owned_count = len(inner), len(inner) + len(outer)
         self._outer_columns = global_columns[outer]
-        self.rows = rows[order]
-        # Columns that only other ranks' cells reach have no value here; any index will do.
-        self.columns = np.where(columns < self.size, columns, rows)[order].astype(np.uint32)
-        self.is_diagonal = (rows == columns)[order]
-        self.diagonal = np.flatnonzero(self.is_diagonal)
-        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
-        self.runs = np.append(starts, len(order)).astype(np.uint64)
-        self.run_rows = self.rows[starts].astype(np.uint32)
         keys = (global_rows * self.global_size + global_columns)[order]
-        self.ghosts = self._locate(keys, row_map.owners[rows[ghost] - self.owned])
+        self.ghosts = self._locate(keys, owners[rows[ghost] - self.owned])
 
     def _locate(self, keys: NDArray[np.int64], owners: NDArray[np.int32]) -> NDArray[np.int64]:
         """The place of each ghost row's nonzero among all ranks' owned nonzeros."""
         places = np.zeros(len(owners), dtype=np.int64)
-        if self.comm.size == 1:
-            return places
         mine, theirs = keys[: self.owned_count], keys[self.owned_count :]
         asked = self.comm.alltoall([theirs[owners == rank] for rank in range(self.comm.size)])
         first, order = self.comm.exscan(self.owned_count) or 0, np.argsort(mine, kind="stable")
@@ -61,18 +73,12 @@ class Pattern:
         """The values of a bilinear form."""
         self._csr.set_value(0.0)
         fem.assemble_matrix(self._csr, form)
-        return self._csr.data[self._order]
+        return np.array(self._csr.data[self._order])
 
-    def positions(self, unknowns: NDArray[np.int32]) -> NDArray[np.intp]:
+    def positions(self, unknowns: NDArray[np.int32]) -> NDArray[np.uint32]:
         """Where the element matrices of cells with these unknowns go, shape (cells, k, k)."""
-        touched = np.zeros(self.size, dtype=bool)
-        touched[unknowns] = True
-        near = np.flatnonzero(touched[self.rows])
-        width = np.int64(np.max(self._csr.indices, initial=0)) + 1
-        keys = self.rows[near] * width + self._csr.indices[self._order[near]]
-        order = np.argsort(keys)
-        wanted = unknowns[:, :, None] * width + unknowns[:, None, :]
-        return near[order[np.searchsorted(keys, wanted, sorter=order)]]
+        places = _find(self._starts, self._indices, np.ascontiguousarray(unknowns))
+        return places if self.comm.size == 1 else self._places[places]
 
     def multiply(self, values: Array, vector: Array) -> Array:
         """This rank's share of the product."""
@@ -80,7 +86,7 @@ class Pattern:
 
     def column_sums(self, values: Array) -> Array:
         """This rank's share of 1ᵀ values."""
-        return np.bincount(self.columns, values, self.size).astype(float)
+        return _column_sums(self.columns, values, self.size)
 
     def blocks(self, values: Array) -> tuple[tuple[NDArray, NDArray, Array], ...]:
         """The owned rows in CSR form: their owned columns, and the others by global number."""
@@ -144,3 +150,28 @@ def _multiply(runs: NDArray, rows: NDArray, columns: NDArray, values: Array, x: 
             total += values[k] * x[columns[k]]
         product[rows[run]] += total
     return product
+
+
+@compiled
+def _column_sums(columns: NDArray, values: Array, size: int) -> Array:
+    sums = np.zeros(size)
+    for k in range(len(values)):
+        sums[columns[k]] += values[k]
+    return sums
+
+
+@compiled
+def _find(starts: NDArray, columns: NDArray, unknowns: NDArray) -> NDArray:
+    count = unknowns.shape[1]
+    places = np.empty((len(unknowns), count, count), dtype=np.uint32)
+    for c in range(len(unknowns)):
+        for i in range(count):
+            first, last = starts[unknowns[c, i]], starts[unknowns[c, i] + 1]
+            row = columns[first:last]
+            for j in range(count):
+                # The row is sorted, and counting needs no branch.
+                before, wanted = 0, unknowns[c, j]
+                for k in range(len(row)):
+                    before += row[k] < wanted
+                places[c, i, j] = first + before
+    return places

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.parallel import greatest
+from fracdolfinx.core.parallel import any_rank, greatest
 from fracdolfinx.fem.probes import locate
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points
@@ -121,7 +121,9 @@ class Edges:
             if isinstance(condition, Dirichlet):
                 field = scope.field(label, condition.value)
                 self.values.add(facets, Quantity(f"the value on {label}", field))
-            elif (data := _natural(scope, label, condition)) or moves:
+            elif (data := _natural(scope, label, condition)) or (
+                moves and any_rank(space.comm, len(facets) > 0)
+            ):
                 rule, normals = facet_rule(space, facets, [q.field for q in data.values()])
                 side = _Edge(rule, ({"velocity": velocity} if velocity else {}) | data, normals)
                 self._sides.append(side)
@@ -224,6 +226,11 @@ class Edges:
         ranges = [r for edge in (*self._sides, *self.wells) for r in edge.data_ranges()]
         lows, highs = zip(_NONE, *ranges, *(s.data_range for s in self.sources), strict=True)
         return min(lows), max(highs)
+
+    @property
+    def has_inlets_to_watch(self) -> bool:
+        """Whether water could enter without a condition, where the run has not yet warned."""
+        return any(not side.inlet.warned for side in self._sides if side.inlet)
 
     @property
     def has_open_inlet(self) -> bool:

@@ -16,10 +16,9 @@ from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.refinement import steady_density
-from fracdolfinx.fem.space import Space, load
+from fracdolfinx.fem.space import Space, load, stiffness
 from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
 from fracdolfinx.mesh.points import tabulate
-from fracdolfinx.operators.transport import transport_form
 
 
 def interpolate(space: Space, quantity: Quantity, t: float) -> Array:
@@ -78,7 +77,7 @@ def ritz_projection(
     slope = np.einsum("jqa,ca->cqj", table[1:], gap)[:, :, None] @ np.linalg.inv(points.jacobians())
     inputs = {"diffusivity": spread.as_input()}
     residual = space.vector(_diffusive_load, inputs | {"slope": slope.reshape(-1, space.dim).T})
-    matrix = space.matrix(transport_form, inputs)
+    matrix = space.matrix(stiffness, inputs)
     if not any_rank(space.comm, len(fixed) > 0):
         traces = space.comm.allreduce(
             np.array([m[space.pattern.diagonal].sum() for m in (matrix, space.mass)])

@@ -1,62 +1,31 @@
 """The part of the equation without time derivatives: ∇·(v u) − ∇·(K∇u) + r u, and its edges."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-import ufl
 
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
-from fracdolfinx.core.arrays import Array, PerCell, Uniform
+from fracdolfinx.core.arrays import Array, PerCell
+from fracdolfinx.core.combination import Combination, evaluated
 from fracdolfinx.core.parallel import any_rank, greatest, together
-from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.space import Space, load, stiffness, tested
+from fracdolfinx.fem.space import Space
+from fracdolfinx.fem.streamline import Tests
 from fracdolfinx.operators.boundaries import Condition, Inflow, Well
 from fracdolfinx.operators.edges import Edges, add_diagonal
 from fracdolfinx.operators.flow.darcy import DarcyFlow
 from fracdolfinx.operators.flow.description import Flow
-from fracdolfinx.operators.flow.dispersion import dispersed
 from fracdolfinx.operators.flow.given import GivenVelocity
 from fracdolfinx.operators.flow.water import Water
+from fracdolfinx.operators.interior.assembly import Interior, with_dispersion
+from fracdolfinx.operators.interior.coefficient import Coefficient
 from fracdolfinx.operators.operator import Operator
-from fracdolfinx.operators.upwinding import Upwinding
 
-# The key under which a `SetupCache` keeps the matrix for K = 1, which no parameter changes.
-UNIT_STIFFNESS = "unit stiffness"
 # Of cells around a pumping well, that take first-order upwinding.
 _RINGS = 2
-
-
-def transport_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    """(K∇u − b u, ∇v) + (r u, v), and under SUPG the strong form tested with δ b·∇v."""
-    flux = c["diffusivity"] * ufl.grad(u)
-    if "velocity" in c:
-        flux -= c["velocity"] * u
-    return ufl.inner(flux, ufl.grad(v)) + _reaction_and_upwinding(u, v, c)
-
-
-def skew_form(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    """The same with ((b·∇u, v) − (b·∇v, u))/2 for the advection, which no b can make grow.
-
-    With half of −(b, ∇φ_i) on its diagonal, it conserves mass, and acts on a constant as the
-    flow's matrix does on the heads.
-    """
-    carried = ufl.dot(c["velocity"], ufl.grad(u) * v - u * ufl.grad(v)) / 2
-    return stiffness(u, v, c) + carried + _reaction_and_upwinding(u, v, c)
-
-
-def _reaction_and_upwinding(u: Any, v: Any, c: Mapping[str, Any]) -> ufl.core.expr.Expr:
-    form = c.get("reaction", 0) * u * tested(v, c)
-    if "upwinding" not in c:
-        return form
-    curvature = ufl.grad(ufl.grad(u))
-    diffusion = c["diffusivity"] * curvature
-    strong = ufl.dot(c["velocity"], ufl.grad(u)) + c.get("div_velocity", 0) * u - ufl.tr(diffusion)
-    if "div_diffusivity" in c:
-        strong -= ufl.dot(c["div_diffusivity"], ufl.grad(u))
-    return form + c["upwinding"] * ufl.dot(c["velocity"], ufl.grad(v)) * strong
+# A coefficient slows a run if it has caused so many assemblies, and not merely switched.
+_OFTEN = 3
 
 
 class Transport(Operator):
@@ -91,40 +60,40 @@ class Transport(Operator):
         boundary: Mapping[Any, Condition],
         wells: Sequence[Well],
         advection: str,
-        cache: SetupCache,
+        times: Sequence[float],
+        is_sampled: bool = True,
         flow: Flow | None = None,
     ) -> None:
-        self._space, self._advection = space, advection
-        points = space.points(space.rule[0])
-        self._interior = {role: Samples(q, points) for role, q in interior.items()}
+        self._space = space
         self.flow = None if flow is None else DarcyFlow(space, scope, flow)
         self.symmetric = "velocity" not in interior and flow is None
-        stabilised = not self.symmetric and advection != "galerkin"
-        self._upwinding = Upwinding(space, points) if stabilised else None
+        self._is_upwinded = not self.symmetric and advection != "galerkin"
+        upwinding = advection if self._is_upwinded else None
+        self._assembler = Interior(space, interior, upwinding, times, is_sampled)
+        self._interior = self._assembler.coefficients
         sources = self.flow.sources if self.flow else None
         self.edges = edges = Edges(space, scope, boundary, wells, interior, sources)
         self.fixed = np.flatnonzero(edges.values.mask)
         self.set_fixed, self.agree = edges.values.set, edges.values.agree
-        self.given, self._moving = None, self.flow.samples if self.flow else []
+        self._moving: list[Samples | Coefficient] = [*self.flow.samples] if self.flow else []
+        self._watched = list(
+            dict.fromkeys([*edges.samples, *(self.flow.samples if self.flow else ())])
+        )
+        self.given, self._varying = None, [*self._interior.values()]
         if velocity := self._interior.get("velocity"):
             self._moving = [velocity]
             if not velocity.quantity.field.uniform:
                 is_water = bool(wells) or any(isinstance(c, Inflow) for c in boundary.values())
-                self.given = GivenVelocity(space, scope.domain, velocity, is_water)
+                self.given = GivenVelocity(space, scope.domain, velocity.quantity.field, is_water)
                 self._moving += [well.samples["loss"] for well in edges.wells]
-        watched = [*self._interior.values(), *edges.samples, *self._moving]
-        self._watched = list(dict.fromkeys(watched))
-        self.quantities = [s.quantity for s in (*self._watched, *edges.values.samples)]
-        self._unit_stiffness, spread = None, interior["diffusivity"].field
-        if len(interior) == 1 and self.symmetric and spread.uniform and not spread.shape:
-            unit = {"diffusivity": np.ones(1).view(Uniform)}
-            assemble = partial(space.matrix, transport_form, unit)
-            self._unit_stiffness = cache.recall(UNIT_STIFFNESS, assemble)
-        self._unmet: set[Samples] = set()
+        self.quantities = [c.quantity for c in self._varying]
+        self.quantities += [s.quantity for s in (*self._watched, *edges.values.samples)]
+        self._unmet: set[Samples | Coefficient] = set()
+        self._mixing: tuple[Water | None, Array | None] = (None, None)
         self.version, self.growth = 0, 0.0
         self.water: Water | None = None
         self.load: Array | None = None
-        self.test_inputs: dict[str, Array] = {}
+        self.test_inputs: Tests = {}
         self.losses: dict[str, Array] = {}
 
     def preview(self, times: Sequence[float]) -> None:
@@ -133,17 +102,24 @@ class Transport(Operator):
             for samples in [*self._watched, *self.edges.values.samples]:
                 for t in times:
                     samples.at(t)
+        for coefficient in self._varying:
+            for t in times:
+                coefficient.at(t)
 
     def update(self, t: float) -> None:
         """Move to time t."""
-        if not self._watched:
+        if not (self._watched or self._varying):
             return
         space, edges = self._space, self.edges
         with together(space.comm):
             for samples in self._watched:
                 samples.at(t)
+        for coefficient in self._varying:
+            coefficient.at(t)
         # A flow that could not be solved is tried again, and never replaced by the last one.
         self._unmet = changed = self._unmet | {s for s in self._watched if s.changed()}
+        changed.update(c for c in self._varying if c.changed())
+        self._varying = [c for c in self._varying if not c.quantity.field.steady]
         self._watched = [s for s in self._watched if not s.quantity.field.steady]
         if not any_rank(space.comm, bool(changed)):
             return
@@ -157,7 +133,7 @@ class Transport(Operator):
             self._assemble_interior()
         rewrite = interior or any_rank(space.comm, not changed.isdisjoint(edges.losses))
         if rewrite:
-            self.matrix = self._interior_matrix.copy()
+            self.matrix = self._interior_matrix if edges.is_empty else self._interior_matrix.copy()
         self.crossings = crossings = edges.crossings(self.water, self.matrix if rewrite else None)
         self.gains, self.data_range = edges.gains(crossings), edges.data_range()
         if not edges.is_empty:
@@ -172,9 +148,10 @@ class Transport(Operator):
     def _find_water(self, t: float) -> Water:
         if self.flow:
             return self.flow.solve(t)
+        velocity = self._interior["velocity"].input
         if self.given:
-            return self.given.solve(t, *self.edges.pumping())
-        return Water(self._interior["velocity"].as_input())
+            return self.given.solve(t, velocity, self.edges.pumping() if self.edges.wells else None)
+        return Water(velocity)
 
     def _judge_growth(self) -> None:
         reaction = self._interior["reaction"].range if "reaction" in self._interior else (0, 0)
@@ -185,9 +162,13 @@ class Transport(Operator):
         self.shrinks = reaction[1] > 0 or pumps or self.magnifies
 
     def _watch_inlets(self, t: float) -> None:
-        if self.water is not None:
-            along = self._interior.get("dispersivity0")
-            sizes = (np.abs(self.water.velocity).max(initial=0), along.range[1] if along else 0.0)
+        if self.water is not None and self.edges.has_inlets_to_watch:
+            along, velocity = self._interior.get("dispersivity0"), self._interior.get("velocity")
+            if velocity and isinstance(velocity.input, Combination):
+                speed = max(-velocity.range[0], velocity.range[1])
+            else:
+                speed = np.abs(evaluated(self.water.velocity)).max(initial=0)
+            sizes = (speed, along.range[1] if along else 0.0)
             self.edges.watch_inlets(t, self.water, *(greatest(self._space.comm, s) for s in sizes))
 
     @property
@@ -196,74 +177,55 @@ class Transport(Operator):
         assert self.water is not None
         return self.water.heads
 
-    def diffusivity(self, points: np.ndarray | slice = slice(None)) -> Array:
+    def diffusivity(self, points: np.ndarray) -> Array:
         """K with the dispersion, at some of the quadrature points, or once if it is uniform."""
-        roles = ["diffusivity", *(role for role in self.inputs if role.startswith("dispersivity"))]
-        given = [self.inputs[role] for role in (*roles, "velocity") if role in self.inputs]
-        parts = [a if isinstance(a, Uniform) else a[..., points] for a in given]
-        if len(roles) == 1:
-            return parts[0]
-        tensor = dispersed(np.asarray(parts[0]), parts[1:-1], np.asarray(parts[-1]))
-        return tensor.view(Uniform) if all(isinstance(a, Uniform) for a in given) else tensor
+        inputs = {}
+        for role, values in self.inputs.items():
+            per_cell = len(self._space.rule[1]) if isinstance(values, PerCell) else 1
+            inputs[role] = evaluated(values, points // per_cell)
+        return with_dispersion(inputs)
+
+    def path(self) -> tuple[str, dict[str, str]]:
+        """How the matrix has mostly been got, and what has made it slow, by name."""
+        paths, slowed_by = self._assembler.paths, {}
+        for (role, reason), count in self._assembler.delays.items():
+            if count < _OFTEN:
+                continue
+            if role == "velocity" and self.flow:
+                slowed_by["flow"] = "changes in time, and is solved again"
+            elif role == "velocity" and self.given and self.given.repaired:
+                slowed_by[role] = "changes its shape, and is repaired each time"
+            else:
+                slowed_by[self._interior[role].quantity.name] = reason
+        often = paths.total() > _OFTEN
+        return paths.most_common(1)[0][0] if often else "kept matrix", slowed_by
 
     def _assemble_interior(self) -> None:
         space, water = self._space, self.water
-        self.inputs = {role: samples.as_input() for role, samples in self._interior.items()}
-        self.inputs |= {} if water is None else {"velocity": water.velocity}
-        inputs = {k: v for k, v in self.inputs.items() if not k.startswith("dispersivity")}
-        inputs["diffusivity"], self.test_inputs = self.diffusivity(), {}
-        if self._upwinding is not None:
-            self._stabilise(self._upwinding, inputs)
+        matrix, self.inputs, self.test_inputs, reaction = self._assembler.assemble(water)
         if water is not None and water.supply is not None:
-            # A discrete flow has no divergence but that of its wells and its recharge.
-            inputs.pop("div_velocity", None)
-            self._interior_matrix = space.matrix(skew_form, inputs | self.test_inputs)
-            add_diagonal(space, water.supply / 2, self._interior_matrix)
-            self._mix_at_sinks(water)
-        else:
-            self._interior_matrix = self._interior_values(inputs | self.test_inputs)
-        self._interior_losses = {}
-        if "reaction" in inputs:
-            self.growth = max(0.0, *space.comm.allgather(-self._interior["reaction"].range[0]))
-            self._interior_losses["reaction"] = space.vector(load, {"density": inputs["reaction"]})
+            add_diagonal(space, water.supply / 2, matrix)
+            if self._mixing[0] is not water:
+                self._mixing = water, self._mixing_at_sinks(water)
+            if self._mixing[1] is not None:
+                matrix += self._mixing[1]
+        self._interior_matrix, self._interior_losses = matrix, {}
+        if reaction is not None:
+            self.growth = max(0.0, greatest(space.comm, -self._interior["reaction"].range[0]))
+            self._interior_losses["reaction"] = reaction
 
-    def _mix_at_sinks(self, water: Water) -> None:
+    def _mixing_at_sinks(self, water: Water) -> Array | None:
         """Streamlines of every concentration meet at a pumping well, which no mesh resolves."""
         space, mover, near = self._space, self.flow or self.given, self.edges.sinks()
-        if self._upwinding is None or mover is None or not any_rank(space.comm, near.any()):
-            return
+        if not self._is_upwinded or mover is None or not any_rank(space.comm, near.any()):
+            return None
         for _ in range(_RINGS):
             cells = space.cells[near[space.unknowns].any(axis=1)]
-            near = (
-                space.exchange.sum(
-                    space.accumulate(space.unknowns[cells], np.ones(cells.size * space.element.dim))
-                )
-                > 0
-            )
-        mover.gradients.add_mixing(water.velocity, cells, self._interior_matrix)
-
-    def _stabilise(self, supg: Upwinding, inputs: dict[str, Array]) -> None:
-        """Set the test function, and add what the strong form needs to the inputs."""
-        count = len(self._interior["diffusivity"].points)
-        given = {role: inputs[role] for role in ("velocity", "diffusivity")}
-        full = [np.broadcast_to(a, (*a.shape[:-1], count)) for a in given.values()]
-        upwinding = supg.parameter(full[0], full[1], always=self._advection == "supg")
-        if self.water is not None and self.water.supply is not None:
-            upwinding *= supg.caution(full[0])
-        if not any_rank(self._space.comm, upwinding.any()):
-            return
-        self.test_inputs = {"velocity": inputs["velocity"], "upwinding": upwinding.view(PerCell)}
-        for role, values in given.items():
-            if not isinstance(values, Uniform):
-                inputs[f"div_{role}"] = supg.divergence(values)
-
-    def _interior_values(self, inputs: Mapping[str, Array]) -> Array:
-        unit = self._unit_stiffness
-        if unit is None:
-            return self._space.matrix(transport_form, inputs)
-        if self._interior["diffusivity"].quantity.field.steady:
-            self._unit_stiffness = None
-        return inputs["diffusivity"].item() * unit
+            touched = space.accumulate(space.unknowns[cells], np.ones(space.unknowns[cells].shape))
+            near = space.exchange.sum(touched) > 0
+        matrix = np.zeros(len(space.mass))
+        mover.gradients.add_mixing(evaluated(water.velocity), cells, matrix)
+        return matrix
 
     def apply(self, u: Array) -> Array:
         """See `Operator.apply`."""

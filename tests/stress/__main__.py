@@ -13,7 +13,7 @@ from stress.seeds import draw
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
-OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection", "gauges")
+OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection", "gauges", "large")
 SLOW = 20
 
 

@@ -1,5 +1,7 @@
 """The comparisons. Each raises AssertionError if its two sides differ by more than they may."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 from stress.views import View
@@ -13,28 +15,44 @@ def assert_close(found, expected, share, what):
 
 
 def plainest(problem, **options):
-    """Every step summed, and a new factorisation for each matrix."""
+    """Every step summed, and every matrix assembled and factorised anew."""
     solver = {"ksp_type": "gmres", "ksp_rtol": 1e-12} if "laplacian" in problem else DIRECT
-    return View(problem, {}).run(history="direct", solver=solver, **options)
+    with (
+        patch("fracdolfinx.operators.interior.coefficient.separate", lambda field: None),
+        patch("fracdolfinx.steppers.diffusion.one_stage.stepper._FEW", 0),
+    ):
+        return View(problem | {"large": False}, {}).run(history="direct", solver=solver, **options)
 
 
 def _at_points(problem):
     return {key: value for key, value in problem.items() if key not in ("sampler", "gauges")}
 
 
+def _nodal_error(problem):
+    """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
+    h = 1 / problem["cells"]
+    return h / 2 if "where(X" in str(problem.get("source")) or "inputs" in problem else h**2
+
+
 def plain(problem, view):
     """Fast histories, guesses and lagged matrices leave the answer as it is."""
-    default = View(problem, {}).run()
-    assert_close(default.probes, plainest(problem).probes, 2e-6, "default and plain path")
+    follows = problem.get("large") and "0.5*T" in str(problem)
+    problem = _at_points(problem) if follows else problem
+    default, share = View(problem, {}).run(), 2e-6
+    if default.result.path == "cell means":
+        share = 0.1 / problem["cells"] ** 2
+    if follows:
+        # Away from a moving jump, the nodes take the place of quadrature.
+        share = _nodal_error(problem)
+    assert_close(default.probes, plainest(problem).probes, share, "default and plain path")
     balance = default.result.balance
     assert abs(balance["imbalance"]) <= 1e-5 * max(map(abs, balance.values())), balance
     assert "other" not in default.result.balance_by_boundary or "flow" not in problem
 
 
 def quadrature(problem, view):
-    """Nodal values err like h². A source that jumps has a finer rule, which differs like h."""
-    h, problem = 1 / problem["cells"], _at_points(problem)
-    share = h / 2 if "where(X" in str(problem.get("source")) or "inputs" in problem else h**2
+    """Nodal values stay near the Galerkin solution."""
+    problem, share = _at_points(problem), _nodal_error(problem)
     default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
     assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
 

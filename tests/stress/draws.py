@@ -161,6 +161,24 @@ def _add_site(dice, problem, kinds):
         problem["gauges"] = True
 
 
+def _add_shortcuts(dice, problem):
+    """Coefficients that are sums of products, or are not; and the ways of a large mesh."""
+    problem["large"] = dice.chance(0.25)
+    if problem.get("walls"):
+        return
+    for role in ("diffusivity", "reaction"):
+        if isinstance(problem.get(role), str | float) and dice.chance(0.25):
+            factor = dice.pick("1 + X*T/2", "(1 - X*cos(2*T)/3)/(1 + T/4)", "1 + sin(T*X)/2")
+            problem[role] = f"({problem[role]})*({factor})"
+    if "velocity" in problem and "noise" not in str(problem) and dice.chance(0.6):
+        speed, others = problem["velocity"][0], problem["velocity"][1:]
+        if problem["dim"] > 1:
+            shear = dice.pick("Y*(1 + T)", "Y*cos(T) + Y*Y*T", "sin(Y*T)")
+            problem["velocity"] = [f"({speed})*(1 + {shear})", *others]
+        else:
+            problem["velocity"] = [f"({speed})*(1 + T)*{dice.pick(1, 4)}"]
+
+
 def _raise_order(dice, problem, kinds):
     """Inertia, or an order that is above 1 or crosses it."""
     dim, terms, problem["second order"] = problem["dim"], problem["memory"], True
@@ -256,6 +274,7 @@ def draw_diffusion(dice):
     """(name of the check, problem, view)."""
     check = dice.pick("plain", "plain", "quadrature", "view", "view", "view", "adaptive", "pulse")
     problem = draw_problem(dice, check == "adaptive" or (check == "view" and dice.chance(0.12)))
+    _add_shortcuts(Dice(dice.rng.bit_generator.seed_seq.spawn(1)[0]), problem)
     view = draw_view(dice, problem) if check in ("view", "pulse") else {}
     if check == "pulse":
         dim = min(problem["dim"], 2)

@@ -4,8 +4,10 @@ import math
 import re
 import tempfile
 import warnings
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from itertools import islice
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -253,6 +255,7 @@ class View:
         with (
             warnings.catch_warnings(record=True) as caught,
             tempfile.TemporaryDirectory() as folder,
+            _as_if_large() if p.get("large") else nullcontext(),
         ):
             warnings.simplefilter("always")
             if self.changes.get("resume"):
@@ -299,6 +302,15 @@ class View:
         states = run.states(fd.Checkpoint(path, every=5))
         list(islice(states, 7))
         states.close()
+
+
+@contextmanager
+def _as_if_large():
+    with (
+        patch("fracdolfinx.fem.space._MANY_POINTS", 0),
+        patch("fracdolfinx.fem.evaluation._FEW_POINTS", 0),
+    ):
+        yield
 
 
 def _combined(a, b, formula):

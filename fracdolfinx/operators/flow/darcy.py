@@ -9,6 +9,7 @@ from dolfinx import fem
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.combination import evaluated
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
 from fracdolfinx.fem.space import Space, stiffness
@@ -214,7 +215,7 @@ class DarcyFlow:
             fem.functionspace(space.mesh, ("DG", 0, (space.dim,))), name="velocity"
         )
         places = velocity.function_space.dofmap.list[: len(space.cells), 0]
-        velocity.x.array.reshape(-1, space.dim)[places] = self.cell_means(water.velocity)
+        velocity.x.array.reshape(-1, space.dim)[places] = self.cell_means(evaluated(water.velocity))
         velocity.x.scatter_forward()
         named = facets_by_name(domain, [self._description.boundary])
         sums = [float(water.entering[np.isin(domain.exterior, f)].sum()) for f in named.values()]

@@ -4,8 +4,9 @@ import warnings
 
 import numpy as np
 
-from fracdolfinx.coefficients.quantities import Samples
+from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.combination import Combination, Input, combine, evaluated
 from fracdolfinx.core.errors import describe_point
 from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.fem.space import Space, stiffness
@@ -36,7 +37,7 @@ class GivenVelocity:
 
     Args:
         space, domain: Of the run.
-        samples: The velocity at the quadrature points.
+        field: The velocity.
         is_water: The model has an inflow or a well, so a divergence is probably not meant.
 
     Attributes:
@@ -45,25 +46,48 @@ class GivenVelocity:
         warns: Of the next divergence.
     """
 
-    def __init__(self, space: Space, domain: Domain, samples: Samples, is_water: bool) -> None:
-        self._space, self._samples, self.warns = space, samples, is_water
-        self.warns |= samples.quantity.field.discontinuous and space.dim > 1
+    def __init__(self, space: Space, domain: Domain, field: Field, is_water: bool) -> None:
+        self._space, self._field, self.warns = space, field, is_water
+        self.warns |= field.discontinuous and space.dim > 1
         self.gradients = Gradients(space)
         self._rule, self._normals = facet_rule(space, domain.exterior, [])
         # Unchecked, since a velocity need not be finite where the run has no use for it.
-        self._on_boundary = samples.quantity.field.bind(self._rule.points)
+        self._on_boundary = field.bind(self._rule.points)
         touched = space.accumulate(self._rule.unknowns, self._rule.local(np.ones(1), absolute=True))
         self._outer = space.exchange.sum(touched) > 0
         self.diverges = self.repaired = False
+        self._last: tuple[Combination, Water] | None = None
+        self._supplies: tuple[tuple[Array, ...], list[tuple[Array, Array]]] = ((), [])
 
-    def solve(self, t: float, pumped: Array, wells: Mask, injecting: Array) -> Water:
-        """For the present samples, and what `Edges.pumping` gives."""
-        space, velocity, outer = self._space, self._samples.full(), self._outer
+    def solve(self, t: float, velocity: Input, pumping: tuple[Array, Mask, Array] | None) -> Water:
+        """For its values at time t, and what `Edges.pumping` gives if there are wells."""
+        if pumping is not None:
+            return self._check(t, velocity, *pumping)
+        if (
+            self._last
+            and isinstance(velocity, Combination)
+            and velocity.terms is self._last[0].terms
+        ):
+            return _scaled(self._last[1], velocity, self._last[0].amplitudes.item())
+        none = np.zeros((3, self._space.size))
+        water, self._last = self._check(t, velocity, none[0], none[0] > 0, none[1:]), None
+        # Every test and the repair are the same for any multiple of one field.
+        if (
+            isinstance(velocity, Combination)
+            and len(velocity.terms) == 1
+            and velocity.amplitudes[0]
+        ):
+            self._last = velocity, water
+            return _scaled(water, velocity, velocity.amplitudes.item())
+        return water
+
+    def _check(self, t: float, given: Input, pumped: Array, wells: Mask, injecting: Array) -> Water:
+        space, outer = self._space, self._outer
         with together(space.comm), np.errstate(all="ignore"):
             outward = np.nan_to_num(
                 (self._on_boundary(t) * self._normals).sum(axis=0), posinf=0, neginf=0
             )
-        supply, passing = self.gradients.supply(velocity)
+        supply, passing = self._supply(given)
         crossing = space.accumulate(self._rule.unknowns, self._rule.local(outward))
         defect, passing = (
             space.exchange.sum(supply + crossing + pumped),
@@ -80,14 +104,28 @@ class GivenVelocity:
             any_rank(space.comm, faulty.any()) or self._total(defect) > _DEFECT * through
         )
         if self.diverges and self._is_noise(defect * ~outer, faulty, through):
+            velocity = self._full(given)
             water = self._projected(velocity, supply + pumped, pumped, np.abs(outward))
-            change, size = (self._integral(v) for v in (water.velocity - velocity, velocity))
+            gap = evaluated(water.velocity) - velocity
+            change, size = (self._integral(v) for v in (gap, velocity))
             if change <= _SLIGHT * size:
                 self.diverges, self.repaired = False, True
                 return water
         if self.diverges and self.warns:
             self._warn(t, defect * (self._spread(wells.astype(float), 2) == 0), through)
-        return Water(velocity)
+        return Water(given)
+
+    def _full(self, velocity: Input) -> Array:
+        return np.broadcast_to(evaluated(velocity), (self._space.dim, self.gradients.volumes.size))
+
+    def _supply(self, velocity: Input) -> tuple[Array, Array]:
+        """`Gradients.supply`, once for each term."""
+        if not isinstance(velocity, Combination):
+            return self.gradients.supply(self._full(velocity))
+        if velocity.terms is not self._supplies[0]:
+            self._supplies = velocity.terms, [self._supply(term) for term in velocity.terms]
+        supplies, passings = zip(*self._supplies[1], strict=True)
+        return combine(velocity.amplitudes, supplies), combine(abs(velocity.amplitudes), passings)
 
     def _total(self, values: Array | Mask) -> float:
         return self._space.comm.allreduce(float(np.abs(values[: self._space.owned]).sum()))
@@ -123,12 +161,12 @@ class GivenVelocity:
 
     def _is_noise(self, inside: Array, faulty: Mask, through: float) -> bool:
         count, inner = self._total(faulty & ~self._outer), self._total(~self._outer)
-        rough, lasting = (
-            self._samples.quantity.field.discontinuous,
-            self._total(self._spread(inside, _SWEEPS)),
-        )
+        rough = self._field.discontinuous
+        if count and not (rough or count < _FEW * inner):
+            return False
+        lasting = self._total(self._spread(inside, _SWEEPS))
         if count:
-            return lasting < _CANCELLED * self._total(inside) and (rough or count < _FEW * inner)
+            return lasting < _CANCELLED * self._total(inside)
         # Only the walls leak. With few nodes inside, that may be all that a divergence shows.
         enough = inner > _SWEEPS or (rough and inner > 0)
         return enough and self._total(faulty) > 0 and lasting <= _DEFECT * through
@@ -158,3 +196,12 @@ class GivenVelocity:
             "[flow] compute the velocity",
             stacklevel=2,
         )
+
+
+def _scaled(water: Water, velocity: Combination, amplitude: float) -> Water:
+    """The water for a velocity of one term, from that for another amplitude."""
+    if water.supply is None:
+        return Water(velocity)
+    factor = velocity.amplitudes / amplitude
+    repaired = Combination(factor, Combination.of(water.velocity).terms)
+    return Water(repaired, factor * water.supply, factor * water.entering)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fracdolfinx.core.arrays import Array, Indices, Mask
+from fracdolfinx.core.combination import Input
 from fracdolfinx.fem.space import Space
 from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
 from fracdolfinx.mesh.points import tabulate
@@ -29,7 +30,7 @@ class Water(NamedTuple):
         sources: For each of its wells, the share of each of its unknowns, and all that it injects.
     """
 
-    velocity: Array
+    velocity: Input
     supply: Array | None = None
     entering: Array = np.empty((0, 0))
     heads: Array = np.empty(0)

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.linalg.checked_solve import absolute_row_sums
@@ -17,7 +16,6 @@ from fracdolfinx.operators.laplacian.toeplitz import (
     SinePreconditioner,
     StepOperator,
 )
-from fracdolfinx.operators.transport import transport_form
 
 # By dimension, the iterations after which a sparse factorisation is the cheaper preconditioner.
 _SINE_ITERATIONS = {1: 40, 2: 100, 3: 300}
@@ -124,9 +122,7 @@ class NonlocalSolver(LinearSolver):
         space, fixed = self._system.space, self._system.is_fixed
         pattern = space.pattern
         reaction, diffusivity = self._stiffness.local_equivalent()
-        values = space.matrix(
-            transport_form, {"diffusivity": np.array([diffusivity]).view(Uniform)}
-        )
+        values = diffusivity * space.stiffness
         values += reaction * space.mass
         values[fixed[pattern.rows] | fixed[pattern.columns]] = 0.0
         surrogate.values[:] = self.weight * values

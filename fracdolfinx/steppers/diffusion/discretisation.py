@@ -129,7 +129,15 @@ class Discretisation:
         interior = {role: quantity for role, quantity in quantities.items() if role in roles}
         scope = model.scope(times[0])
         self.transport = Transport(
-            space, scope, interior, model.boundary, model.wells, method.advection, cache, model.flow
+            space,
+            scope,
+            interior,
+            model.boundary,
+            model.wells,
+            method.advection,
+            times,
+            method.coefficients != "quadrature",
+            model.flow,
         )
         if self.transport.given and model.exact is not None:
             # Whoever knows the solution means the equation as it stands.
@@ -247,6 +255,7 @@ class Discretisation:
         """Check the coefficients across the run before it starts, and find the orders' range."""
         ranges = [t.order.bounds for t in self.plan.terms if isinstance(t.order, DistributedOrder)]
         for t in times:
+            self.layout.follow([t])
             for evaluation in self.layout.evaluate(self.layout.usual, t):
                 ranges += [
                     s.range for role, s in evaluation.samples.items() if role.startswith("order")

@@ -10,7 +10,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.evaluation import EvaluationPoints
-from fracdolfinx.fem.space import load
+from fracdolfinx.fem.streamline import TestedForm, Tests
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.steppers.diffusion.ledger import Moment
@@ -46,7 +46,9 @@ class Equation:
         make_solver = partial(self._operators[-1].make_solver, options=problem.method.solver)
         self.system = CorrectionSystem(self.space, self.transport.fixed, make_solver)
         self._nonlinear = any(q.field.nonlinear for q in problem.quantities.values())
-        self._tests: dict[str, Array] | None = None
+        self._tests: Tests | None = None
+        density = problem.steady_source
+        self._source = None if density is None else TestedForm(self.space, density)
         self._source_load: Array | None = None
         self._warned, self._source_total = False, 0.0
         self._disturbance = np.ones(self.space.size)
@@ -68,8 +70,8 @@ class Equation:
             evaluation.test_with(tests)
         if self._tests is None or (tests is not self._tests and (tests or self._tests)):
             self._tests = tests
-            if (density := self.problem.steady_source) is not None:
-                self._source_load = self.space.vector(load, {"density": density} | tests)
+            if self._source is not None:
+                self._source_load = self._source(tests)
                 self._source_total = self._source_load.sum()
 
     def warn_if_outrun(self) -> None:

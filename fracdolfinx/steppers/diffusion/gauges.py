@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fracdolfinx.coefficients.quantities import Samples
-from fracdolfinx.core.arrays import Array, Indices, Mask, Uniform
+from fracdolfinx.core.arrays import Array, Indices, Mask
+from fracdolfinx.core.combination import evaluated
 from fracdolfinx.core.errors import InputError, require_count, unknown
 from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.measures import Probe
@@ -223,13 +224,8 @@ class Gauges:
         weights = weights.ravel()
 
         def sums(moment: Moment) -> list[float]:
-            spread, velocity = (
-                moment.transport.diffusivity(places),
-                moment.transport.inputs["velocity"],
-            )
-            velocity = (
-                np.asarray(velocity) if isinstance(velocity, Uniform) else velocity[:, places]
-            )
+            spread = moment.transport.diffusivity(places)
+            velocity = np.asarray(evaluated(moment.transport.inputs["velocity"], places))
             flux = np.asarray(spread) * gradients.of(moment.state, cells)
             flux = flux.sum(axis=1) if flux.ndim == 3 else flux
             return [point(moment.state), *(flux @ weights), *(velocity * weights).sum(axis=1)]

@@ -11,7 +11,7 @@ from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.history.engine import sampled
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.steppers.diffusion.nonlinear import nonlinear_terms
-from fracdolfinx.temporal.derivatives import DistributedOrder
+from fracdolfinx.temporal.derivatives import DistributedOrder, Order
 
 
 @dataclass(eq=False)
@@ -68,7 +68,7 @@ class PointwiseTerms(MassTerm):
         for i, term in enumerate(memory.plan.terms):
             distributed = isinstance(term.order, DistributedOrder)
             order = term.order.mixture if distributed else samples[f"order{i}"].values
-            weight, history = memory.derivative(i, order, evaluation.sampler)
+            weight, history = _derivative(memory, i, order, evaluation)
             factor = samples[f"weight{i}"].values
             if isinstance(weight, np.ndarray):
                 _merge(weight, factor, capacity, share)
@@ -109,6 +109,19 @@ class PointwiseTerms(MassTerm):
         rates["source"] += source
         for role, gain in self.nonlinear.gains.items() if self.nonlinear else ():
             rates[role] += self.total(gain)
+
+
+def _derivative(
+    memory: Memory, term: int, order: Order, evaluation: EvaluationPoints
+) -> tuple[Values, Array]:
+    """`Memory.derivative`. Across a jump between two orders, each is found at the nodes."""
+    sampler = evaluation.sampler
+    if isinstance(order, np.ndarray) and sampler and evaluation.is_crowded:
+        low, high = evaluation.samples[f"order{term}"].range
+        if low < high and np.all((lower := order == low) | (order == high)):
+            first, second = (memory.derivative(term, value, sampler) for value in (low, high))
+            return np.where(lower, first[0], second[0]), np.where(lower, first[1], second[1])
+    return memory.derivative(term, order, sampler)
 
 
 @compiled

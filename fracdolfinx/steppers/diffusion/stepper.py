@@ -232,7 +232,10 @@ class DiffusionStepper(ABC):
         # Only a scheme's overshoot in time can leave the whole domain without room.
         balance["storage"] -= unplaced
         balance["time_error"] += unplaced
+        path, slowed_by = self.problem.transport.path()
         return self._ledger.report(balance["boundary"]) | {
+            "path": path,
+            "slowed_by": slowed_by | self.problem.layout.slowed_by,
             "range": self.bounds.reached,
             "flow": self.flow_at(self.memory.time),
             "notes": (_REPAIRED,) if given and given.repaired else (),

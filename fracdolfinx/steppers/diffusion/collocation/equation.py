@@ -7,7 +7,7 @@ import numpy as np
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank, together
-from fracdolfinx.fem.evaluation import NodalPoints
+from fracdolfinx.fem.evaluation import EvaluationPoints, NodalPoints
 from fracdolfinx.history.engine import sampled
 from fracdolfinx.linalg.stages import (
     DRIFT,
@@ -72,6 +72,7 @@ class StageEquation(Equation):
             and self._scheme.stages * space.size <= WHOLE_UP_TO[space.dim]
         )
         self._seen: list[Array] = []
+        self._layout: list[EvaluationPoints] = []
         self._repeats, self._factorised = 0, False
         lasting = problem.has_steady_matrix and problem.grid.is_uniform and not problem.adaptive
         self._patience = 1 if space.dim == 1 or lasting else PATIENCE
@@ -89,6 +90,7 @@ class StageEquation(Equation):
         """Pose the equations at these times, for the step that the memory has begun."""
         self.step, self.t, self.previous, self._means = step, step.t, previous, None
         self._times = times
+        self.problem.layout.follow(times)
         if not self._pose(times, memory, everywhere=False):
             self._pose(times, memory, everywhere=True)
 
@@ -173,6 +175,8 @@ class StageEquation(Equation):
         terms = [term for stage in self._stages for term in stage.terms]
         seen = [term.capacity for term in terms] + [t.slope for t in terms if t.nonlinear]
         kept = [stage.transport.matrix for stage in self._stages]
+        if (layout := [term.evaluation for term in self._stages[0].terms]) != self._layout:
+            self._layout, self._seen = layout, []
         if len(seen) + len(kept) == len(self._seen) and all(
             a is b
             or (a.shape == b.shape and (np.abs(a - b) <= _SAME * self.rtol * np.abs(b)).all())

@@ -8,6 +8,7 @@ import numpy as np
 from fracdolfinx.core.arrays import Values
 from fracdolfinx.core.compiled import compiled, entry
 from fracdolfinx.core.parallel import any_rank, greatest
+from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.transport import Transport
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
@@ -38,7 +39,8 @@ class MatrixWatch:
 
     def __init__(self, space: Space, transport: Transport) -> None:
         self._space, self._transport = space, transport
-        self._version, self._theta, self._layout, self._trace = -1, 0.0, [0], 0.0
+        self._version, self._theta, self._trace = -1, 0.0, 0.0
+        self._layout: list[EvaluationPoints] = []
         self._written: list[Values] = []
         self._settled: list[Values] = []
         self._settled_operator = (0.0, False)
@@ -51,7 +53,7 @@ class MatrixWatch:
             self._version = self._transport.version
             diagonal = self._transport.matrix[self._space.pattern.diagonal]
             self._trace = comm.allreduce(np.abs(diagonal).sum())
-        layout = [id(term.evaluation) for term in terms]
+        layout = [term.evaluation for term in terms]
         same = layout == self._layout
         lag = self._distance(terms, self._written) if same else math.inf
         self.lag = lag + abs(theta - self._theta) / theta

@@ -30,6 +30,8 @@ from fracdolfinx.temporal.grid import Step
 
 # The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
 _LAG_ERROR, _MOST_LAG = 0.1, 0.01
+# After a step that needed no more of Newton's corrections, the next starts from the predictor.
+_FEW = 3
 
 
 class OneStageStepper(DiffusionStepper):
@@ -58,6 +60,7 @@ class OneStageStepper(DiffusionStepper):
 
     def _forget(self) -> None:
         self._predictor, self._norm, self._last_change = Predictor(self.space), 0.0, math.inf
+        self._is_mild = False
 
     def substeps(self, step: Step) -> int:
         """Into how many equal parts a step of a fixed grid must be cut."""
@@ -77,10 +80,10 @@ class OneStageStepper(DiffusionStepper):
         self.memory.begin(step, offset, from_slope=opening is not None)
         for operator in self._operators:
             operator.update(t)
+        problem.layout.follow([t])
         layout = problem.layout.at(t)
         terms = [PointwiseTerms(evaluation, self.memory, t) for evaluation in layout]
 
-        # A guess could carry u to where a nonlinear term is not defined.
         guess = np.zeros(self.space.size) if self._nonlinear else self._predictor.guess(step.width)
         with together(self.space.comm):
             problem.transport.set_fixed(step.t, guess, less=self._start)
@@ -92,7 +95,9 @@ class OneStageStepper(DiffusionStepper):
         self.equation.begin(step, t, 1 - offset, self._start, terms, opening)
         try:
             # Near a steady state, the rounding of u is all that is left to solve for.
-            self._correct(max(self._predictor.scale(step.width), 1e-7 * self._norm))
+            scale = max(self._predictor.scale(step.width), 1e-7 * self._norm)
+            if not (self._is_mild and self._converges_from_guess(terms, scale)):
+                self._is_mild = self._correct(scale) <= _FEW and self._nonlinear
             if self._nonlinear:
                 with together(self.space.comm):
                     for term in terms:
@@ -101,11 +106,35 @@ class OneStageStepper(DiffusionStepper):
         except SolverError as error:
             raise SolverError(f"step {step.n}, to t = {step.t:g}: {error}") from None
 
-    def _correct(self, scale: float) -> None:
-        """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed."""
+    def _converges_from_guess(self, terms: list[PointwiseTerms], scale: float) -> bool:
+        """Whether Newton's method does at once, from the predictor. If not, nothing has changed.
+
+        A guess could carry u to where a nonlinear term is not defined, or towards another root.
+        """
+        unmoved, guess = self.increment, self._predictor.guess(self._step.width)
+        guess[self.fixed] = 0.0
+        hold_at_zero(self.space.comm, self._start, unmoved, guess)
+        self.increment = unmoved + guess
+        try:
+            with together(self.space.comm):
+                # A pole is sought between the first values that the terms have seen and the last.
+                for term in (term for term in terms if term.nonlinear):
+                    term.forcing(unmoved, self.equation.state(unmoved), self.equation.theta)
+            self._correct(scale, _FEW)
+        except Exception:
+            self.increment = unmoved
+            return False
+        return True
+
+    def _correct(self, scale: float, limit: int = NEWTON_LIMIT) -> int:
+        """Solve once; again while Newton moves, the matrix lagged too far, or u has collapsed.
+
+        Returns:
+            The number of solves.
+        """
         tolerance = self.equation.system.solver.rtol
         slack = _allowed_lag(tolerance * scale, self._last_change)
-        for count in range(1, NEWTON_LIMIT + 1):
+        for count in range(1, limit + 1):
             correction = self.equation.correction(self.increment, scale, slack)
             held = self._nonlinear and count <= CAUTIOUS
             held = held and hold_at_zero(self.space.comm, self._start, self.increment, correction)
@@ -125,9 +154,9 @@ class OneStageStepper(DiffusionStepper):
             if self._nonlinear:
                 scale = self._size
                 if not held and change <= max(tolerance * self._size, 1e-13 * solution):
-                    return
+                    return count
             elif max(scale, change) <= 100 * solution or count == REFINEMENTS:
-                return
+                return count
             else:
                 scale = solution
         raise self._diverged()
@@ -144,6 +173,7 @@ class OneStageStepper(DiffusionStepper):
             return None
         step = problem.grid.step(1)
         try:
+            problem.layout.follow([start, step.t - offset * step.width])
             layout = problem.layout.evaluate(problem.layout.usual, step.t - offset * step.width)
             later = [np.array(evaluation.samples["storage"].values) for evaluation in layout]
             problem.transport.update(start)

@@ -1,0 +1,1 @@
+"""The terms of the transport inside the domain, and ways to follow them without assembling."""

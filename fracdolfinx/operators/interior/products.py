@@ -1,0 +1,177 @@
+"""Following a coefficient as a sum of products a(t) b(x): from its formulas, or from its values."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fracdolfinx.coefficients.products import Product
+from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes, least_eigenvalues
+from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.combination import Combination, evaluated
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
+from fracdolfinx.fem.space import Space
+
+Range = tuple[float, float]
+# The products may be this many times as large as their sum, before rounding would show.
+_MOST_CANCELLATION = 1e4
+_MOST_SNAPSHOTS = 4
+# Of the coefficient at the same point.
+_MISFIT = 1e-10
+
+
+def cell_samples(space: Space, quantity: Quantity) -> Samples:
+    """At the first quadrature point of each cell; on a small mesh, at all of them."""
+    return Samples(quantity, space.points(space.rule[0][: 1 if space.is_large else None]))
+
+
+class FormulaProducts:
+    """The products that the formulas show, which are exact. Collective."""
+
+    is_spent = False
+
+    def __init__(self, space: Space, samples: Samples, products: Sequence[Product]) -> None:
+        self._comm, self._quantity, shape = (
+            space.comm,
+            samples.quantity,
+            samples.quantity.field.shape,
+        )
+        with together(space.comm):
+            terms = [product.at(samples.points, shape) for product in products]
+        kept = [k for k, b in enumerate(terms) if any_rank(space.comm, b.any())] or [0]
+        self._amplitudes = [products[k].amplitude for k in kept]
+        self._terms = tuple(terms[k] for k in kept)
+        self._spectra = np.array([global_range(space.comm, _spectrum(b)) for b in self._terms])
+        self._sizes = np.abs(self._spectra).max(axis=1)
+        # Where each term is greatest, their sum is too, unless they cancel.
+        varying = [b for b in self._terms if not isinstance(b, Uniform)]
+        peaks = [np.abs(b).argmax() % b.shape[-1] for b in varying if b.size]
+        self._peaks, self._is_tight = np.array(peaks, dtype=int), not shape and len(varying) < 2
+        self._check = cell_samples(space, samples.quantity)
+
+    def at(self, t: float) -> tuple[Combination, Range] | None:
+        """The coefficient and its range, unless a factor is not finite or the products cancel."""
+        amplitudes = np.array([amplitude(t) for amplitude in self._amplitudes])
+        if not math.isfinite(
+            size := sum(map(_magnitude, amplitudes.tolist(), self._sizes.tolist()))
+        ):
+            return None
+        combination, quantity = Combination(amplitudes, self._terms), self._quantity
+        if len(self._terms) > 1:
+            seen = np.abs(evaluated(combination, self._peaks)).max(initial=0)
+            if size > _MOST_CANCELLATION * greatest(self._comm, float(seen)):
+                return None
+        ends = amplitudes[:, None] * self._spectra
+        low, high = ends.min(axis=1).sum(), ends.max(axis=1).sum()
+        if len(quantity.field.shape) == 1 or low >= (quantity.low if self._is_tight else 0.0):
+            return combination, (low, high)
+        # These bounds are too wide to tell whether it is valid, or whether it makes u grow.
+        with together(self._comm):
+            self._check.at(t)
+        return combination, self._check.range
+
+
+def _magnitude(amplitude: float, size: float) -> float:
+    return abs(amplitude) * size
+
+
+def _spectrum(values: Array) -> Range:
+    """Bounds on the entries, or on a tensor's eigenvalues. A faulty term has none."""
+    values = np.asarray(values)
+    if not np.isfinite(values).all():
+        return -math.inf, math.inf
+    if values.ndim < 3 or not values.size:
+        return extremes(values.reshape(-1))
+    greatest = float(np.abs(values).sum(axis=1).max())
+    if np.abs(values - values.transpose(1, 0, 2)).max() > 1e-13 * greatest:
+        return -math.inf, math.inf
+    return float(least_eigenvalues(values, 0.0).min()), greatest
+
+
+class SnapshotProducts:
+    """The coefficient as a combination of its own values at a few earlier times. Collective.
+
+    At each time, the combination has to meet it to rounding at a point of every cell. Where it does
+    not, it takes another snapshot. The snapshots are kept orthonormal at those points.
+
+    Attributes:
+        is_spent: It needs too many snapshots, or has missed something between those points.
+    """
+
+    def __init__(self, space: Space, samples: Samples, times: Sequence[float]) -> None:
+        self._comm, self._samples = space.comm, samples
+        self._check = cell_samples(space, samples.quantity)
+        self._stride = len(space.rule[1]) // len(self._check.points.reference)
+        self._terms: tuple[Array, ...] = ()
+        self._basis = np.empty(
+            (0, math.prod(samples.quantity.field.shape) * len(self._check.points))
+        )
+        self._scales, self._largest = np.zeros(self._basis.shape[1]), 0.0
+        self._found: tuple[Combination, Range] | None = None
+        self.is_spent = False
+        for t in times:
+            if not self.is_spent and (found := self.at(t)):
+                self._audit(t, found[0])
+
+    def at(self, t: float) -> tuple[Combination, Range] | None:
+        """The coefficient and its range, unless this `is_spent`."""
+        with together(self._comm):
+            self._check.at(t)
+        if self._found and not any_rank(self._comm, self._check.changed()):
+            return self._found
+        amplitudes = self._fit(np.ascontiguousarray(self._check.full()).reshape(-1))
+        if amplitudes is None and len(self._terms) < _MOST_SNAPSHOTS:
+            amplitudes = self._fit(self._take_snapshot(t))
+        self.is_spent |= amplitudes is None
+        if amplitudes is None:
+            return None
+        self._found = Combination(amplitudes, self._terms), self._check.range
+        return self._found
+
+    def _fit(self, values: Array) -> Array | None:
+        if not self._terms:
+            return None
+        amplitudes = self._comm.allreduce(self._basis @ values)
+        share = min(1.0, math.hypot(*amplitudes) / (self._largest or 1.0))
+        fits = _fits(amplitudes, self._basis, values, self._scales, share)
+        return None if any_rank(self._comm, not fits) else amplitudes
+
+    def _take_snapshot(self, t: float) -> Array:
+        with together(self._comm):
+            self._samples.at(t)
+        term = np.array(self._samples.full())
+        values = term[..., :: self._stride].flatten()
+        self._scales = np.maximum(self._scales, np.abs(values))
+        self._largest = max(self._largest, math.sqrt(self._comm.allreduce(values @ values)))
+        # Twice, since one pass of Gram and Schmidt leaves its rounding in a small remainder.
+        for _ in range(2):
+            shares = self._comm.allreduce(self._basis @ term[..., :: self._stride].ravel())
+            for share, other in zip(shares, self._terms, strict=True):
+                term -= share * other
+        remainder = term[..., :: self._stride].flatten()
+        size = math.sqrt(self._comm.allreduce(remainder @ remainder)) or 1.0
+        self._terms += (term / size,)
+        self._basis = np.vstack([self._basis, remainder / size])
+        return values
+
+    def _audit(self, t: float, combination: Combination) -> None:
+        """Compare at all the quadrature points, each beside the greatest value of its cell."""
+        with together(self._comm):
+            self._samples.at(t)
+        truth, shape = self._samples.full(), (-1, self._stride)
+        sizes = np.maximum(np.abs(truth).reshape(shape).max(axis=1), self._scales)
+        gaps = np.abs(evaluated(combination) - truth).reshape(shape).max(axis=1)
+        self.is_spent |= any_rank(self._comm, (gaps > 100 * _MISFIT * sizes).any())
+
+
+@compiled
+def _fits(amplitudes: Array, basis: Array, values: Array, scales: Array, share: float) -> bool:
+    """Whether each misfit is small beside its value, or beside a share of its greatest so far."""
+    faults = 0
+    for i in range(len(values)):
+        misfit = values[i]
+        for k in range(len(amplitudes)):
+            misfit -= amplitudes[k] * basis[k, i]
+        faults += abs(misfit) > _MISFIT * max(abs(values[i]), share * scales[i])
+    return faults == 0
