@@ -17,13 +17,21 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     """A test that gives 1 or 0, and NaN for NaN, so that a branch cannot hide one."""
 
     def number(a: Any, b: Any) -> Any:
-        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))[()]
+        truth = np.asarray(test(a, b), dtype=float)
+        if _has_nan(a) or _has_nan(b):
+            truth = np.where(np.isnan(a) | np.isnan(b), np.nan, truth)
+        return truth[()]
 
     return number
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))[()]
+    chosen = np.where(condition != 0, yes, no)
+    return (np.where(np.isnan(condition), np.nan, chosen) if _has_nan(condition) else chosen)[()]
+
+
+def _has_nan(values: Any) -> bool:
+    return bool(np.isnan(values).any())
 
 
 ELEMENTARY = ("sin", "cos", "tan", "sinh", "cosh", "tanh")

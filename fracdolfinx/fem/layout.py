@@ -14,6 +14,7 @@ from fracdolfinx.fem.evaluation import BorderPoints, EvaluationPoints, NodalPoin
 from fracdolfinx.fem.refinement import is_affordable
 from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
 from fracdolfinx.fem.smoothness import (
+    MOST_UNSEEN,
     Findings,
     SmoothnessIndicator,
     Tracker,
@@ -22,9 +23,6 @@ from fracdolfinx.fem.smoothness import (
     seam_cells,
 )
 from fracdolfinx.fem.space import CellSet, Space
-
-# Of the rough cells. A curved jump clips some without parting their nodes, an error of order h².
-_MOST_MISSED = 0.25
 
 
 class PointLayout:
@@ -239,7 +237,7 @@ def _front(space: Space, field: Field, times: Sequence[float], rough: Mask) -> T
     found = [tracker.rough_cells(t) for t in times]
     masks = [rough, rough & ~np.any(found, axis=0), *found]
     whole, missed, *each = space.comm.allreduce(np.count_nonzero(masks, axis=1))
-    return tracker if missed <= _MOST_MISSED * whole and 2 * max(each) < space.cell_count else None
+    return tracker if missed <= MOST_UNSEEN * whole and 2 * max(each) < space.cell_count else None
 
 
 def _always(samples: Samples, t: float) -> Samples:

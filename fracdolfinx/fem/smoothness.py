@@ -34,6 +34,8 @@ _NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
 _FAINTEST = 1e-12
 # Up to this steepness over two cells a formula is smooth; up to that, no feature fits into one.
 _SMOOTH, _WIDE = 1.5, 4.0
+# Of the rough cells. A curved jump clips some without parting their nodes, an error of order h².
+MOST_UNSEEN, _SPARED_LOOKS = 0.25, 16
 _CELLS_AT_ONCE = 16384
 _BLIND_POINTS, _MOST_A_SIDE = 50_000, {1: 50, 2: 12, 3: 6}
 
@@ -112,9 +114,9 @@ class SmoothnessIndicator:
             and piece.expression
             and piece.expression.may_be_narrow("t" in piece.expression.variables)
         ]
-        self._boxes = None
+        self._boxes, self._spared = None, 0
         is_formula = isinstance(field, TextField) and not field.expression.inputs()
-        if is_formula and thorough and not affordable and is_affine(space.mesh):
+        if is_formula and thorough and space.is_large and is_affine(space.mesh):
             self._boxes = Boxes(space)
 
     @cached_property
@@ -158,9 +160,32 @@ class SmoothnessIndicator:
             variation = greatest[suspects] - least[suspects]
             rough[suspects] = ~self._is_polynomial(t, suspects, nodal, variation, faint)
         if self._narrow:
+            seen, open_ = np.count_nonzero(rough), ~rough & self._may_hide(rough, steepness)
             with together(space.comm):
-                self._mark_unseen(rough, t, least, greatest, floor, steepness)
+                self._mark_unseen(rough, open_, t, least, greatest, floor)
+            if self._boxes and not self._spared:
+                seen, found = space.comm.allreduce(np.array([seen, np.count_nonzero(rough)]))
+                self._spared = _SPARED_LOOKS * (found - seen < MOST_UNSEEN * found)
+            elif self._spared:
+                self._spared -= 1
         return rough, (low, high)
+
+    def _may_hide(self, rough: Mask, steepness: Array | None) -> Mask | bool:
+        """The cells in which a narrow feature is worth seeking.
+
+        If little was hidden beside a jump at the last such search, its neighbours are spared.
+        """
+        if self._boxes is None or steepness is None:
+            return True
+        if (steepness <= _WIDE).all():
+            return False
+        open_, space = ~(self._boxes.of_cells(steepness) <= _WIDE), self._space
+        if self._spared:
+            touched = np.zeros(space.size)
+            touched[space.unknowns[rough]] = 1.0
+            near = space.exchange.sum(touched)[space.unknowns[open_]].any(axis=1)
+            open_[open_] = ~near
+        return open_
 
     def _is_polynomial(
         self, t: float, cells: Indices, nodal: Array, variation: Array, faint: Mask
@@ -178,22 +203,12 @@ class SmoothnessIndicator:
         return smooth
 
     def _mark_unseen(
-        self,
-        rough: Mask,
-        t: float,
-        least: Array,
-        greatest: Array,
-        floor: float,
-        steepness: Array | None,
+        self, rough: Mask, sought: Mask, t: float, least: Array, greatest: Array, floor: float
     ) -> None:
         """Add the cells whose mean lies outside all their samples, where bounds allow that."""
         for piece in self._narrow:
-            within = ~rough if piece.cells is None else ~rough & piece.cells[: len(rough)]
+            within = sought if piece.cells is None else sought & piece.cells[: len(rough)]
             everyone = np.flatnonzero(within).astype(np.int32)
-            if self._boxes and steepness is not None:
-                if (steepness <= _WIDE).all():
-                    continue
-                everyone = everyone[~(self._boxes.of_cells(steepness, everyone) <= _WIDE)]
             for first in range(0, len(everyone), _CELLS_AT_ONCE):
                 cells = everyone[first : first + _CELLS_AT_ONCE]
                 corners, ends = corners_of(self._space.mesh, cells), (least[cells], greatest[cells])

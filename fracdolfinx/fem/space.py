@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array, Indices, PerCell, Uniform
 from fracdolfinx.core.combination import Input, evaluated
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.parallel import greatest
 from fracdolfinx.fem.linear_cells import LinearCells, mass_and_stiffness
 from fracdolfinx.fem.unknowns import GhostScatter, cell_unknowns, last_appearances
 from fracdolfinx.history.engine import Sampler
@@ -117,8 +119,18 @@ class Space:
     @cached_property
     def linear_cells(self) -> LinearCells:
         """All owned cells, if the space `is_linear`."""
-        vertices = self.mesh.geometry.dofmaps[0][: len(self.cells)]
-        return LinearCells(self.pattern, self.mesh.geometry.x, vertices, self.unknowns)
+        return LinearCells(self.pattern, self.mesh.geometry.x, self.vertices, self.unknowns)
+
+    @cached_property
+    def vertices(self) -> Indices:
+        """The places in `mesh.geometry.x` of each owned cell's nodes."""
+        return self.mesh.geometry.dofmaps[0][: len(self.cells)]
+
+    @cached_property
+    def widths(self) -> list[float]:
+        """The greatest extent of any cell along each axis."""
+        axes = (np.ascontiguousarray(x) for x in self.mesh.geometry.x.T[: self.dim])
+        return [greatest(self.comm, _widest(x, self.vertices)) for x in axes]
 
     @cached_property
     def valences(self) -> NDArray[np.intp]:
@@ -256,3 +268,14 @@ def stiffness(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
 def load(u: Any, v: Any, inputs: Mapping[str, Any]) -> ufl.core.expr.Expr:
     """(g, v), with g the input "density"."""
     return inputs["density"] * tested(v, inputs)
+
+
+@compiled
+def _widest(x: Array, vertices: Indices) -> float:
+    widest = 0.0
+    for nodes in vertices:
+        least = most = x[nodes[0]]
+        for node in nodes:
+            least, most = min(least, x[node]), max(most, x[node])
+        widest = max(widest, most - least)
+    return widest

@@ -39,7 +39,7 @@ def plain(problem, view):
     follows = problem.get("large") and "0.5*T" in str(problem)
     problem = _at_points(problem) if follows else problem
     default, share = View(problem, {}).run(), 2e-6
-    if default.result.path == "cell means":
+    if problem.get("large") and default.result.path in ("cell means", "assembly"):
         share = 0.1 / problem["cells"] ** 2
     if follows:
         # Away from a moving jump, the nodes take the place of quadrature.

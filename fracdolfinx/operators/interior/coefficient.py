@@ -12,7 +12,12 @@ from fracdolfinx.core.combination import Combination, Input, evaluated
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.interior.cell_means import CellMeans
-from fracdolfinx.operators.interior.products import FormulaProducts, Range, SnapshotProducts
+from fracdolfinx.operators.interior.products import (
+    AUDIT_EVERY,
+    FormulaProducts,
+    Range,
+    SnapshotProducts,
+)
 
 
 class _Shortcut(Protocol):
@@ -72,7 +77,7 @@ class Coefficient:
             yield _UntilChanged(samples, self._evaluate)
             yield SnapshotProducts(space, samples, times)
             if self.quantity.name == "diffusivity" and space.is_linear:
-                yield CellMeans(space, samples, times)
+                yield CellMeans(space, samples, times[::AUDIT_EVERY])
 
     def at(self, t: float) -> None:
         """Move to time t."""

@@ -17,6 +17,8 @@ Range = tuple[float, float]
 # The products may be this many times as large as their sum, before rounding would show.
 _MOST_CANCELLATION = 1e4
 _MOST_SNAPSHOTS = 4
+# Of the sample times, at which a shortcut is compared with the full rule.
+AUDIT_EVERY = 4
 # Of the coefficient at the same point.
 _MISFIT = 1e-10
 
@@ -110,8 +112,8 @@ class SnapshotProducts:
         self._scales, self._largest = np.zeros(self._basis.shape[1]), 0.0
         self._found: tuple[Combination, Range] | None = None
         self.is_spent = False
-        for t in times:
-            if not self.is_spent and (found := self.at(t)):
+        for i, t in enumerate(times):
+            if not self.is_spent and (found := self.at(t)) and i % AUDIT_EVERY == 0:
                 self._audit(t, found[0])
 
     def at(self, t: float) -> tuple[Combination, Range] | None:

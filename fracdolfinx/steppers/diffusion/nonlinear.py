@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.evaluation import EvaluationPoints
@@ -41,12 +42,12 @@ class NonlinearTerms:
     def add(self, state: Array, forcing: Array) -> Array:
         """Add them to the forcing, and return their derivative by u."""
         u, total = sampled(state, self.evaluation.sampler), np.zeros(len(forcing))
-        nudge = _NUDGE * (np.abs(u) + 1e-3 * np.abs(u).max(initial=0) + 1e-30)
+        nudge = _nudges(u)
         for role in self.evaluation.nonlinear:
             self.gains[role] = gain = self._gain(role, u)
             forcing += gain
             above = self._gain(role, u + nudge, checked=False)
-            slope = np.nan_to_num((above - gain) / nudge, posinf=0, neginf=0)
+            slope = _slopes(above, gain, nudge)
             total += slope
             self._last[role] = _Tangent(u, gain, slope)
             self._first.setdefault(role, self._last[role])
@@ -70,7 +71,9 @@ class NonlinearTerms:
         """
         for role, (low, below, first_slope) in self._first.items():
             high, above, slope = self._last[role]
-            against = ((above - below) * (high - low) * slope < 0) & (first_slope * slope > 0)
+            if not (against := (above - below) * (high - low) * slope < 0).any():
+                continue
+            against &= first_slope * slope > 0
             size = np.maximum(np.abs(below), np.abs(above))
             if not (against := against & (np.abs(above - below) > 1e-6 * size)).any():
                 continue
@@ -90,6 +93,8 @@ class NonlinearTerms:
     def _gain(self, role: str, u: Any, checked: bool = True) -> Array:
         samples = self.evaluation.samples[role]
         gain = samples.evaluate(self._t, u) * (1.0 if role == "source" else -u)
+        if np.shape(gain) != np.shape(u) and np.ndim(u):
+            gain = np.full(len(u), gain)
         if checked and not np.isfinite(gain).all():
             bad = np.argmin(np.isfinite(gain))
             raise SolverError(f"{role} is {gain[bad]} where u = {u[bad]:g}, at t = {self._t:g}")
@@ -106,7 +111,34 @@ def hold_at_zero(comm: MPI.Comm, start: Array, increment: Array, correction: Arr
 
     Rate laws such as u/(K + u) have a pole just beyond zero, and a false root beyond that.
     """
-    u = start + increment
-    crossing = (u * (u + correction) < 0) & (np.abs(u) > 1e-14 * np.abs(start))
-    correction[crossing] = -u[crossing]
-    return any_rank(comm, crossing.any())
+    rows = zip(np.atleast_2d(increment), np.atleast_2d(correction), strict=True)
+    return any_rank(comm, sum(_hold(start, *row) for row in rows) > 0)
+
+
+@compiled
+def _hold(start: Array, increment: Array, correction: Array) -> int:
+    held = 0
+    for i in range(len(start)):
+        u = start[i] + increment[i]
+        if u * (u + correction[i]) < 0 and abs(u) > 1e-14 * abs(start[i]):
+            correction[i], held = -u, held + 1
+    return held
+
+
+@compiled
+def _nudges(u: Array) -> Array:
+    """Steps for a difference quotient, small beside each value or beside 0.001 of the greatest."""
+    greatest = 0.0
+    for value in u:
+        greatest = max(greatest, abs(value))
+    return _NUDGE * (np.abs(u) + (1e-3 * greatest + 1e-30))
+
+
+@compiled
+def _slopes(above: Array, gain: Array, nudge: Array) -> Array:
+    """The difference quotients, or 0 where they are not finite."""
+    slopes = np.empty(len(gain))
+    for i in range(len(gain)):
+        slope = (above[i] - gain[i]) / nudge[i]
+        slopes[i] = slope if abs(slope) < np.inf else 0.0
+    return slopes

@@ -54,7 +54,7 @@ class StepEquation(Equation):
 
         The matrix may lag by the share `slack`, unless growth could magnify that.
         """
-        if self._nonlinear or self.transport.growth or self.system.solver.is_exact:
+        if self.transport.growth or self.system.solver.is_exact:
             slack = 0.0
         residual = self.residual(increment, slack)
         correction, self._dirichlet_flux = self.system.solve(residual, scale)

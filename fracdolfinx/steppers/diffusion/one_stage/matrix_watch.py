@@ -15,6 +15,7 @@ from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
 
 # A preconditioner serves until the numbers that it was built from have moved by this share.
 _DRIFT = 0.4
+_SAMPLED = 2000
 
 
 class Change(NamedTuple):
@@ -51,7 +52,9 @@ class MatrixWatch:
         comm, operator = self._space.comm, self._version != self._transport.version
         if operator:
             self._version = self._transport.version
-            diagonal = self._transport.matrix[self._space.pattern.diagonal]
+            # Some of the diagonal tells its drift, and all of it is far apart in memory.
+            places = self._space.pattern.diagonal
+            diagonal = self._transport.matrix[places[:: 1 + len(places) // _SAMPLED]]
             self._trace = comm.allreduce(np.abs(diagonal).sum())
         layout = [term.evaluation for term in terms]
         same = layout == self._layout

@@ -31,7 +31,7 @@ from fracdolfinx.temporal.grid import Step
 # The share of the solver's tolerance that a lagging matrix may use, and the most that it may lag.
 _LAG_ERROR, _MOST_LAG = 0.1, 0.01
 # After a step that needed no more of Newton's corrections, the next starts from the predictor.
-_FEW = 3
+_FEW, _NEWTON_LAG = 3, 1e-3
 
 
 class OneStageStepper(DiffusionStepper):
@@ -135,6 +135,9 @@ class OneStageStepper(DiffusionStepper):
         tolerance = self.equation.system.solver.rtol
         slack = _allowed_lag(tolerance * scale, self._last_change)
         for count in range(1, limit + 1):
+            if self._nonlinear:
+                # From a good guess, Newton's method converges as fast with a slightly old matrix.
+                slack = _NEWTON_LAG if limit == _FEW else 0.0
             correction = self.equation.correction(self.increment, scale, slack)
             held = self._nonlinear and count <= CAUTIOUS
             held = held and hold_at_zero(self.space.comm, self._start, self.increment, correction)
