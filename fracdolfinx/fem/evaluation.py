@@ -20,6 +20,7 @@ from fracdolfinx.fem.refinement import refined
 from fracdolfinx.fem.space import CellSet, Space, load, weighted_mass
 from fracdolfinx.fem.streamline import TestedForm, Tests
 from fracdolfinx.history.engine import Sampler
+from fracdolfinx.linalg.sparse import add_at
 from fracdolfinx.mesh.points import Points
 
 Quantities = Mapping[str, Quantity]
@@ -125,7 +126,7 @@ class NodalPoints(EvaluationPoints):
         self.mass = self._form(self._tests)
         if self._others is not None:
             self.mass, positions = self.mass.copy(), self._others.positions
-            _add_at(self.mass, positions.ravel(), -self._others.masses(self._tests).ravel())
+            add_at(self.mass, positions.ravel(), -self._others.masses(self._tests).ravel())
             # What rounding leaves there would be scaled by the value of another node.
             self.mass[positions[~self._used[self._space.pattern.columns[positions]]]] = 0.0
 
@@ -212,7 +213,7 @@ class QuadraturePoints(EvaluationPoints):
         if self._rule is None:
             vector += self._space.vector(load, {"density": forcing, **self._tests})
         else:
-            _add_at(
+            add_at(
                 vector, self._rule.unknowns.ravel(), self._rule.loads(forcing, self._tested).ravel()
             )
 
@@ -222,13 +223,7 @@ class QuadraturePoints(EvaluationPoints):
             values += self._space.matrix(weighted_mass, {"density": density, **self._tests})
         else:
             matrices = self._rule.matrices(density, self._tested)
-            _add_at(values, self._rule.positions.ravel(), matrices.ravel())
-
-
-@compiled
-def _add_at(out: Array, places: NDArray, values: Array) -> None:
-    for i in range(len(places)):
-        out[places[i]] += values[i]
+            add_at(values, self._rule.positions.ravel(), matrices.ravel())
 
 
 @compiled

@@ -29,7 +29,7 @@ from fracdolfinx.mesh.state import NodeWatch
 
 # (trial function, test function, named inputs) -> what to integrate
 Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
-_MANY_POINTS = 50_000
+_MANY_POINTS = 20_000
 
 
 class Space:

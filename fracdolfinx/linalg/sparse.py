@@ -86,7 +86,8 @@ class Pattern:
 
     def column_sums(self, values: Array) -> Array:
         """This rank's share of 1ᵀ values."""
-        return _column_sums(self.columns, values, self.size)
+        add_at(sums := np.zeros(self.size), self.columns, values)
+        return sums
 
     def blocks(self, values: Array) -> tuple[tuple[NDArray, NDArray, Array], ...]:
         """The owned rows in CSR form: their owned columns, and the others by global number."""
@@ -153,11 +154,10 @@ def _multiply(runs: NDArray, rows: NDArray, columns: NDArray, values: Array, x: 
 
 
 @compiled
-def _column_sums(columns: NDArray, values: Array, size: int) -> Array:
-    sums = np.zeros(size)
-    for k in range(len(values)):
-        sums[columns[k]] += values[k]
-    return sums
+def add_at(out: Array, places: NDArray, values: Array) -> None:
+    """`np.add.at` for flat arrays, without its conversion of the places to 64 bits."""
+    for i in range(len(places)):
+        out[places[i]] += values[i]
 
 
 @compiled

@@ -13,9 +13,11 @@ from dolfinx import fem
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array, Indices, Mask, Values
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.space import Space
+from fracdolfinx.linalg.sparse import add_at
 from fracdolfinx.mesh.domain import SIDES, Domain
 from fracdolfinx.mesh.points import Points, tabulate
 from fracdolfinx.temporal.derivatives import Coefficient
@@ -221,7 +223,7 @@ class PointRule:
         if not np.ndim(density) and not absolute:
             return density * self._integrals
         basis = np.abs(self._basis) if absolute else self._basis
-        return np.einsum("gq,gqi->gi", self._weighted(density), basis)
+        return _moments(self._weighted(density), basis)
 
     @cached_property
     def _integrals(self) -> Array:
@@ -233,12 +235,12 @@ class PointRule:
 
     def add_vector(self, density: Values, vector: Array) -> None:
         """Add this rank's share of Σ weight density φ_i."""
-        np.add.at(vector, self.unknowns, self.local(density))
+        add_at(vector, self.unknowns.ravel(), self.local(density).ravel())
 
     def add_matrix(self, density: Array, values: Array) -> None:
         """Add Σ weight density φ_j φ_i to a matrix's values."""
-        weighted = self._weighted(density)[..., None] * self._basis
-        np.add.at(values, self._positions, weighted.transpose(0, 2, 1) @ self._basis)
+        if np.ndim(density) or density:
+            _add_masses(self._weighted(density), self._basis, self._positions, values)
 
     @cached_property
     def _positions(self) -> np.ndarray:
@@ -248,6 +250,34 @@ class PointRule:
         return self.weights * np.broadcast_to(density, self.weights.size).reshape(
             self.weights.shape
         )
+
+
+@compiled
+def _moments(weights: Array, basis: Array) -> Array:
+    moments = np.zeros((len(basis), basis.shape[2]))
+    for g in range(len(basis)):
+        for q in range(basis.shape[1]):
+            # Most of a boundary is wall, where nothing crosses.
+            for i in range(basis.shape[2] if weights[g, q] else 0):
+                moments[g, i] += weights[g, q] * basis[g, q, i]
+    return moments
+
+
+@compiled
+def _add_masses(weights: Array, basis: Array, positions: np.ndarray, values: Array) -> None:
+    count = basis.shape[2]
+    for g in range(len(basis)):
+        for q in range(basis.shape[1]):
+            for i in range(count if weights[g, q] else 0):
+                for j in range(count):
+                    values[positions[g, i, j]] += weights[g, q] * basis[g, q, i] * basis[g, q, j]
+
+
+def normal_part(vectors: Array, normals: Array) -> Array:
+    """v·n at each point, for one vector or for one at each."""
+    if np.shape(vectors)[-1] == 1:
+        return vectors[:, 0] @ normals
+    return np.einsum("ip,ip->p", vectors, normals)
 
 
 def facet_rule(space: Space, facets: Indices, data: Sequence[Field]) -> tuple[PointRule, Array]:

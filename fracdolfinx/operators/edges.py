@@ -25,6 +25,7 @@ from fracdolfinx.operators.boundaries import (
     Well,
     assign_facets,
     facet_rule,
+    normal_part,
 )
 from fracdolfinx.operators.flow.sources import WaterSource
 from fracdolfinx.operators.flow.water import Water
@@ -59,9 +60,9 @@ class _Edge:
         transfer = given.get("transfer", 0.0)
         gain = given.get("gain", 0.0) + transfer * given.get("ambient", 0.0)
         loss = given.get("loss", 0.0) + transfer
-        if not pointwise or "velocity" not in given:
+        if not pointwise or self.normals is None or "velocity" not in given:
             return gain, loss
-        outflow = (given["velocity"] * self.normals).sum(axis=0)
+        outflow = normal_part(given["velocity"], self.normals)
         if "inflow" in given:
             return np.maximum(-outflow, 0) * given["inflow"], np.maximum(outflow, 0)
         return gain, loss + outflow
@@ -247,7 +248,7 @@ class Edges:
                 areas = side.rule.weights
                 each = self._entering(side, water).sum(axis=1) / areas.sum(axis=1)
                 influx = influx + each.repeat(areas.shape[1])
-            side.inlet.check(t, influx, speed, dispersivity)
+            side.inlet.check(t, np.asarray(influx), speed, dispersivity)
 
 
 def unbounded(rates: tuple[float, float]) -> tuple[float, float]:

@@ -11,7 +11,7 @@ import numpy as np
 from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import describe_point
-from fracdolfinx.core.parallel import together
+from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points
 
@@ -33,7 +33,7 @@ class InletWatch:
 
     def check(self, t: float, influx: Array, speed: float, dispersivity: float) -> None:
         """Warn where the cell Péclet number of `influx`, −v·n less any transfer, exceeds 1."""
-        if self.warned:
+        if self.warned or not any_rank(self._comm, influx.max(initial=0) > _LEAK * speed):
             return
         with together(self._comm), np.errstate(all="ignore"):
             spread = self._diffusivity(t)

@@ -11,7 +11,7 @@ from fracdolfinx.core.errors import describe_point
 from fracdolfinx.core.parallel import any_rank, greatest, together
 from fracdolfinx.fem.space import Space, stiffness
 from fracdolfinx.mesh.domain import Domain
-from fracdolfinx.operators.boundaries import facet_rule
+from fracdolfinx.operators.boundaries import facet_rule, normal_part
 from fracdolfinx.operators.flow.water import Gradients, Water, shares_of_nodes, solve_heads
 
 # A node's defect counts from this share of the water that passes it, or of this share of the most.
@@ -84,9 +84,8 @@ class GivenVelocity:
     def _check(self, t: float, given: Input, pumped: Array, wells: Mask, injecting: Array) -> Water:
         space, outer = self._space, self._outer
         with together(space.comm), np.errstate(all="ignore"):
-            outward = np.nan_to_num(
-                (self._on_boundary(t) * self._normals).sum(axis=0), posinf=0, neginf=0
-            )
+            outward = normal_part(self._on_boundary(t), self._normals)
+            outward[~np.isfinite(outward)] = 0.0
         supply, passing = self._supply(given)
         crossing = space.accumulate(self._rule.unknowns, self._rule.local(outward))
         defect, passing = (
