@@ -12,7 +12,11 @@ _LISTED = 12
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The arguments of `fracdolfinx run`."""
     add_case_arguments(parser)
-    parser.add_argument("--resume", action="store_true", help="continue from the checkpoint in DIR")
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="continue from the checkpoint in DIR; a later time.end extends the run",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -44,5 +48,8 @@ def run(args: argparse.Namespace) -> int:
             f"L2 error: {summary['error_l2_max']:.4e} at most, "
             f"{summary['error_l2_final']:.4e} at the end"
         )
+    if summary["path"]:
+        causes = "; ".join(f"{name} ({why})" for name, why in summary["slowed_by"].items())
+        print(f"path: {summary['path']}" + (f"; slowed by {causes}" if causes else ""))
     print(f"results in {folder}" + ("; open fields.pvd in ParaView" if case.fields else ""))
     return 0

@@ -11,6 +11,8 @@ from fracdolfinx.history.loops import absorb, legendre_gains, mode_weights, recu
 from fracdolfinx.temporal.derivatives import Mixture, Order
 from fracdolfinx.temporal.exponentials import Exponentials
 
+# The entry of a snapshot with the longest lag that its modes serve. Release 0.1.0 wrote none.
+SPAN = "span"
 _NONE = np.empty(0)
 _ONE = np.ones(1)
 # The pass that sums the modes can add an interval with this many slopes on its way.
@@ -21,12 +23,13 @@ class ExponentialModes(Engine):
     """Keeps H_j = ∫ e^{−λ_j (t − s)} u′(s) ds for each rate λ_j.
 
     A mode so fast that it forgets all but the last interval is not kept: it is rebuilt from that
-    interval if the steps shrink. So the engine need not know the grid in advance.
+    interval if the steps shrink. So the engine need not know the grid in advance. Nor need it know
+    the end: the modes of a shorter run are converted when they are restored.
     """
 
     def __init__(self, size: int, workload: Workload) -> None:
         self._sum = _exponentials(workload)
-        self._span = span = self._sum.span
+        self._needed = span = self._sum.span
         self._modes, self._size = np.zeros((0, size)), size
         self._rates = _NONE
         self._live, self._counted = 0, (0.0, 0)
@@ -54,9 +57,9 @@ class ExponentialModes(Engine):
         if not isinstance(order, np.ndarray):
             orders, shares = order if isinstance(order, Mixture) else (np.array([order]), _ONE)
             factors = self._factors(lag)
-            factors[:, 3] *= mode_weights(orders, shares, table, self._span, len(factors))
+            factors[:, 3] *= mode_weights(orders, shares, table, self._sum.span, len(factors))
             return sampled(self._sweep(factors, _NONE, np.empty(self._size)), sampler)
-        out = order * -math.log(self._span)
+        out = order * -math.log(self._sum.span)
         np.exp(out, out=out)
         if sampler is None:
             return self._sweep(self._factors(lag), order, out)
@@ -110,12 +113,17 @@ class ExponentialModes(Engine):
             "interval": np.array([*self._slopes, *padding]),
             "width": self._width,
             "waiting": self._waiting,
+            SPAN: self._sum.span,
         }
 
     def restore(self, snapshot: Snapshot) -> None:
         """See `Engine.restore`."""
         self._modes = np.ascontiguousarray(snapshot["modes"])
-        self._live = len(self._modes)
+        span = float(snapshot.get(SPAN, self._needed)) if len(self._modes) else self._needed
+        self._sum = self._sum._replace(span=span)
+        if span < self._needed * (1 - 1e-12):
+            self._sum, self._modes = self._sum.lengthened(self._needed, self._modes)
+        self._live, self._counted = len(self._modes), (0.0, 0)
         if self._live:
             self._rates = self._sum.rates(self._live)
         self._slopes = np.ascontiguousarray(snapshot["interval"])

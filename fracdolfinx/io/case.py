@@ -12,11 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from fracdolfinx.coefficients.parser import check_parameters, constant
-from fracdolfinx.core.errors import InputError, brief, require_choice, require_count
+from fracdolfinx.core.errors import InputError, brief, require_choice, require_count, require_number
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.fem.measures import Probe
 from fracdolfinx.fem.probes import Place
+from fracdolfinx.io.checkpoints.checkpoint import require_within
 from fracdolfinx.io.settings import Settings, checked, overridden, parse_override, read_settings
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.shapes import make_mesh, require_room
@@ -54,6 +55,7 @@ class Case:
         plots: Whether to draw pictures.
         checkpoint_every: Steps between checkpoints, or None.
         snapshots: With adaptive steps and dense output, the times of snapshots that need no level.
+        horizon: The latest end to which the run may be extended, or None.
     """
 
     path: Path
@@ -66,6 +68,7 @@ class Case:
     plots: bool
     checkpoint_every: int | None
     snapshots: Sequence[float] = ()
+    horizon: float | None = None
 
     def changed(self, changes: Mapping[str, Any]) -> "Case":
         """The case with dotted keys set. The mesh is reused unless they may touch it."""
@@ -114,7 +117,9 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
         k: v if k == "steps" or v == "auto" else numbers(f"time.{k}", v)
         for k, v in settings.get("time", {}).items()
     }
+    horizon = require_number("time.horizon", time.pop("horizon")) if "horizon" in time else None
     grid = _grid(time, fields)
+    require_within(horizon, grid.end)
     method = Method(**settings.get("method", {}), solver=settings.get("solver", {}))
     equation["memory"] = [_memory(term) for term in equation.get("memory", [])]
     if (laplacian := equation.get("fractional_laplacian")) is not None:
@@ -145,9 +150,8 @@ def _build(path: Path, settings: Settings, comm: MPI.Comm, domain: Domain | None
         levels = _grid(time, 0)
         snapshots = sorted(set(grid.outputs) - set(getattr(levels, "outputs", ())))
         grid = levels
-    return Case(
-        path, settings, model, grid, method, probes, fields, plots, every or None, tuple(snapshots)
-    )
+    outputs = (fields, plots, every or None, tuple(snapshots))
+    return Case(path, settings, model, grid, method, probes, *outputs, horizon)
 
 
 def _probe(label: str, given: Any, numbers: Callable[[str, Any], Any]) -> Place:

@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
 from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
+from fracdolfinx.io.settings import overridden
 from fracdolfinx.schemes.registry import SCHEMES
 from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
 from fracdolfinx.steppers.setup import settled, start
@@ -35,11 +37,17 @@ def run_case(
     comm = case.model.domain.comm
     folders.require_unused(folder, comm, force or resume, "--resume to continue them, ")
     continuing = resume and on_root(comm, lambda: _can_continue(case, folder, force))
-    checkpoint = Checkpoint(folder / folders.CHECKPOINT, case.checkpoint_every, resume=True)
+    checkpoint = Checkpoint(
+        folder / folders.CHECKPOINT, case.checkpoint_every, resume=True, horizon=case.horizon
+    )
     stored = checkpoint.stored_scheme(comm) if continuing and not case.method.names_scheme else None
     if stored in SCHEMES and stored != settled(case.method, case.model, case.grid).scheme:
         case = case.changed({"method.scheme": stored})
-    run = start(case.model, case.grid, case.method, case.probes, repeats=True)
+    resumed = checkpoint if continuing else None
+    run = start(case.model, case.grid, case.method, case.probes, repeats=True, checkpointer=resumed)
+    if run.asked_steps not in (None, steps := run.controller.grid.steps):
+        # An extension has kept the steps as short as they were, and the case as run must say so.
+        case = replace(case, settings=overridden(case.settings, {"time.steps": steps}))
     try:
         if not continuing:
             folders.prepare(folder, comm, force or resume)
@@ -72,7 +80,8 @@ def _can_continue(case: Case, folder: Path, force: bool) -> bool:
         return True
     if (folder / "summary.json").exists() and not force:
         raise InputError(
-            f"{folder} holds a finished run and no checkpoint to resume; pass --force to run again"
+            f"{folder} holds a finished run and no checkpoint to resume; pass --force to run "
+            "again, with time.horizon or output.checkpoint_every if it is to be extended later"
         )
     earlier = folder / folders.CASE_AS_RUN
     ours = earlier.exists() and earlier.read_bytes() == case_text(case).encode()
@@ -114,7 +123,9 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
                 ]
                 for number, t in enumerate(within, 1):
                     fields.write(run.within_step(t), stepper.flow_at(t), number)
-            if fields is not None and (run.controller.finished or is_due(state)):
+            # The last snapshot of a run that is being extended stays.
+            is_end = run.controller.finished or (state is first and run.earlier is not None)
+            if fields is not None and (is_end or is_due(state)):
                 fields.write(state, stepper.flow_at(state.t))
     except (InputError, SolverError, Interrupted):
         # The levels before a failure are results too.
@@ -129,7 +140,8 @@ def _record(case: Case, folder: Path, run: Run, states: Iterator[State]) -> None
 def _schedule(case: Case, run: Run) -> Callable[[State], bool]:
     """Snapshots are evenly spaced in steps, or at an adaptive run's output times."""
     if isinstance(run.controller, FixedController):
-        steps = set(np.linspace(run.controller.grid.steps, 0, case.fields).round().tolist())
+        last = run.controller.grid.steps + run.controller.surplus
+        steps = set(np.linspace(last, 0, case.fields).round().tolist())
         return lambda state: state.step in steps
     times = {*getattr(case.grid, "outputs", ()), *case.snapshots}
     return lambda state: state.t in times or (state.step == 0 and case.fields > 1)

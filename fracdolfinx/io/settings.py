@@ -42,7 +42,10 @@ _KEYS: dict[str, tuple[str, ...] | None] = {
     "flow": ("conductivity", "recharge", "recharge_concentration", "boundary", "well"),
     "flow.boundary": ("on", "head", "flux", "conductance"),
     "flow.well": ("at", "rate", "concentration", "name"),
-    "time": ("start", "end", "steps", "grading", "ratio", "points", "tolerance", "outputs"),
+    "time": (
+        *("start", "end", "steps", "grading", "ratio", "points"),
+        *("tolerance", "outputs", "horizon"),
+    ),
     "method": tuple(f.name for f in fields(Method) if f.name != "solver"),
     "solver": None,
     "output": ("probes", "fields", "plots", "checkpoint_every"),

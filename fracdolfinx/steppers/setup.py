@@ -1,5 +1,6 @@
 """Setting a run up: a stepper for the model, and a step controller for the grid."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +15,7 @@ from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.mixed_probes import probes_for
 from fracdolfinx.fem.probes import Place, check_probes
 from fracdolfinx.history.registry import DEFAULT_ENGINE, ENGINES
+from fracdolfinx.history.soe import SPAN
 from fracdolfinx.models.breakpoints import Model, Timetable, find_breakpoints, find_timetable
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.method import Method
@@ -26,18 +28,19 @@ from fracdolfinx.steppers.diffusion.discretisation import Discretisation, graded
 from fracdolfinx.steppers.diffusion.one_stage.stepper import OneStageStepper
 from fracdolfinx.steppers.diffusion.singular_start import warn_if_start_is_lost
 from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
+from fracdolfinx.steppers.earlier import as_saved, series_rows
 from fracdolfinx.steppers.forms.stepper import VariationalStepper
 from fracdolfinx.stepping.adaptive import AdaptiveController, Traits
 from fracdolfinx.stepping.companion import Companion
 from fracdolfinx.stepping.estimator import Estimator
 from fracdolfinx.stepping.fixed import FixedController
-from fracdolfinx.stepping.run import Checkpointer, Run
+from fracdolfinx.stepping.run import Checkpointer, Earlier, Run
 from fracdolfinx.stepping.stage_estimator import StageEstimator
 from fracdolfinx.stepping.stepper import StepController, Stepper
-from fracdolfinx.temporal.grid import AdaptiveGrid, AutoGradedGrid, TimeGrid
+from fracdolfinx.temporal.extension import SAME_LEVEL, Saved, at_saved_pace, until_saved_end
+from fracdolfinx.temporal.grid import AdaptiveGrid, AutoGradedGrid, Grid, TimeGrid
 from fracdolfinx.temporal.kernels import kernel_of
 
-Grid = TimeGrid | AutoGradedGrid | AdaptiveGrid
 # The kernel's error reaches u weakened at least this much.
 _KERNEL_MARGIN = 300
 
@@ -60,6 +63,7 @@ def start(
         warns: Check that a fixed grid suits the data.
         repeats: Adaptive steps that miss their tolerance may start again from level 0.
         checkpointer: If it resumes a run and the method names no scheme, that run's is taken.
+            If that run ended sooner, this one is set up to extend it.
         cache: What the set-up of nearly equal runs has found.
     """
     began, cache = time.perf_counter(), cache or SetupCache()
@@ -79,14 +83,80 @@ def start(
         stored = checkpointer.stored_scheme(model.domain.comm)
         method = replace(method, scheme=stored) if stored in SCHEMES else method
     method = settled(method, model, grid)
+    second_order, asked_steps = _is_of_second_order(model), getattr(grid, "steps", None)
+    saved = earlier = None
+    if checkpointer is not None and hasattr(checkpointer, "stored_extent"):
+        saved = checkpointer.stored_extent(model.domain.comm)
+    if saved is not None:
+        if (shorter := until_saved_end(grid, saved)) is not None:
+            earlier, second_order = _earlier(model, shorter, method, probes, saved)
+        grid = at_saved_pace(grid, saved)
+    stops = [earlier.saved.t] if earlier else []
+    run, found = _set_up(
+        model, grid, method, probes, second_order, cache, began, warns, repeats, stops
+    )
+    run.earlier, run.asked_steps, run.series_rows = earlier, asked_steps, series_rows(model)
+    if earlier and (obstacle := _obstacle(run, earlier, model, method, found != second_order)):
+        run.close()
+        raise InputError(f"the run cannot be extended beyond t = {earlier.grid.end:g}: {obstacle}")
+    return run
+
+
+def _earlier(
+    model: Model, grid: Grid, method: Method, probes: Mapping[str, Place] | None, saved: Saved
+) -> tuple[Earlier, bool]:
+    """The problem on the saved run's grid, and whether it was of second order there.
+
+    Much of a fingerprint depends on the end, so that run is set up again to tell it.
+    """
+    with as_saved(model, saved) as old, warnings.catch_warnings(action="ignore"):
+        run, second_order = _set_up(
+            old, grid, method, probes, _is_of_second_order(old), SetupCache(), time.perf_counter()
+        )
+        with closing(run):
+            spans = {k: v for k, v in run.snapshot().items() if k.endswith(f".{SPAN}")}
+            return Earlier(saved, run.controller.grid, run.fingerprint(), spans), second_order
+
+
+def _obstacle(run: Run, earlier: Earlier, model: Model, method: Method, order_rose: bool) -> str:
+    """Why the earlier run's past does not serve this run, or nothing."""
+    if order_rose:
+        return (
+            "an order exceeds 1 only later, and the past of u_t was not kept; run it from the "
+            "start, or give initial_rate to a run that is to be extended, even if it is 0"
+        )
+    engine = ENGINES.get(method.history, ENGINES[DEFAULT_ENGINE])
+    width, grid = earlier.grid.widths[0], run.controller.grid
+    equal = math.isclose(grid.widths[0], width, rel_tol=SAME_LEVEL)
+    if model.terms and engine.needs_equal_steps and not equal:
+        steps = math.ceil(grid.elapsed[-1] / width * (1 - SAME_LEVEL))
+        return (
+            f"history '{method.history}' needs equal steps, and those so far are {width:.12g} "
+            f"long; set time.steps to {steps} and time.end to {grid.start + steps * width:.15g}"
+        )
+    return ""
+
+
+def _set_up(
+    model: Model,
+    grid: Grid,
+    method: Method,
+    probes: Mapping[str, Place] | None,
+    second_order: bool,
+    cache: SetupCache,
+    began: float,
+    warns: bool = False,
+    repeats: bool = False,
+    stops: Sequence[float] = (),
+) -> tuple[Run, bool]:
+    """The run, and whether it is of second order. Adaptive steps end on the `stops` too."""
     # An order shows itself to be above 1 only as the coefficients are checked.
-    second_order = _is_of_second_order(model)
     while True:
         try:
             with ExitStack() as unless_started:
                 setting = _Setting(model, method, second_order, cache, unless_started)
                 if isinstance(grid, AdaptiveGrid):
-                    stepper, controller = _adaptive(setting, grid, repeats)
+                    stepper, controller = _adaptive(setting, grid, repeats, stops)
                 else:
                     stepper, controller = _fixed(setting, grid, warns)
                 places = probes_for(stepper.u.function_space, probes or {})
@@ -96,7 +166,7 @@ def start(
                     stepper.gauge(places.measured)
                 run = Run(stepper, controller, places, began)
                 unless_started.pop_all()
-            return run
+            return run, second_order
         except OrderAboveOne:
             if not method.names_scheme:
                 method = replace(method, scheme=best_for(Feature.SECOND_ORDER).name)
@@ -183,11 +253,12 @@ def _fixed(
 
 
 def _adaptive(
-    setting: _Setting, grid: AdaptiveGrid, repeats: bool
+    setting: _Setting, grid: AdaptiveGrid, repeats: bool, also: Sequence[float]
 ) -> tuple[Stepper, StepController]:
     model, scheme = setting.model, setting.method.formula
     _require_adaptable(model, grid, setting.method)
-    stops, outputs = find_breakpoints(model, grid), {grid.start, *grid.outputs, grid.end}
+    landing = replace(grid, outputs=[*grid.outputs, *also]) if also else grid
+    stops, outputs = find_breakpoints(model, landing), {grid.start, *landing.outputs, grid.end}
     make: Callable[[], DiffusionStepper | VariationalStepper]
     if isinstance(model, VariationalProblem):
         make, unknown = partial(setting.form_stepper, grid.nominal, grid.tolerance), model.u.x.array

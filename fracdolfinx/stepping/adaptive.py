@@ -17,7 +17,7 @@ from fracdolfinx.stepping.passes import Passes
 from fracdolfinx.stepping.pilot import pilot_sizes
 from fracdolfinx.stepping.stepper import Stepper
 from fracdolfinx.temporal.events import Breakpoint
-from fracdolfinx.temporal.grid import AdaptiveGrid, Step
+from fracdolfinx.temporal.grid import AdaptiveGrid, Step, TimeGrid
 
 # As shares of the run.
 _FIRST, _LONGEST, _SHORTEST, _PROGRESS = 1e-6, 1 / 8, 1e-60, 1e-9
@@ -99,8 +99,10 @@ class AdaptiveController:
         # Longer steps would lose such a wave too.
         self._passes.settings.halves = traits.has_waves or not repeats
         self._initial = deepcopy(companion.stepper.snapshot())
+        self._guess = estimator.sizes
         if at_rest:
-            estimator.expect(pilot_sizes(companion.stepper, grid, stops, estimator))
+            self._guess = pilot_sizes(companion.stepper, grid, stops, estimator)
+            estimator.expect(self._guess)
             companion.stepper.restore(deepcopy(self._initial))
         self._begin()
 
@@ -209,14 +211,18 @@ class AdaptiveController:
         self._hidden = self._hidden + step.width if level == self._t else 0.0
         self._t = level
         if after_jump is not None:
-            estimator.restart()
-            # Far shorter than the last step, so that `l2` does not curve through the kink.
-            fresh = 0.1 * math.sqrt(self._tolerance) * step.width
-            self._earliest, self._width = after_jump, min(fresh, _FIRST * self._span)
+            self._restart(after_jump, step.width)
         elif growth < 1 and step.width < 1e-13 * estimator.age and step.n > self._setback_step + 9:
             raise self._stuck(step, "the solution seems to blow up; if not, lower time.tolerance")
         if cause := self._crawl.verdict(level, estimator.age, step.width, failures, len(misses)):
             raise self._stuck(step, cause)
+
+    def _restart(self, earliest: float, last_width: float) -> None:
+        """Begin afresh, with the data from just after a jump."""
+        self._estimator.restart()
+        # Far shorter than the last step, so that `l2` does not curve through the kink.
+        fresh = 0.1 * math.sqrt(self._tolerance) * last_width
+        self._earliest, self._width = earliest, min(fresh, _FIRST * self._span)
 
     def _foresight(self, stepper: Stepper) -> float:
         """The most by which the next step may grow, for reasons that do not show in u yet.
@@ -356,3 +362,13 @@ class AdaptiveController:
             # Release 0.1.0 kept no second run, so one sets out from here.
             self._companion.stepper.restore(deepcopy(stepper))
             self._companion.restore_counts(self._steps)
+
+    def extend(self, earlier: TimeGrid) -> None:
+        """See `StepController.extend`. The present time must be among the stops."""
+        self._passes.extend()
+        if self._passes.settings.guessed:
+            self._estimator.expect(self._guess)
+        # Data often jump just where the earlier run ended, and it could not see that.
+        stop = self._breakpoints[bisect_right(self._breakpoint_times, self._t) - 1]
+        if stop.first is not None and self._estimator.age:
+            self._restart(stop.first, self._width)

@@ -157,6 +157,10 @@ class Passes:
             )
         return f"adaptive steps did not meet the tolerance {self._asked:g}: {cause}. {advice}"
 
+    def extend(self) -> None:
+        """Go on to a later end, of whose error the earlier passes say nothing."""
+        self.settings.number, self.settings.last_error = 1, math.inf
+
     def snapshot(self) -> Snapshot:
         """The state between two steps."""
         return {"settings": [*astuple(self.settings)], "instability": [*astuple(self.instability)]}

@@ -11,14 +11,15 @@ def with_progress(run: Run, states: Iterator[State]) -> Iterator[State]:
     """Pass the states on while rank 0 draws a bar: of steps, or of time if steps are adaptive."""
     from tqdm import tqdm
 
-    grid, counted = run.controller.grid, isinstance(run.controller, FixedController)
+    first, controller = next(states), run.controller
+    grid, counted = controller.grid, isinstance(controller, FixedController)
 
     def done(state: State) -> float:
         return state.step if counted else state.t - grid.start
 
-    first = next(states)
+    steps = grid.steps + (controller.surplus if isinstance(controller, FixedController) else 0)
     with tqdm(
-        total=grid.steps if counted else grid.end - grid.start,
+        total=steps if counted else grid.end - grid.start,
         initial=done(first),
         unit="step",
         bar_format=None if counted else "{l_bar}{bar}| [{elapsed}{postfix}]",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -22,6 +22,8 @@ from fracdolfinx.operators.flow.darcy import FlowField
 from fracdolfinx.schemes.collocation import polynomial_at
 from fracdolfinx.stepping.record import Record
 from fracdolfinx.stepping.stepper import StepController, Stepper
+from fracdolfinx.temporal.extension import Saved
+from fracdolfinx.temporal.grid import TimeGrid
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,6 +137,25 @@ class Checkpointer(Protocol):
     def stored_scheme(self, comm: MPI.Comm) -> str | None:
         """The scheme of the run that is to be resumed, if there is one."""
 
+    def stored_extent(self, comm: MPI.Comm) -> Saved | None:
+        """How far that run was to go, and has come."""
+
+
+class Earlier(NamedTuple):
+    """A run's own problem up to the sooner end of a checkpoint.
+
+    Attributes:
+        saved: What the checkpoint said when the run was set up.
+        grid: That of its step controller.
+        fingerprint: What the checkpoint must agree with.
+        defaults: Entries that depend on the end, and that a checkpoint of release 0.1.0 lacks.
+    """
+
+    saved: Saved
+    grid: TimeGrid
+    fingerprint: Fingerprint
+    defaults: Snapshot
+
 
 class Run:
     """A stepper, its pace, and the record of every level. Every method is collective.
@@ -142,6 +163,9 @@ class Run:
     Attributes:
         state: The latest level.
         is_dense: The scheme has a polynomial for the times between levels.
+        earlier: The shorter run that this one is to extend, if any.
+        asked_steps: Of the grid that was given, to which an extension may have added.
+        series_rows: The length of each time series among the inputs.
     """
 
     def __init__(
@@ -150,6 +174,9 @@ class Run:
         self.stepper, self.controller, self.probes = stepper, controller, probes
         self.comm = stepper.u.function_space.mesh.comm
         self.is_dense = stepper.scheme.stages > 1
+        self.earlier: Earlier | None = None
+        self.asked_steps: int | None = None
+        self.series_rows: Mapping[str, int] = {}
         # A pass of adaptive steps that is repeated starts from these again.
         self._first_readings = stepper.readings if probes.measured else np.empty(0)
         self._record_start()
@@ -280,8 +307,12 @@ class Run:
         return self.stepper.space_of(key.rpartition("stepper.")[2])
 
     def restore(self, snapshot: Snapshot) -> None:
-        """Continue from a snapshot."""
+        """Continue from a snapshot: one of the `earlier` run, if there is one."""
+        if self.earlier is not None:
+            snapshot = self.earlier.defaults | snapshot
         self.controller.restore(section("pacer", snapshot), section("stepper", snapshot))
+        if self.earlier is not None:
+            self.controller.extend(self.earlier.grid)
         self.stepper.restore(section("stepper", snapshot))
         self.record.restore(snapshot)
         self._seconds["stepping"] = float(snapshot["stepping"])

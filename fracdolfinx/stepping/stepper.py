@@ -115,3 +115,6 @@ class StepController(Protocol):
 
     def restore(self, snapshot: Snapshot, stepper: Snapshot) -> None:
         """Continue from a snapshot, beside which the stepper's was taken."""
+
+    def extend(self, earlier: TimeGrid) -> None:
+        """Learn that the snapshot just restored was taken on this `grid`, which ended sooner."""

@@ -61,6 +61,21 @@ class Exponentials(NamedTuple):
         """The first `count` rates, slowest first."""
         return self.unit.rates(count) / self.span + self.tempering
 
+    def lengthened(self, span: float, modes: Array) -> tuple["Exponentials", Array]:
+        """A sum for lags up to `span` at least, and its modes, given this one's.
+
+        A span e^{kh} times as long keeps every fast rate, and adds k among the old slow ones. Over
+        the old lags exp(−λt) is a polynomial in λ there, to the tolerance, and so is each mode.
+        Two fast modes join the interpolation, which makes its error far smaller than the sum's.
+        """
+        unit, slow = self.unit, len(self.unit.slow_rates)
+        shift = math.ceil(math.log(span / self.span) / unit.spacing)
+        factor = math.exp(shift * unit.spacing)
+        known = unit.rates(min(slow + 2, len(modes)))
+        weights = _lagrange(known, unit.rates(slow + shift) / factor)
+        added = weights.T @ modes[: len(known)]
+        return self._replace(span=self.span * factor), np.concatenate([added, modes[slow:]])
+
 
 @cache
 def exponential_sum(tolerance: float) -> ExponentialSum:
@@ -76,12 +91,7 @@ def exponential_sum(tolerance: float) -> ExponentialSum:
     slow_rates = top * _lobatto(slow)
 
     tail = np.exp(-h * np.arange(1, math.ceil(40 / h)))
-    lagrange = np.array(
-        [
-            np.prod([(tail - other) / (rate - other) for other in slow_rates if other != rate], 0)
-            for rate in slow_rates
-        ]
-    )
+    lagrange = _lagrange(slow_rates, tail)
     # The constant part of the first Lagrange polynomial is summed in closed form below.
     lagrange[0] -= 1
 
@@ -94,6 +104,16 @@ def exponential_sum(tolerance: float) -> ExponentialSum:
     values = np.vstack([np.exp(order * h), strength, strength * slow_weights])
     table = np.linalg.solve(np.vander(2 * order - 1), values.T).T
     return ExponentialSum(h, cutoff, slow_rates, np.ascontiguousarray(table))
+
+
+def _lagrange(nodes: Array, at: Array) -> Array:
+    """Each node's Lagrange polynomial at these points."""
+    return np.array(
+        [
+            np.prod([(at - other) / (node - other) for other in nodes if other != node], 0)
+            for node in nodes
+        ]
+    )
 
 
 def _lobatto(count: int) -> Array:

@@ -56,6 +56,32 @@ class Step(NamedTuple):
         ]
 
 
+class Spacing(NamedTuple):
+    """The rule of a graded or a geometric grid. With neither, it is uniform."""
+
+    grading: float = 1.0
+    ratio: float = 1.0
+
+    def grid(self, start: float, end: float, steps: int) -> "TimeGrid":
+        """The grid by this rule."""
+        if self.ratio != 1:
+            return TimeGrid.geometric(end, steps, self.ratio, start)
+        return TimeGrid.graded(end, steps, self.grading, start)
+
+    def steps_for(self, steps: int, stretch: float) -> int:
+        """How many steps cover `stretch` times the span of these, with none of them longer."""
+        if growth := math.log(self.ratio):
+            count = math.log1p(math.expm1(growth * steps) * stretch) / growth
+        else:
+            count = steps * stretch ** (1 / self.grading)
+        if count > MAX_STEPS:
+            raise InputError(
+                f"steps like those so far would number {count:.3g} up to time.end, and the limit "
+                f"is {MAX_STEPS:.0g}; set time.steps"
+            )
+        return math.ceil(count * (1 - 1e-12))
+
+
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """The time levels t_0 < t_1 < ... < t_N: `TimeGrid(points)`, or one of the class methods.
@@ -63,10 +89,12 @@ class TimeGrid:
     Attributes:
         points: The levels.
         elapsed: t_n − t_0. The class methods give it without the rounding of a subtraction.
+        spacing: The rule by which a class method has made it.
     """
 
     points: Array
     elapsed: Array = field(default=None, kw_only=True, repr=False)  # type: ignore[arg-type]
+    spacing: Spacing | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         points = _levels(self.points)
@@ -112,7 +140,8 @@ class TimeGrid:
             return AutoGradedGrid(float(start), float(end), steps)
         power = require_number("time.grading", grading, low=1)
         _require_resolvable(float(steps) ** -power, 1.0)
-        return cls._spanning(start, end, span * (np.arange(steps + 1) / steps) ** power)
+        elapsed = span * (np.arange(steps + 1) / steps) ** power
+        return cls._spanning(start, end, elapsed, Spacing(grading=power))
 
     @classmethod
     def geometric(cls, end: float, steps: int, ratio: float, start: float = 0.0) -> "TimeGrid":
@@ -124,7 +153,7 @@ class TimeGrid:
             return cls.uniform(end, steps, start)
         _require_resolvable(math.exp(-growth * (steps - 1)), 1.0)
         rise = np.expm1(growth * np.arange(steps + 1))
-        return cls._spanning(start, end, span * (rise / rise[-1]))
+        return cls._spanning(start, end, span * (rise / rise[-1]), Spacing(ratio=float(ratio)))
 
     @classmethod
     def adaptive(
@@ -135,7 +164,7 @@ class TimeGrid:
         return AdaptiveGrid(start=start, end=end, tolerance=tolerance, outputs=outputs)
 
     @classmethod
-    def _spanning(cls, start: float, end: float, elapsed: Array) -> "TimeGrid":
+    def _spanning(cls, start: float, end: float, elapsed: Array, spacing: Spacing) -> "TimeGrid":
         points = start + elapsed
         # Data switch at round times, so a level that misses one by rounding alone is put on it.
         scale = 10.0 ** min(22, max(0, 11 - math.floor(math.log10(max(abs(start), abs(end))))))
@@ -145,7 +174,9 @@ class TimeGrid:
             np.abs(rounded - points) <= np.minimum(slack, 1e-6 * elapsed), rounded, points
         )
         points[-1] = end
-        return cls(points, elapsed=elapsed)
+        grid = cls(points, elapsed=elapsed)
+        object.__setattr__(grid, "spacing", spacing)
+        return grid
 
     @property
     def start(self) -> float:
@@ -184,15 +215,21 @@ class TimeGrid:
 
 @dataclass(frozen=True)
 class AutoGradedGrid:
-    """A graded grid whose grading is left to the solver."""
+    """A graded grid whose grading is left to the solver.
+
+    Attributes:
+        stretch: It is this many times as long as the part that `steps` counts.
+    """
 
     start: float
     end: float
     steps: int
+    stretch: float = field(default=1.0, kw_only=True, repr=False)
 
     def with_grading(self, grading: float) -> TimeGrid:
         """The grid itself."""
-        return TimeGrid.graded(self.end, self.steps, grading, self.start)
+        steps = Spacing(grading).steps_for(self.steps, self.stretch)
+        return TimeGrid.graded(self.end, steps, grading, self.start)
 
 
 def require_span(start: float, end: float) -> float:
@@ -266,3 +303,6 @@ class AdaptiveGrid:
     def nominal(self) -> TimeGrid:
         """A uniform grid with the same ends, on which a model is checked before the run."""
         return TimeGrid.uniform(self.end, _NOMINAL_STEPS, self.start)
+
+
+Grid = TimeGrid | AutoGradedGrid | AdaptiveGrid

@@ -2,6 +2,7 @@
 
 from stress.checks import CHECKS
 from stress.draws import Dice, draw_diffusion
+from stress.extension import draw_extension
 from stress.forms import draw_form
 
 
@@ -10,5 +11,7 @@ def draw(seed):
     dice = Dice(seed)
     if seed % 12 == 11:
         return draw_form(dice)
+    if seed % 24 == 5:
+        return draw_extension(dice)
     name, problem, view = draw_diffusion(dice)
     return CHECKS[name], problem, view

@@ -7,13 +7,16 @@ import pytest
 from scipy.special import gamma
 
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.history.engine import Sampler
+from fracdolfinx.history.direct import DirectSum
+from fracdolfinx.history.engine import Sampler, Workload
+from fracdolfinx.history.soe import ExponentialModes
 from fracdolfinx.schemes.memory import Memory
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.registry import SCHEMES
 from fracdolfinx.schemes.stage_memory import StageMemory
 from fracdolfinx.temporal.derivatives import Caputo, DistributedOrder, Hadamard, RiemannLiouville
 from fracdolfinx.temporal.grid import Step, TimeGrid
+from fracdolfinx.temporal.kernels import PowerLaw
 
 SAMPLER = Sampler(np.array([[0, 1], [4, 2]], dtype=np.int32), np.array([[0.2, 1, 0], [0.8, 0, 1]]))
 ORDERS = {
@@ -151,3 +154,27 @@ def test_terms_with_the_same_rates_share_their_modes():
 def test_bad_descriptions_are_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-8, 1e-12])
+@pytest.mark.parametrize("growth", [1.01, 1.7, 1e4])
+@pytest.mark.parametrize("tempering", [0, 1e-3])
+def test_exponentials_keep_their_tolerance_through_many_extensions(tolerance, growth, tempering):
+    orders = np.linspace(0, 0.999, 21)
+    ends = growth ** np.arange(5 if growth > 2 else 40)
+    kernel, snapshots, reached = PowerLaw(tempering / ends[-1]), {}, 0.0
+    for end in ends:
+        workload = Workload(kernel, TimeGrid.uniform(end, 1), 1, tolerance, (0, 1))
+        engines = {kind: kind(len(orders), workload) for kind in (ExponentialModes, DirectSum)}
+        width, found = (end - reached) / 3, []
+        for kind, engine in engines.items():
+            if reached:
+                engine.restore(snapshots[kind])
+            for n in range(3):
+                # One early rise leaves the kernel itself as the history, at the longest lags.
+                rise = np.full(len(orders), float(not (n or reached)))
+                found.append(engine.history(orders, width, None))
+                engine.push(width, (rise,))
+            snapshots[kind] = engine.snapshot()
+        np.testing.assert_allclose(found[:3], found[3:], rtol=tolerance)
+        reached = end
