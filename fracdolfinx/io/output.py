@@ -14,7 +14,7 @@ from fracdolfinx.core.errors import InputError, Interrupted, SolverError
 from fracdolfinx.core.parallel import on_root, together
 from fracdolfinx.io import folder as folders
 from fracdolfinx.io.case import Case
-from fracdolfinx.io.checkpoints.checkpoint import Checkpoint
+from fracdolfinx.io.checkpoints.checkpoint import CaseCheckpoint
 from fracdolfinx.io.fields import FieldWriter
 from fracdolfinx.io.plots import plot_field, plot_probes
 from fracdolfinx.io.results import ProbeTable, case_text, summarise, write_case, write_json
@@ -37,7 +37,7 @@ def run_case(
     comm = case.model.domain.comm
     folders.require_unused(folder, comm, force or resume, "--resume to continue them, ")
     continuing = resume and on_root(comm, lambda: _can_continue(case, folder, force))
-    checkpoint = Checkpoint(
+    checkpoint = CaseCheckpoint(
         folder / folders.CHECKPOINT, case.checkpoint_every, resume=True, horizon=case.horizon
     )
     stored = checkpoint.stored_scheme(comm) if continuing and not case.method.names_scheme else None

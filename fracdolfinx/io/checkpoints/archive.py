@@ -2,14 +2,16 @@
 
 The file is a ZIP archive, whose checksums reveal damage. It holds `header.json` and a `.npy` array
 for each entry. The columns of arrays over unknowns are sorted by `last_appearances`.
+Every rank reads and writes a part of those arrays, so the archive is not compressed.
 Entries that grow with every step may be in a journal beside it instead.
 """
 
-import itertools
+import io
 import json
-import math
+import os
+import struct
 import zipfile
-from collections import deque
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -24,37 +26,18 @@ from numpy.lib import format as npy
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.core.parallel import on_root
+from fracdolfinx.core.parallel import on_root, together
 from fracdolfinx.core.snapshots import Snapshot
-from fracdolfinx.fem.unknowns import last_appearances
 from fracdolfinx.io.checkpoints.journal import Journal
-from fracdolfinx.io.folder import replacing
+from fracdolfinx.io.checkpoints.shared_file import Columns, SharedFile
+from fracdolfinx.io.folder import replacing, writing
 
 FORMAT, VERSION = "fracdolfinx checkpoint", 1
 _VERSION_WITH_JOURNAL = 2
 # A record of fewer values is cheap to write again, however small the state is.
 _SHORT_RECORD = 2**11
-# Rank 0 handles this many numbers at a time, never a whole history.
-_VALUES_AT_ONCE = 2**22
-
-
-class _Columns:
-    """Where a space's local unknowns stand in the file."""
-
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        keys, self._comm = last_appearances(V)[0], V.mesh.comm
-        self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-        everyone = np.concatenate(self._comm.allgather(keys[: self._owned]))
-        self._order = np.argsort(everyone)
-        self.local, self.count = np.searchsorted(everyone[self._order], keys), len(everyone)
-
-    def blocks(self, rows: int) -> list[slice]:
-        size = max(1, _VALUES_AT_ONCE // self.count)
-        return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
-
-    def gather(self, rows: Array) -> bytes:
-        parts = self._comm.gather(rows[:, : self._owned])
-        return b"" if parts is None else np.hstack(parts)[:, self._order].astype("<f8").tobytes()
+# The end of a member's header in a ZIP archive: the lengths of the two fields that follow it.
+_MEMBER_HEADER = struct.Struct("<26xHH")
 
 
 def peek(path: Path) -> dict[str, Any]:
@@ -73,13 +56,13 @@ class Archive:
         self, path: Path, comm: MPI.Comm, space_of: Callable[[str], fem.FunctionSpace]
     ) -> None:
         self._path, self._comm, self._space_of = path, comm, space_of
-        self._columns: dict[int, _Columns] = {}
+        self._columns: dict[int, Columns] = {}
         self._journal = Journal(path.with_name(f"{path.name}.journal"))
 
-    def _columns_of(self, key: str) -> _Columns:
+    def _columns_of(self, key: str) -> Columns:
         V = self._space_of(key)
         if id(V) not in self._columns:
-            self._columns[id(V)] = _Columns(V)
+            self._columns[id(V)] = Columns(V)
         return self._columns[id(V)]
 
     def write(
@@ -103,42 +86,47 @@ class Archive:
             header |= {"version": _VERSION_WITH_JOURNAL, "journal": mark}
         rows = {key: len(array) if array.ndim == 2 else None for key, array in arrays.items()}
         header["entries"] = rows
-        pieces = self._pieces(arrays)
-
-        def store() -> None:
-            try:
-                with replacing(self._path) as file, zipfile.ZipFile(file, "w") as archive:
-                    archive.writestr("header.json", json.dumps(header))
-                    for key, group in itertools.groupby(pieces, key=lambda piece: piece[0]):
-                        with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                            shape = arrays[key].shape
-                            if rows[key] is not None:
-                                shape = (rows[key], self._columns_of(key).count)
-                            npy.write_array_header_1_0(
-                                member, {"descr": "<f8", "fortran_order": False, "shape": shape}
-                            )
-                            for _, data in group:
-                                member.write(data)
-            finally:
-                # The other ranks go on sending whatever happens here.
-                deque(pieces, maxlen=0)
-
-        if self._comm.rank:
-            deque(pieces, maxlen=0)
-        on_root(self._comm, store)
+        self._store(header, arrays)
         if "journal" not in header:
             on_root(self._comm, self._journal.remove)
 
-    def _pieces(self, arrays: dict[str, Array]) -> Iterator[tuple[str, bytes]]:
-        for key, array in arrays.items():
-            yield key, b"" if array.ndim == 2 else array.tobytes()
-            if array.ndim == 2:
-                columns = self._columns_of(key)
-                for block in columns.blocks(len(array)):
-                    yield key, columns.gather(array[block])
+    def _store(self, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+        """All ranks fill in the arrays over unknowns; then rank 0 adds the rest, and commits."""
+        comm, guard = self._comm, partial(writing, self._path)
+        with ExitStack() as committing:
+            with together(comm):
+                file = None if comm.rank else committing.enter_context(replacing(self._path))
+            with ExitStack() as stack:
+                name = Path(file.name) if file else self._path
+                shared, members, end = SharedFile(comm, name, os.O_WRONLY, guard, stack), [], 0
+                for key, array in arrays.items():
+                    if array.ndim == 2:
+                        columns, info = self._columns_of(key), zipfile.ZipInfo(f"{key}.npy")
+                        opening = _npy_header((len(array), columns.count))
+                        size = 8 * len(array) * columns.count
+                        info.file_size = info.compress_size = len(opening) + size
+                        info.header_offset, info.CRC, info.external_attr = end, 0, 0o600 << 16
+                        offset = end + len(info.FileHeader(zip64=True)) + len(opening)
+                        info.CRC = shared.write(offset, array, columns, zlib.crc32(opening))
+                        members.append((info, opening))
+                        end = offset + size
+                shared.flush()
+            with together(comm), committing.pop_all():
+                if file is not None:
+                    for info, opening in members:
+                        file.seek(info.header_offset)
+                        file.write(info.FileHeader(zip64=True) + opening)
+                    file.seek(end)
+                    with zipfile.ZipFile(file, "w") as archive:
+                        archive.filelist.extend(info for info, _ in members)
+                        archive.writestr("header.json", json.dumps(header))
+                        for key, array in arrays.items():
+                            if array.ndim != 2:
+                                data = _npy_header(array.shape) + array.tobytes()
+                                archive.writestr(f"{key}.npy", data)
 
     def read_header(self) -> dict[str, Any]:
-        """The header, once the whole file has passed its checksums."""
+        """The header of a file that has all its entries. Their checksums are left to `read`."""
 
         def read() -> dict[str, Any]:
             with self._reading(), zipfile.ZipFile(self._path) as archive:
@@ -152,47 +140,50 @@ class Archive:
                     )
                 for key in header["entries"]:
                     archive.getinfo(f"{key}.npy")
-                if (bad := archive.testzip()) is not None:
-                    raise ValueError(f"{bad} fails its checksum")
                 return header
 
         return on_root(self._comm, read)
 
     def read(self, header: dict[str, Any]) -> Snapshot:
-        """This rank's snapshot."""
+        """This rank's snapshot, from a file that has passed its checksums."""
+        entries = header["entries"]
+        spread = {key: self._columns_of(key) for key, rows in entries.items() if rows is not None}
+
+        def outline() -> tuple[Snapshot, dict[str, tuple[int, int, int]]]:
+            with self._reading(), zipfile.ZipFile(self._path) as archive:
+                common = self._journal.read(header["journal"]) if "journal" in header else {}
+                for key in (key for key in entries if key not in spread):
+                    common[key] = npy.read_array(io.BytesIO(archive.read(f"{key}.npy")))[()]
+                shapes = {key: (entries[key], columns.count) for key, columns in spread.items()}
+                return common, {key: self._locate(archive, key, shapes[key]) for key in spread}
+
+        snapshot, places = on_root(self._comm, outline)
         with ExitStack() as stack:
-            opened: dict[str, Any] = {}
-
-            def member(key: str) -> Any:
-                if key not in opened:
-                    archive = stack.enter_context(zipfile.ZipFile(self._path))
-                    opened[key] = stack.enter_context(archive.open(f"{key}.npy"))
-                    npy.read_magic(opened[key])
-                    opened[key].shape = npy.read_array_header_1_0(opened[key])[0]
-                return opened[key]
-
-            def fetch(key: str, shape: tuple[int, int] | None) -> Array:
+            shared = SharedFile(self._comm, self._path, os.O_RDONLY, self._reading, stack)
+            for key, (offset, before, after) in places.items():
+                snapshot[key], checksum = shared.read(offset, entries[key], spread[key], before)
                 with self._reading():
-                    size = shape or member(key).shape
-                    return np.frombuffer(member(key).read(8 * math.prod(size)), "<f8").reshape(size)
+                    if checksum != after:
+                        raise ValueError(f"{key}.npy fails its checksum")
+        return snapshot
 
-            def journalled() -> dict[str, Array]:
-                with self._reading():
-                    return self._journal.read(header["journal"]) if "journal" in header else {}
-
-            snapshot = on_root(self._comm, journalled)
-            for key, rows in header["entries"].items():
-                if rows is None:
-                    snapshot[key] = on_root(self._comm, partial(fetch, key, None))[()]
-                    continue
-                columns = self._columns_of(key)
-                snapshot[key] = np.empty((rows, len(columns.local)))
-                for block in columns.blocks(rows):
-                    shape = (block.stop - block.start, columns.count)
-                    snapshot[key][block] = on_root(self._comm, partial(fetch, key, shape))[
-                        :, columns.local
-                    ]
-            return snapshot
+    def _locate(
+        self, archive: zipfile.ZipFile, key: str, shape: tuple[int, int]
+    ) -> tuple[int, int, int]:
+        """The byte at which an array's values begin, and the CRC-32 before and after them."""
+        info = archive.getinfo(f"{key}.npy")
+        if info.compress_type != zipfile.ZIP_STORED:
+            raise ValueError("it has been compressed; pack it again without compression")
+        with archive.open(info) as member:
+            npy.read_magic(member)
+            described, length = npy.read_array_header_1_0(member), member.tell()
+        if described != (shape, False, "<f8") or info.file_size != length + 8 * shape[0] * shape[1]:
+            raise ValueError(f"{key}.npy does not have the shape {shape}")
+        with self._path.open("rb") as file:
+            file.seek(info.header_offset)
+            file.seek(sum(_MEMBER_HEADER.unpack(file.read(_MEMBER_HEADER.size))), os.SEEK_CUR)
+            checksum = zlib.crc32(file.read(length))
+            return file.tell(), checksum, info.CRC
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -203,3 +194,9 @@ class Archive:
         # A damaged archive can fail anywhere in zipfile, json or NumPy, with any kind of error.
         except Exception as error:
             raise InputError(f"checkpoint {self._path} is damaged or unreadable: {error}") from None
+
+
+def _npy_header(shape: tuple[int, ...]) -> bytes:
+    text = io.BytesIO()
+    npy.write_array_header_1_0(text, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return text.getvalue()

@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -53,6 +54,8 @@ class Checkpoint:
     _: KW_ONLY
     resume: bool = False
     horizon: float | None = None
+    # A script may change Functions and Constants between levels. Their first values count.
+    _inputs_may_change: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | Path):
@@ -80,7 +83,9 @@ class Checkpoint:
         """See `Checkpointer.attach`."""
         path = Path(self.path)
         require_within(self.horizon, run.controller.grid.end)
-        archive, fingerprint = Archive(path, run.comm, run.space_of), run.fingerprint()
+        archive, fingerprint = Archive(path, run.comm, run.space_of), cache(run.fingerprint)
+        if self._inputs_may_change:
+            fingerprint()
         with ExitStack() as stack:
             try:
                 _lock(path, run, stack)
@@ -93,9 +98,10 @@ class Checkpoint:
 
     @contextmanager
     def _keeping(
-        self, run: Run, path: Path, archive: Archive, fingerprint: Fingerprint
+        self, run: Run, path: Path, archive: Archive, fingerprint: Callable[[], Fingerprint]
     ) -> Iterator[Callable[[], None]]:
         lasting: dict[str, Any] = {"horizon": self.horizon, "series": run.series_rows}
+        marks: Fingerprint = {}
         if exists := on_root(run.comm, path.exists):
             if not self.resume:
                 raise InputError(f"checkpoint {path} exists; pass resume=True, or remove it")
@@ -104,7 +110,7 @@ class Checkpoint:
                 lasting["horizon"] = stored.get("horizon")
                 require_within(lasting["horizon"], run.controller.grid.end)
             if run.earlier or _EXTENDED in stored["problem"]:
-                fingerprint = fingerprint | {_EXTENDED: "yes"}
+                marks[_EXTENDED] = "yes"
                 counts = {run.earlier and run.earlier.saved.steps, run.asked_steps} - {None}
                 lasting["counts"] = sorted({*stored.get("counts", ()), *counts})
             run.restore(archive.read(stored))
@@ -119,14 +125,20 @@ class Checkpoint:
             # A file that is left behind must not rewind a finished run.
             if stop or due or (finished and (self.every or exists or self.horizon is not None)):
                 header = {"written_by": __version__, "step": state.step, "t": state.t}
-                snapshot = run.snapshot()
+                problem, snapshot = fingerprint() | marks, run.snapshot()
                 growing = [] if stop or finished else [key for key in GROWING if key in snapshot]
-                archive.write(header | lasting | {"problem": fingerprint}, snapshot, growing)
+                archive.write(header | lasting | {"problem": problem}, snapshot, growing)
             if stop:
                 raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
 
         with _deferring_signals() as signalled:
             yield after_step
+
+
+class CaseCheckpoint(Checkpoint):
+    """For a case file, whose inputs cannot change: the fingerprint waits until it is needed."""
+
+    _inputs_may_change = False
 
 
 def _lock(path: Path, run: Run, stack: ExitStack) -> None:
@@ -159,16 +171,16 @@ def _extent(header: dict[str, Any]) -> Saved | None:
 
 
 def _matching_header(
-    path: Path, archive: Archive, run: Run, fingerprint: Fingerprint
+    path: Path, archive: Archive, run: Run, fingerprint: Callable[[], Fingerprint]
 ) -> dict[str, Any]:
     header, free = archive.read_header(), {_EXTENDED}
     if run.earlier is not None:
         if _extent(header) != run.earlier.saved:
             raise InputError(f"checkpoint {path} is being written by another run; wait for its end")
-        fingerprint, free = run.earlier.fingerprint, {_EXTENDED, "time.outputs"}
+        free.add("time.outputs")
     stored, present = (
         {name: value for name, value in parts.items() if name not in free}
-        for parts in (header["problem"], fingerprint)
+        for parts in (header["problem"], run.earlier.fingerprint if run.earlier else fingerprint())
     )
     if changed := differences(stored, present):
         advice = ""

@@ -11,9 +11,16 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from commands import ROOT
+from dolfinx import fem
 
 import fracdolfinx as fd
 from fracdolfinx.core.parallel import on_root
+from fracdolfinx.io.case import read_case
+from fracdolfinx.io.checkpoints import shared_file
+from fracdolfinx.io.checkpoints.archive import Archive
+from fracdolfinx.io.output import run_case
+from fracdolfinx.stepping.run import Run
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -162,5 +169,63 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(saved, monkeypatch):
         fd.solve(
             model_on(WORLD), GRID, probes=PROBES, checkpoint=fd.Checkpoint(saved, 10, resume=True)
         )
+    WORLD.barrier()
     assert saved.read_bytes() == before
     assert [path.name for path in saved.parent.iterdir()] == ["state.npz"]
+
+
+def test_a_failure_to_write_on_the_last_rank_loses_nothing(saved, monkeypatch):
+    def full(file, data, offset):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = saved.read_bytes()
+    if WORLD.rank == WORLD.size - 1:
+        monkeypatch.setattr(os, "pwrite", full)
+    with pytest.raises(fd.SolverError, match=r"state\.npz.*disk is full"):
+        resumed(model_on(WORLD), saved)
+    WORLD.barrier()
+    assert saved.read_bytes() == before
+    assert not list(saved.parent.glob("*.partial"))
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("blind", [None, 1])
+@pytest.mark.parametrize("at_once", [7, 200, 2**17])
+def test_ranks_write_and_read_their_parts_of_one_archive(shared_path, monkeypatch, at_once, blind):
+    def arrays(comm):
+        V = fem.functionspace(fd.make_mesh("square", 3, comm=comm).mesh, ("Lagrange", 2))
+        x, y, _ = np.rint(6 * V.tabulate_dof_coordinates().T)
+        rows = np.arange(23)[:, None] + (x + 7 * y) / 64
+        return V, {"none": rows[:0], "rows": rows, "one": rows[:1], "list": [1, 2], "number": 3}
+
+    def write(comm, name):
+        V, snapshot = arrays(comm)
+        Archive(shared_path / name, comm, lambda key: V).write({}, snapshot)
+
+    def missing(name, flags):
+        raise FileNotFoundError
+
+    on_root(WORLD, lambda: write(MPI.COMM_SELF, "alone.npz"))
+    V, snapshot = arrays(WORLD)
+    archive = Archive(shared_path / "shared.npz", WORLD, lambda key: V)
+    with monkeypatch.context() as patch:
+        patch.setattr(shared_file, "_VALUES_AT_ONCE", at_once)
+        if WORLD.rank == blind:
+            # As on a machine that does not share the first rank's disk.
+            patch.setattr(os, "open", missing)
+        archive.write({}, snapshot)
+        found = archive.read(archive.read_header())
+    with np.load(shared_path / "alone.npz") as alone, np.load(shared_path / "shared.npz") as shared:
+        assert shared.zip.testzip() is None
+        for key, value in snapshot.items():
+            np.testing.assert_array_equal(found[key], value)
+            np.testing.assert_array_equal(shared[key], alone[key])
+
+
+def test_a_run_without_a_checkpoint_takes_no_fingerprint(tmp_path, monkeypatch):
+    monkeypatch.setattr(Run, "fingerprint", lambda run: pytest.fail("a fingerprint was taken"))
+    monkeypatch.setattr(Archive, "_columns_of", None)
+    fd.solve(model_on(WORLD), fd.TimeGrid.uniform(1, 2))
+    settings = ("mesh.cells=4", "time.steps=2", "output.plots=false")
+    case = read_case(ROOT / "fracdolfinx/cli/starter.toml", settings, comm=MPI.COMM_SELF)
+    run_case(case, tmp_path / "out", force=False, resume=False, progress=False)

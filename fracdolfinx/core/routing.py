@@ -1,0 +1,61 @@
+"""Moving rows of arrays between ranks, none of which holds them all."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+Integers = NDArray[np.int64]
+
+
+class Route:
+    """A way for each of this rank's rows to the rank named for it. Everything is collective.
+
+    Rows arrive in the order of their ranks, and those of one rank in its own order.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranks: NDArray[np.integer]) -> None:
+        self._comm = comm
+        self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._sent = np.bincount(ranks, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that come to this rank."""
+        return self._swap(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Given an answer to each row that came, the answers to this rank's own."""
+        returned = self._swap(np.ascontiguousarray(answers), self._received, self._sent)
+        ordered = np.empty_like(returned)
+        ordered[self._order] = returned
+        return ordered
+
+    def _swap(self, rows: np.ndarray, sent: Integers, received: Integers) -> np.ndarray:
+        if self._comm.size == 1:
+            return rows
+        width = math.prod(rows.shape[1:])
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv(
+            (np.ascontiguousarray(rows), width * sent), (arrived, width * received)
+        )
+        return arrived
+
+
+def share(count: int, parts: int) -> int:
+    """The length of each of the parts into which `count` items are cut. The last are shorter."""
+    return max(1, -(-count // parts))
+
+
+def sorted_places(comm: MPI.Comm, keys: Integers) -> tuple[Integers, int]:
+    """Each key's place among the different keys of all ranks, and their number. Collective."""
+    own, inverse = np.unique(keys, return_inverse=True)
+    ends = [end for part in comm.allgather([*own[:1], *own[-1:]]) for end in part] or [0]
+    route = Route(comm, (own - min(ends)) // share(max(ends) - min(ends) + 1, comm.size))
+    distinct, places = np.unique(route.send(own), return_inverse=True)
+    counts = comm.allgather(len(distinct))
+    places = route.reply(places + sum(counts[: comm.rank]))
+    return places[inverse].reshape(keys.shape), sum(counts)
