@@ -25,7 +25,7 @@ class Route:
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that come to this rank."""
-        return self._swap(rows[self._order], self._sent, self._received)
+        return self._swap(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Given an answer to each row that came, the answers to this rank's own."""
@@ -39,9 +39,7 @@ class Route:
             return rows
         width = math.prod(rows.shape[1:])
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv(
-            (np.ascontiguousarray(rows), width * sent), (arrived, width * received)
-        )
+        self._comm.Alltoallv([rows, width * sent], [arrived, width * received])
         return arrived
 
 

@@ -69,7 +69,7 @@ def uniform_cells(contents: Contents) -> Cells:
     ]
     if cut:
         facets = [reshaping.as_sides(b) if b.shape == "quadrilateral" else b for b in facets]
-    return Cells(_flattened(points[used], dim), block, facets, contents.names)
+    return Cells(flattened(points[used], dim), block, facets, contents.names)
 
 
 def needs_cutting(contents: Contents) -> bool:
@@ -110,7 +110,7 @@ def _without_repeats(block: Block) -> Block:
     return replace(block, nodes=block.nodes[kept], groups=groups, values=values)
 
 
-def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
+def flattened(points: np.ndarray, dim: int) -> np.ndarray:
     """The points without the coordinates that a 1D or 2D mesh holds constant."""
     spread = np.ptp(points, axis=0)
     slack = 1e-9 * spread.max() + 4 * np.spacing(np.abs(points).max(axis=0))

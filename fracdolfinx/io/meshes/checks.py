@@ -13,8 +13,17 @@ from fracdolfinx.mesh.measures import jacobians
 
 def check_cells(cells: Cells) -> list[str]:
     """Refuse cells without size, and describe what can be solved on but is seldom meant."""
+    folded, first = find_folded(cells)
+    require_distinct_vertices(cells)
+    vertices = cells.points[np.unique(cells.block.vertices)]
+    twins = coincident(vertices, np.array([vertices.min(axis=0), vertices.max(axis=0)]))
+    return doubts(folded, first, len(twins), twins)
+
+
+def find_folded(cells: Cells) -> tuple[int, str]:
+    """How many cells fold over themselves, and where the first is. Refuses one without size."""
     block, points = cells.block, cells.points
-    folded, first = 0, None
+    folded, first = 0, ""
     for rows, matrices, weights in jacobians(block.shape, block.degree, points, block.nodes):
         determinants = np.linalg.det(matrices)
         # The product of the columns' lengths bounds the determinant, however stretched the cell.
@@ -27,29 +36,43 @@ def check_cells(cells: Cells) -> list[str]:
             )
         turned = (determinants.min(axis=1) < 0) & (determinants.max(axis=1) > 0)
         folded += int(turned.sum())
-        if first is None and turned.any():
+        if not first and turned.any():
             first = place(points[block.vertices[rows][turned.argmax()]].mean(axis=0))
+    return folded, first
+
+
+def require_distinct_vertices(cells: Cells) -> None:
+    """Refuse a cell that lists a vertex twice."""
+    block, points = cells.block, cells.points
     if (collapsed := np.any(np.diff(np.sort(block.vertices)) == 0, axis=1)).any():
         at = place(points[block.vertices[collapsed.argmax()]].mean(axis=0))
         raise InputError(f"the {block.shape} at {at} lists a vertex twice")
-    doubts = []
+
+
+def doubts(folded: int, first_folded: str, seam: int, twins: np.ndarray) -> list[str]:
+    """The warnings for so many folded cells, and so many vertices on others, `twins` first."""
+    found = []
     if folded:
-        doubts.append(f"{folded} cells fold over themselves, the first at {first}")
-    vertices = points[np.unique(block.vertices)]
-    if len(twins := _coincident(vertices)):
-        doubts.append(
-            f"{len(twins)} vertices lie on others, the first at {place(twins[0])}. Nothing flows "
+        found.append(f"{folded} cells fold over themselves, the first at {first_folded}")
+    if seam:
+        found.append(
+            f"{seam} vertices lie on others, the first at {place(twins[0])}. Nothing flows "
             "across such a seam; to join the parts in gmsh, use Coherence or BooleanFragments"
         )
-    return doubts
+    return found
 
 
-def _coincident(vertices: np.ndarray) -> np.ndarray:
-    low, spread = vertices.min(axis=0), np.ptp(vertices, axis=0)
+def bins(vertices: np.ndarray, box: np.ndarray) -> Integers:
+    """The coordinates as whole numbers, in 1e-10 of the box from `box[0]` to `box[1]`."""
     # An irrational offset keeps round coordinates away from the edges of the bins.
-    bins = np.floor((vertices - low) / spread * 1e10 + 0.5**0.5)
-    order = np.lexsort(bins.T)
-    return vertices[order[1:][np.all(np.diff(bins[order], axis=0) == 0, axis=1)]]
+    return ((vertices - box[0]) / (box[1] - box[0]) * 1e10 + 0.5**0.5).astype(np.int64)
+
+
+def coincident(vertices: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The vertices that lie on an earlier one, in the order of their bins."""
+    places = bins(vertices, box)
+    order = np.lexsort(places.T)
+    return vertices[order[1:][np.all(np.diff(places[order], axis=0) == 0, axis=1)]]
 
 
 def locate_facets(cells: Cells) -> dict[int, Integers]:

@@ -101,14 +101,14 @@ def rows_by_value(values: Integers) -> dict[int, Integers]:
     return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
 
 
-def require_file(path: Path) -> int:
+def require_file(path: Path, limited: bool = True) -> int:
     """Refuse what cannot be a mesh file before reading it, and return its size."""
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise InputError("it is not a regular file")
     if status.st_size == 0:
         raise InputError("it is empty")
-    if status.st_size > MAX_FILE_BYTES:
+    if limited and status.st_size > MAX_FILE_BYTES:
         raise InputError(
             f"it is {status.st_size / 2**30:.3g} GiB; the limit is {MAX_FILE_BYTES / 2**30:g} GiB"
         )

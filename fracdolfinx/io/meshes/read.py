@@ -1,8 +1,9 @@
-"""Reading a mesh file on one rank and spreading it, with its groups, over all."""
+"""Reading a mesh file and spreading it, with its groups, over the ranks."""
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from dolfinx import mesh as dmesh
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, brief
-from fracdolfinx.core.parallel import together
+from fracdolfinx.core.parallel import machine_count, together
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.meshes.cells import Cells, needs_cutting, uniform_cells
 from fracdolfinx.io.meshes.checks import check_cells, locate_facets
@@ -23,7 +24,9 @@ from fracdolfinx.io.meshes.formats.geo import read_geo
 from fracdolfinx.io.meshes.formats.msh import read_msh
 from fracdolfinx.io.meshes.formats.vtu import read_vtu
 from fracdolfinx.io.meshes.formats.xdmf import read_xdmf
+from fracdolfinx.io.meshes.formats.xdmf_parts import NeedsWhole
 from fracdolfinx.io.meshes.node_orders import node_count
+from fracdolfinx.io.meshes.spread import Shares, Spread, read_parts
 from fracdolfinx.mesh.domain import Domain, Group
 
 # Peak memory of the reading rank, per node of each cell.
@@ -48,6 +51,7 @@ class _Whole:
 
     cells: Cells
     groups: dict[tuple[int, int], Integers]
+    doubts: list[str]
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -60,30 +64,32 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     Args:
         path: A gmsh mesh (`.msh`, format 2.2 or 4.1), an XDMF file, a VTK grid (`.vtu` or
             `.pvtu`), or a gmsh script (`.geo`). A script is run, and can do whatever a program can.
-        comm: The ranks that share the mesh. Only the first opens the file.
+        comm: The ranks that share the mesh. Each reads its part of an XDMF file with HDF5 data
+            and one kind of cell. Only the first opens any other file.
 
     Raises:
         InputError: On every rank, if the file is missing, damaged, too large or not supported.
     """
-    whole = None
     with together(comm):
         if not isinstance(path, str | os.PathLike) or "\0" in str(path):
             raise InputError(f"a mesh file is given by its path, not by {brief(path)}")
+    # Ranks may spell it differently, and the first one's counts.
+    path, whole = comm.bcast(Path(path)), None
+    spread = _load_in_parts(path, comm)
+    with together(comm):
         if comm.rank == 0:
-            whole = _load(Path(path))
+            whole = None if spread else _load(path)
+            for doubt in (spread or whole).doubts:  # type: ignore[union-attr]
+                warnings.warn(f"in the mesh '{path}', {doubt}", stacklevel=2)
 
-    outline = whole and (
-        whole.cells.block.shape,
-        whole.cells.block.degree,
-        whole.cells.block.dim,
-        whole.cells.names,
-    )
+    own = spread.cells if spread else whole.cells if whole else None
+    outline = own and (own.block.shape, own.block.degree, own.block.dim, own.names)
     shape, degree, dim, names = comm.bcast(outline)
     element = basix.ufl.element(
         "Lagrange", shape, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
     )
-    nodes = whole.cells.block.nodes if whole else np.empty((0, element.dim // dim), np.int64)
-    points = whole.cells.points if whole else np.empty((0, dim))
+    nodes = own.block.nodes if own else np.empty((0, element.dim // dim), np.int64)
+    points = own.points if own else np.empty((0, dim))
     # Only 1D needs ghost cells: without them, DOLFINx finds a boundary between the ranks.
     ghosted = dim == 1 and comm.size > 1
     partitioner = (
@@ -94,8 +100,12 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     mesh.topology.create_connectivity(dim, dim - 1)
     facets = mesh.topology.connectivity(dim, dim - 1).array
     facets_per_cell = len(basix.topology(getattr(basix.CellType, shape))[dim - 1])
-    originals = comm.gather(np.asarray(mesh.topology.original_cell_index))
-    shares = comm.scatter(_shares(whole, originals) if whole and originals else None)
+    numbers = np.asarray(mesh.topology.original_cell_index)
+    if spread:
+        shares = spread.shares(numbers)
+    else:
+        originals = comm.gather(numbers)
+        shares = comm.scatter(_shares(whole, originals) if whole and originals else None)
     groups, sizes = [], []
     for (group_dim, number), (size, rows) in shares.items():
         cells, parts = rows.T
@@ -132,8 +142,36 @@ def _contents(path: Path, *field: str) -> Contents:
     return contents
 
 
-def _load(path: Path) -> _Whole:
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
+        yield
+    except (InputError, OSError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"cannot read the mesh '{path}': {reason}") from None
+
+
+def _load_in_parts(path: Path, comm: MPI.Comm) -> Spread | None:
+    """None if one rank has to read the file whole. Collective."""
+    if comm.size == 1 or _READERS.get(path.suffix.lower()) is not read_xdmf:
+        return None
+    try:
+        part, machines = read_parts(path, comm), machine_count(comm)
+        with _naming(path):
+            with together(comm):
+                require_memory(
+                    BYTES_PER_CELL_NODE * sum(g.count * g.block.nodes.shape[1] for g in part.grids),
+                    f"a mesh of {sum(grid.count for grid in part.grids):.3g} elements",
+                    "use a coarser mesh",
+                    machines,
+                )
+            return Spread(comm, part)
+    except NeedsWhole:
+        return None
+
+
+def _load(path: Path) -> _Whole:
+    with _naming(path):
         contents = _contents(path)
         cells, doubts = uniform_cells(contents), contents.doubts
         del contents
@@ -153,22 +191,17 @@ def _load(path: Path) -> _Whole:
         for _, number in groups:
             if abs(number) >= 2**31:
                 raise InputError(f"it has a group numbered {number}; the limit is {2**31 - 1}")
-    except (InputError, OSError) as error:
-        reason = error.strerror if isinstance(error, OSError) else error
-        raise InputError(f"cannot read the mesh '{path}': {reason}") from None
-    for doubt in doubts:
-        warnings.warn(f"in the mesh '{path}', {doubt}", stacklevel=3)
-    return _Whole(cells, groups)
+    return _Whole(cells, groups, doubts)
 
 
-def _shares(whole: _Whole, originals: list[Integers]) -> list[dict]:
+def _shares(whole: _Whole, originals: list[Integers]) -> list[Shares]:
     """For each rank, each group's size and its rows (local cell, part) on that rank."""
     # A cell has one copy, and one more for each rank that holds it as a ghost.
     copies = np.concatenate(originals)
     starts = np.cumsum([0, *map(len, originals)])
     order, counts = np.argsort(copies), np.bincount(copies)
     first = np.cumsum(counts) - counts
-    shares: list[dict] = [{} for _ in originals]
+    shares: list[Shares] = [{} for _ in originals]
     for key, rows in whole.groups.items():
         cells, parts = rows.T
         row, nth = np.nonzero(np.arange(counts[cells].max()) < counts[cells, None])

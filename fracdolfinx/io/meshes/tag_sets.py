@@ -1,6 +1,6 @@
 """Values on cells as groups, for the formats that have no groups of their own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,17 +13,26 @@ TagSet = tuple[str, list[tuple[Block, np.ndarray]]]
 MAX_GROUPS_PER_SET = 100_000
 
 
-def add_groups(contents: Contents, sets_by_dimension: Mapping[int, list[TagSet]]) -> None:
-    """Give the blocks a group for each value of each set."""
+def _distinct(values: np.ndarray) -> tuple[int, np.ndarray]:
+    distinct = np.unique(values)
+    return len(distinct), distinct
+
+
+def add_groups(
+    contents: Contents,
+    sets_by_dimension: Mapping[int, list[TagSet]],
+    distinct_of: Callable[[np.ndarray], tuple[int, np.ndarray]] = _distinct,
+) -> None:
+    """Give the blocks a group for each value of each set, which `distinct_of` counts and lists."""
     for dim, sets in sets_by_dimension.items():
         usable = []
         for name, tagged in sets:
-            distinct = np.unique(np.concatenate([values for _, values in tagged]))
-            if len(distinct) <= MAX_GROUPS_PER_SET:
+            count, distinct = distinct_of(np.concatenate([values for _, values in tagged]))
+            if count <= MAX_GROUPS_PER_SET:
                 usable.append((name, tagged, distinct))
             else:
                 contents.doubts.append(
-                    f"{brief(name)} has {len(distinct)} different values, and makes no groups; "
+                    f"{brief(name)} has {count} different values, and makes no groups; "
                     f"the limit is {MAX_GROUPS_PER_SET}"
                 )
         last = 0

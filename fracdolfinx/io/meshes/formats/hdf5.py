@@ -23,7 +23,7 @@ from fracdolfinx.core.resources import require_memory
 from fracdolfinx.io.meshes.contents import require_file
 
 _DEFAULT = _ALL = c_int64(0)
-_READ_ONLY = _INTEGER_CLASS = 0
+_READ_ONLY = _INTEGER_CLASS = _SET = 0
 _DEFLATE = 1
 
 
@@ -35,10 +35,13 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-def read_dataset(path: Path, name: str) -> np.ndarray:
-    """A dataset in its shape, as int64 if it holds integers and otherwise as float64."""
+def read_dataset(path: Path, name: str, part: tuple[int, int, int] | None = None) -> np.ndarray:
+    """A dataset in its shape, as int64 if it holds integers and otherwise as float64.
+
+    A `part` is the first row to read, the row after the last, and how many it must have in all.
+    """
     try:
-        require_file(path)
+        require_file(path, limited=part is None)
     except (InputError, OSError) as error:
         reason = error.strerror if isinstance(error, OSError) else error
         raise InputError(f"its data file '{path}' cannot be used: {reason}") from None
@@ -69,6 +72,15 @@ def read_dataset(path: Path, name: str) -> np.ndarray:
         stored = opened("H5Dget_type", "H5Tclose", dataset)
         layout = opened("H5Dget_create_plist", "H5Pclose", dataset)
         shape = _extent(lambda sizes: h5.H5Sget_simple_extent_dims(space, sizes, None))
+        first, selection, memory = 0, _ALL, _ALL
+        if part is not None:
+            if shape[:1] != part[2:]:
+                raise damaged
+            first, shape = part[0], (part[1] - part[0], *shape[1:])
+            corner, sizes = (c_uint64 * 32)(first), (c_uint64 * 32)(*shape)
+            memory = opened("H5Screate_simple", "H5Sclose", len(shape), sizes, None)
+            if h5.H5Sselect_hyperslab(selection := space, _SET, corner, None, sizes, None) < 0:
+                raise damaged
         require_memory(16 * math.prod(shape), f"its array {brief(name)}", "use a coarser mesh")
         whole = h5.H5Tget_class(stored) == _INTEGER_CLASS
         values = np.zeros(shape, np.int64 if whole else np.float64)
@@ -78,11 +90,11 @@ def read_dataset(path: Path, name: str) -> np.ndarray:
             for i in range(h5.H5Pget_nfilters(layout))
         ]
         if all(h5.H5Zfilter_avail(code) > 0 for code in filters):
-            if h5.H5Dread(dataset, wanted, _ALL, _ALL, _DEFAULT, values.ctypes) < 0:
+            if h5.H5Dread(dataset, wanted, memory, selection, _DEFAULT, values.ctypes) < 0:
                 raise damaged
         elif filters == [_DEFLATE]:
             try:
-                _inflate(dataset, stored, layout, values)
+                _inflate(dataset, stored, layout, values, first)
             except (zlib.error, ValueError, TypeError):
                 raise damaged from None
         else:
@@ -97,14 +109,20 @@ def _extent(query: Callable[[object], int]) -> tuple[int, ...]:
     return tuple(sizes[: max(query(sizes), 0)])
 
 
-def _inflate(dataset: c_int64, stored: c_int64, layout: c_int64, values: np.ndarray) -> None:
-    """Fill `values` chunk by chunk: meshio compresses, and the DOLFINx wheel's HDF5 has no zlib."""
+def _inflate(
+    dataset: c_int64, stored: c_int64, layout: c_int64, values: np.ndarray, first: int
+) -> None:
+    """Fill `values` with the rows from `first` on, chunk by chunk.
+
+    meshio compresses, and the DOLFINx wheel's HDF5 has no zlib.
+    """
     h5 = _library()
     chunk = _extent(lambda sizes: h5.H5Pget_chunk(layout, 32, sizes))
     kind = "f" if values.dtype.kind == "f" else "ui"[h5.H5Tget_sign(stored) > 0]
     dtype = np.dtype(f"{'<>'[h5.H5Tget_order(stored) == 1]}{kind}{h5.H5Tget_size(stored)}")
     read_chunk = getattr(h5, "H5Dread_chunk1", None) or h5.H5Dread_chunk
-    starts = (range(0, length, step) for length, step in zip(values.shape, chunk, strict=True))
+    starts = [range(0, length, step) for length, step in zip(values.shape, chunk, strict=True)]
+    starts[0] = range(first - first % chunk[0], (first + len(values)) * bool(len(values)), chunk[0])
     for corner in itertools.product(*starts):
         offset, size, skipped = (c_uint64 * len(corner))(*corner), c_uint64(), c_uint()
         if h5.H5Dget_chunk_storage_size(dataset, offset, byref(size)) < 0:
@@ -115,5 +133,7 @@ def _inflate(dataset: c_int64, stored: c_int64, layout: c_int64, values: np.ndar
         data = buffer.raw
         if not skipped.value:
             data = zlib.decompressobj().decompress(data, math.prod(chunk) * dtype.itemsize + 1)
-        target = values[tuple(slice(c, c + n) for c, n in zip(corner, chunk, strict=True))]
-        target[...] = np.frombuffer(data, dtype).reshape(chunk)[tuple(map(slice, target.shape))]
+        numbers = np.frombuffer(data, dtype).reshape(chunk)[max(first - corner[0], 0) :]
+        at = (max(corner[0] - first, 0), *corner[1:])
+        target = values[tuple(slice(c, c + n) for c, n in zip(at, numbers.shape, strict=True))]
+        target[...] = numbers[tuple(map(slice, target.shape))]

@@ -23,7 +23,7 @@ from fracdolfinx.io.meshes.node_orders import VTK, ordered_block
 from fracdolfinx.io.meshes.tag_sets import TagSet, add_groups
 
 # XDMF's topologies: the code in a mixed topology, the shape and the number of nodes.
-_TYPES = {
+TYPES = {
     "polyvertex": (1, "point", 1),
     "polyline": (2, "interval", 2),
     "triangle": (4, "triangle", 3),
@@ -40,7 +40,7 @@ _TYPES = {
     "hexahedron_20": (48, "hexahedron", 20),
     "hexahedron_27": (50, "hexahedron", 27),
 }
-_CODES = {code: (shape, size) for code, shape, size in _TYPES.values()}
+_CODES = {code: (shape, size) for code, shape, size in TYPES.values()}
 # A block, and where its elements stand in their grid.
 Placed = tuple[Block, Integers]
 
@@ -51,7 +51,7 @@ def read_xdmf(path: Path, field: str | None = None) -> Contents:
     Its elements have the values of the cell data `field`.
     """
     root = parse_xml(read_bytes(path))
-    grids = _grids(root)
+    grids = mesh_grids(root)
     home, attribute = (None, None) if field is None else _field(root, grids, field)
     points = _points(grids[0], path)
     blocks: list[Block] = []
@@ -93,7 +93,8 @@ def _field(root: Element, grids: list[Element], field: str) -> tuple[Element, El
     return (grid if grid.find("Topology") is not None else grids[0]), attribute
 
 
-def _grids(root: Element) -> list[Element]:
+def mesh_grids(root: Element) -> list[Element]:
+    """The grids of the first mesh."""
     grids = root.findall("Domain/Grid[Topology]") or root.findall("Domain//Grid[Topology]")[:1]
     if root.tag != "Xdmf" or not grids:
         raise InputError("it is XML, but holds no XDMF grid with a topology")
@@ -104,17 +105,28 @@ def _points(grid: Element, path: Path) -> np.ndarray:
     geometry = grid.find("Geometry")
     if geometry is None:
         raise InputError("its first grid has no geometry")
+    axes = axis_count(geometry)
+    points = _rows(_data(geometry, path), axes).astype(np.float64)
+    return np.pad(points, [(0, 0), (0, 3 - axes)])
+
+
+def axis_count(geometry: Element) -> int:
+    """How many coordinates a point has."""
     axes = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if axes not in ("X", "XY", "XYZ"):
         raise InputError(f"its geometry has type {brief(axes)}; only X, XY and XYZ are read")
-    points = _rows(_data(geometry, path), len(axes)).astype(np.float64)
-    return np.pad(points, [(0, 0), (0, 3 - len(axes))])
+    return len(axes)
+
+
+def kind_of(topology: Element) -> str:
+    """Its type, as `TYPES` spells it."""
+    return topology.get("TopologyType", topology.get("Type", "")).lower()
 
 
 def _topology(grid: Element, path: Path, points: int) -> list[Placed]:
     topology = grid.findall("Topology")[0]
-    kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    if kind != "mixed" and kind not in _TYPES:
+    kind = kind_of(topology)
+    if kind != "mixed" and kind not in TYPES:
         raise InputError(
             f"it has cells of type {brief(kind)}; only first and second order are read"
         )
@@ -125,8 +137,8 @@ def _topology(grid: Element, path: Path, points: int) -> list[Placed]:
     if kind == "mixed":
         pieces = _unmix(data.ravel())
     else:
-        nodes = _rows(data, _TYPES[kind][2])
-        pieces = [(_TYPES[kind][1], nodes, np.arange(len(nodes)))]
+        nodes = _rows(data, TYPES[kind][2])
+        pieces = [(TYPES[kind][1], nodes, np.arange(len(nodes)))]
     for _, nodes, _ in pieces:
         missing = nodes[(nodes < 0) | (nodes >= points)]
         if len(missing):
@@ -158,15 +170,22 @@ def _unmix(data: Integers) -> list[tuple[str, Integers, Integers]]:
     return pieces
 
 
+def tag_attributes(grid: Element) -> list[Element]:
+    """The cell data that are tags if their values are whole."""
+    return [
+        attribute
+        for attribute in grid.findall("Attribute[@Center='Cell']")
+        if attribute.get("Name") != "gmsh:geometrical"
+        and attribute.get("AttributeType", "Scalar") == "Scalar"
+    ]
+
+
 def _tags(grid: Element, path: Path, cells: int) -> list[tuple[str, Integers]]:
-    tags = []
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        name = attribute.get("Name", "")
-        if name == "gmsh:geometrical" or attribute.get("AttributeType", "Scalar") != "Scalar":
-            continue
-        if is_whole(values := _cell_values(attribute, path, cells)):
-            tags.append((name, values.astype(np.int64)))
-    return tags
+    return [
+        (attribute.get("Name", ""), values.astype(np.int64))
+        for attribute in tag_attributes(grid)
+        if is_whole(values := _cell_values(attribute, path, cells))
+    ]
 
 
 def _cell_values(attribute: Element, path: Path, cells: int) -> np.ndarray:
@@ -184,17 +203,28 @@ def _data(parent: Element, path: Path) -> np.ndarray:
     if storage == "XML":
         values = parse_numbers(text, np.float64, f"its {parent.tag}")
     elif storage == "HDF":
-        file, _, dataset = text.rpartition(":/" if ":/" in text else ":")
-        values = read_dataset(path.parent / file, dataset)
+        values = read_dataset(*dataset_of(item, path))
     else:
         raise InputError(f"its data have format {brief(storage)}; only XML and HDF are read")
-    shape = parse_numbers(item.get("Dimensions", ""), np.int64, "a Dimensions attribute").tolist()
+    shape = dimensions(item)
     if math.prod(shape) != values.size or min(shape, default=0) < 0:
         raise InputError(
             f"it is damaged: its {parent.tag} announces {math.prod(shape)} numbers "
             f"and has {values.size}"
         )
     return values.reshape(shape)
+
+
+def dataset_of(item: Element, path: Path) -> tuple[Path, str]:
+    """The HDF5 file that a DataItem names, and the dataset in it."""
+    text = (item.text or "").strip()
+    file, _, dataset = text.rpartition(":/" if ":/" in text else ":")
+    return path.parent / file, dataset
+
+
+def dimensions(item: Element) -> list[int]:
+    """The shape that a DataItem announces."""
+    return parse_numbers(item.get("Dimensions", ""), np.int64, "a Dimensions attribute").tolist()
 
 
 def _rows(values: np.ndarray, width: int) -> np.ndarray:
