@@ -22,7 +22,6 @@ from fracdolfinx.io.meshes.contents import (
     Block,
     Contents,
     Integers,
-    is_whole,
     label_rows,
     rows_by_value,
 )
@@ -88,8 +87,8 @@ class Spread:
         comm, sets = self._comm, defaultdict(list)
         for grid in part.grids:
             for name, values in grid.data:
-                if not any_rank(comm, not is_whole(values)):
-                    sets[grid.block.dim].append((name, [(grid.block, values.astype(np.int64))]))
+                if not any_rank(comm, values is None) and values is not None:
+                    sets[grid.block.dim].append((name, [(grid.block, values)]))
 
         def distinct(values: Integers) -> tuple[int, Integers]:
             own = np.unique(values)

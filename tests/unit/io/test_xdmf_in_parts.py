@@ -8,11 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from mesh_tools import COMM, cell_nodes, midpoints, two_boxes, write
+from mesh_tools import COMM, ROOT, cell_nodes, midpoints, two_boxes, write
 
 import fracdolfinx as fd
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.io.meshes import read, tag_sets
+from fracdolfinx.io.meshes.formats import xdmf_parts
 from fracdolfinx.io.meshes.formats.hdf5 import _library
 from fracdolfinx.steppers.fingerprints import mesh_fingerprint
 from unit.io.test_xdmf_meshes import save
@@ -138,6 +139,23 @@ def test_repeats_unused_points_and_several_sets_of_tags(shared_path, monkeypatch
     assert (len(found["cells"]), found["points"], len(found["groups"])) == (12, 12, 8)
 
 
+def test_what_meshio_writes(monkeypatch):
+    same_as_whole(ROOT / "tests/data/meshio_boxes.xdmf", monkeypatch)
+
+
+@pytest.mark.parametrize("window", [31, 1000])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mixed_topology_in_any_order(shared_path, monkeypatch, seed, window):
+    monkeypatch.setattr(xdmf_parts, "_WINDOW", window)
+    rng = np.random.default_rng(seed)
+    elements = [[4, *cell] for cell in CELLS] + [[2, 2, 0, 1], [2, 2, 4, 5], [1, 1, 2]] * 2
+    order = rng.permutation(18) if seed else range(18)
+    numbers = np.concatenate([elements[i] for i in order])
+    tags = {"rock": rng.integers(3, size=18), "porosity": [1.0] * 17 + [0.5]}
+    path = xdmf(shared_path, cells=numbers, kind="Mixed", chunk=7, **tags)
+    assert len(same_as_whole(path, monkeypatch)["cells"]) == 12
+
+
 def test_fewer_cells_than_ranks(shared_path, monkeypatch):
     same_as_whole(xdmf(shared_path, cells=CELLS[:1], rock=[4]), monkeypatch)
 
@@ -164,6 +182,8 @@ def test_the_same_warnings(shared_path, monkeypatch):
         ("z runs from", True, {"points": changed(POINTS, (11, 2), 1)}),
         ("must be finite", False, {"points": changed(POINTS, (11, 0), np.nan)}),
         ("point 12, which is missing", False, {"cells": changed(CELLS, (11, 0), 12)}),
+        ("mixed topology is damaged", False, {"cells": [4, 0, 1, 5, 4, 0, 4], "kind": "Mixed"}),
+        ("several segments", False, {"cells": [4, 0, 1, 5, 2, 3, 0, 1, 2], "kind": "Mixed"}),
         ("fractions", False, {"cells": changed(1.0 * CELLS, (11, 0), 0.5)}),
         ("3 cells share", False, {"cells": np.vstack([CELLS, [0, 5, 11]])}),
         ("has 11 of 12 values", False, {"rock": np.arange(11)}),

@@ -40,7 +40,7 @@ TYPES = {
     "hexahedron_20": (48, "hexahedron", 20),
     "hexahedron_27": (50, "hexahedron", 27),
 }
-_CODES = {code: (shape, size) for code, shape, size in TYPES.values()}
+CODES = {code: (shape, size) for code, shape, size in TYPES.values()}
 # A block, and where its elements stand in their grid.
 Placed = tuple[Block, Integers]
 
@@ -156,16 +156,16 @@ def _unmix(data: Integers) -> list[tuple[str, Integers, Integers]]:
     position = row = 0
     while position < len(data):
         code = int(data[position])
-        if code not in _CODES:
+        if code not in CODES:
             raise InputError(f"its mixed topology has cells of type {code}, which are not read")
         start = position + (2 if code <= 2 else 1)
         found[code].append((start, row))
-        position, row = start + _CODES[code][1], row + 1
+        position, row = start + CODES[code][1], row + 1
         if position > len(data) or (code <= 2 and data[start - 1] != code):
             raise InputError("its mixed topology is damaged, or has lines of several segments")
     pieces = []
     for code, elements in found.items():
-        (shape, size), (starts, rows) = _CODES[code], np.array(elements).T
+        (shape, size), (starts, rows) = CODES[code], np.array(elements).T
         pieces.append((shape, data[starts[:, None] + np.arange(size)], rows))
     return pieces
 
