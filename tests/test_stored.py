@@ -89,6 +89,7 @@ RUNS = {
     "checkpoint-1-radau": lambda: (plain(fd.Caputo("0.4 + x")), fd.TimeGrid.adaptive(1, 1e-3), {}),
     "checkpoint-1-radau-form": lambda: (own_form(), SHORT, {"stages": 2, "history": "direct"}),
     "checkpoint-1-site": lambda: (site(), SHORT, {"stages": 2}),
+    "checkpoint-1-extended": lambda: (plain(fd.Caputo("0.3 + 0.4*x")), SHORT, {}),
     # Release 0.1.0 wrote the next two. It gave a vector one size, and a kink Legendre's rule.
     "checkpoint-1-vector": lambda: (vector_form(), fd.TimeGrid.adaptive(1, 1e-2), {"scheme": "l2"}),
     "checkpoint-1-kink": lambda: (
@@ -156,9 +157,12 @@ if __name__ == "__main__":
     for name, make in RUNS.items():
         if not (path := STORED / f"{name}.npz").exists():
             model, grid, options = make()
-            run = start(model, grid, fd.Method(**options), PROBES)
             # Only a long record goes into a journal.
             every = 1100 if name == "checkpoint-2" else 6
-            list(islice(run.states(fd.Checkpoint(path, every=every)), every + 2))
+            checkpoint = fd.Checkpoint(path, every=every, resume=True)
+            if name.endswith("extended"):
+                fd.solve(model, fd.TimeGrid.uniform(0.25, 3), probes=PROBES, checkpoint=checkpoint)
+            run = start(model, grid, fd.Method(**options), PROBES, checkpointer=checkpoint)
+            list(islice(run.states(checkpoint), every + 2))
     if not (path := STORED / f"interface-{fd.__version__}.jsonl").exists():
         path.write_text("".join(json.dumps([k, *v]) + "\n" for k, v in interface().items()))

@@ -121,6 +121,12 @@ def test_an_own_form_is_extended(path, scheme):
     assert_same(found, fd.solve(problem, Grid.uniform(5, 20), probes=PROBES, scheme=scheme), 1e-7)
 
 
+def test_an_own_form_is_extended_with_adaptive_steps(path):
+    found = in_legs(own_form(), path, Grid.adaptive(0.1, 1e-3), Grid.adaptive(2, 1e-3))
+    fine = fd.solve(own_form(), Grid.graded(2, 30, 4), probes=PROBES, scheme="radau")
+    np.testing.assert_allclose(found.probes["a"], fine.probes_at(found.times)["a"], atol=2e-3)
+
+
 @pytest.mark.parametrize("name", ["checkpoint-1-kink", "checkpoint-1-form", "checkpoint-2"])
 def test_a_checkpoint_of_an_earlier_release_is_extended(shared_path, name):
     on_root(WORLD, lambda: [shutil.copy(p, shared_path) for p in STORED.glob(f"{name}.npz*")])
