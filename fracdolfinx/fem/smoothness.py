@@ -311,6 +311,19 @@ def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
     return np.any(found, axis=0)
 
 
+def hides_features(space: Space, field: Field, times: Sequence[float]) -> bool:
+    """Whether the nodes and a point in each cell miss many of the rough cells. Collective."""
+    counts = np.zeros(2, dtype=int)
+    for leaf in field.leaves():
+        if not leaf.field.shape and leaf.field.may_be_narrow():
+            rough = _find_rough_cells(space, leaf.field, times).rough
+            quick = SmoothnessIndicator(space, leaf.field, _POINT_BUDGET, thorough=False)
+            seen = np.any([quick.rough_cells(t)[0] for t in times], axis=0)
+            counts += np.count_nonzero([rough & ~seen, rough], axis=1)
+    missed, whole = space.comm.allreduce(counts)
+    return bool(missed > MOST_UNSEEN * whole)
+
+
 class Findings(NamedTuple):
     """What the examinations of a run have shown.
 

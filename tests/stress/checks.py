@@ -24,7 +24,7 @@ def plainest(problem, **options):
         return View(problem | {"large": False}, {}).run(history="direct", solver=solver, **options)
 
 
-def _at_points(problem):
+def at_points(problem):
     return {key: value for key, value in problem.items() if key not in ("sampler", "gauges")}
 
 
@@ -37,7 +37,7 @@ def _nodal_error(problem):
 def plain(problem, view):
     """Fast histories, guesses and lagged matrices leave the answer as it is."""
     follows = problem.get("large") and "0.5*T" in str(problem)
-    problem = _at_points(problem) if follows else problem
+    problem = at_points(problem) if follows else problem
     default, share = View(problem, {}).run(), 2e-6
     if problem.get("large") and default.result.path in ("cell means", "assembly"):
         share = 0.1 / problem["cells"] ** 2
@@ -52,7 +52,7 @@ def plain(problem, view):
 
 def quadrature(problem, view):
     """Nodal values stay near the Galerkin solution."""
-    problem, share = _at_points(problem), _nodal_error(problem)
+    problem, share = at_points(problem), _nodal_error(problem)
     default, galerkin = View(problem, {}).run(), plainest(problem, coefficients="quadrature")
     assert_close(default.probes, galerkin.probes, share, "default path and quadrature")
 
@@ -62,7 +62,7 @@ def adaptive(problem, view):
     tolerance, run = problem["grid"][1], View(problem, {}).run()
     assert not run.warnings, run.warnings
     # The tolerance is that of u, and not of its gradient.
-    problem = _at_points(problem)
+    problem = at_points(problem)
     run.probes = run.probes[: len(problem["probes"])]
     reference, parts, density = {"scheme": "l2", "stages": None}, 4, 600
     if problem["scheme"] == "radau":

@@ -9,7 +9,7 @@ import numpy as np
 
 import fracdolfinx as fd
 from fracdolfinx.core.parallel import on_root
-from stress.checks import assert_close
+from stress.checks import assert_close, at_points
 from stress.draws import draw_problem
 from stress.views import View
 
@@ -60,7 +60,7 @@ def extension(problem, view):
     kind, tolerance = problem["grid"]
     if kind == "adaptive":
         # The tolerance is that of u, and not of its gradient.
-        problem = {key: value for key, value in problem.items() if key != "sampler"}
+        problem = at_points(problem)
     whole = View(problem, {}).grid()
     first, *later = _grids(whole, view)
     with tempfile.TemporaryDirectory() as folder:

@@ -10,6 +10,7 @@ from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, PerCell
 from fracdolfinx.core.combination import Combination, Input, evaluated
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.smoothness import hides_features
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.interior.cell_means import CellMeans
 from fracdolfinx.operators.interior.products import (
@@ -75,6 +76,8 @@ class Coefficient:
         elif is_sampled and space.is_large:
             # One that is never changed, as is usual for a Function, is assembled just once.
             yield _UntilChanged(samples, self._evaluate)
+            if hides_features(space, field, times):
+                return
             yield SnapshotProducts(space, samples, times)
             if self.quantity.name == "diffusivity" and space.is_linear:
                 yield CellMeans(space, samples, times[::AUDIT_EVERY])

@@ -1,0 +1,221 @@
+"""Coefficients that change in time: each shortcut is taken, is right, and knows when it is not."""
+
+import warnings
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import fracdolfinx as fd
+from fracdolfinx import TimeGrid
+
+pytestmark = pytest.mark.parallel
+GRID = TimeGrid.uniform(1, 20)
+PROBES = {"a": [0.3, 0.4], "b": [0.62, 0.55], "c": [0.9, 0.2]}
+
+
+@pytest.fixture(scope="module")
+def large():
+    return fd.make_mesh("square", 48)
+
+
+def plume(domain, **terms):
+    given = {"diffusivity": 0.02, "initial": "1 + cos(pi*x)*y", "memory": fd.Caputo(0.5, 0.2)}
+    return fd.Diffusion(domain, boundary={"xmin": fd.Dirichlet(2)}, **given | terms)
+
+
+def run(model, grid=GRID, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "u leaves the range|the flow enters|the data switch")
+        return fd.solve(model, grid, probes=PROBES, **options)
+
+
+def assembled(monkeypatch, model, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr("fracdolfinx.operators.interior.coefficient.separate", lambda field: None)
+        patch.setattr("fracdolfinx.fem.space._MANY_POINTS", np.inf)
+        return run(model, **options)
+
+
+def gap(first, second):
+    return max(np.abs(first.probes[name] - second.probes[name]).max() for name in PROBES)
+
+
+def test_a_diffusivity_and_a_reaction_in_time_give_the_exact_decay():
+    """u = cos πx exp(−π² ∫ K − ∫ r)."""
+    model = fd.Diffusion(
+        fd.make_mesh("interval", 32),
+        degree=3,
+        diffusivity="0.1*(1 + t)",
+        reaction="cos(t)",
+        exact="cos(pi*x)*exp(-0.1*pi^2*(t + t^2/2) - sin(t))",
+    )
+    result = fd.solve(model, GRID, stages=3)
+    assert (result.path, result.slowed_by) == ("sum of products", {})
+    assert result.error_l2_max < 2e-7
+
+
+@pytest.mark.parametrize("scheme", ["l2", "radau"])
+@pytest.mark.parametrize(
+    ("mesh", "terms", "options"),
+    [
+        ({}, {"diffusivity": [["0.02 + 0.01*x*t", "0.005*t"], ["0.005*t", 0.03]]}, {}),
+        ({}, {"reaction": "x*sin(5*t) + y*t"}, {}),
+        ({}, {"velocity": ["2*cos(3*t)", "sin(3*t)"], "source": "x", "reaction": "t"}, {}),
+        (
+            {"cell": "tensor"},
+            {"velocity": ["(2 + y)*t", "x"], "diffusivity": "0.02*(1 + x*t)", "degree": 2},
+            {"advection": "supg"},
+        ),
+        ({}, {"velocity": ["(1 + y)*cos(3*t)", 0], "dispersivity": [0.02, "0.01*x"]}, {}),
+        ({}, {"velocity": ["3*x*t", "t"], "storage": "where(x < 0.55, 1, 2)"}, {}),
+        (
+            {},
+            {
+                "flow": fd.Flow("1 + y", {"xmin": fd.Dirichlet(1)}, fd.FlowWell([0.7, 0.5], -1)),
+                "dispersivity": [0.01, 0.001],
+                "reaction": "1 + sin(4*t)",
+            },
+            {},
+        ),
+    ],
+)
+def test_kept_parts_give_what_assembly_does(monkeypatch, scheme, mesh, terms, options):
+    model = plume(fd.make_mesh("square", 8, **mesh), **terms)
+    fast, slow = (
+        run(model, scheme=scheme, **options),
+        assembled(monkeypatch, model, scheme=scheme, **options),
+    )
+    assert (fast.path, slow.path) == ("sum of products", "assembly")
+    assert slow.slowed_by and not fast.slowed_by
+    assert gap(fast, slow) < 1e-7
+    assert fast.balance == pytest.approx(slow.balance, abs=1e-6)
+
+
+def test_a_repaired_velocity_is_scaled_and_keeps_a_constant():
+    noise = fd.Raster(np.random.default_rng(1).uniform(0.98, 1.02, (8, 8)), [[0, 1], [0, 1]])
+    model = fd.Diffusion(
+        fd.make_mesh("square", 8),
+        velocity=["noise*cos(4*t)", 0],
+        initial=1,
+        boundary={"all": fd.Inflow(1)},
+        inputs={"noise": noise},
+    )
+    result = fd.solve(model, GRID)
+    assert result.notes and result.path == "sum of products"
+    assert result.range == pytest.approx((1, 1), abs=1e-7)
+
+
+def test_products_that_cancel_are_not_trusted(monkeypatch):
+    gone = "((1e7 + x) - (1e7 + t))"
+    model = plume(fd.make_mesh("square", 8), reaction=f"{gone}*{gone}")
+    result = run(model)
+    assert result.path == "assembly"
+    assert gap(result, assembled(monkeypatch, model)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("diffusivity", "message"),
+    [
+        ("0.5 - x*t - y*t^2", "diffusivity is -"),
+        ("x/(t - 0.55)^2", "be a finite number"),
+        ([[1, "x*t*2"], ["x*t*2", 1]], "has the eigenvalue"),
+        ([[1, "t"], [0, 1]], "be symmetric"),
+    ],
+)
+def test_a_sum_of_products_is_still_checked(diffusivity, message):
+    with pytest.raises(fd.InputError, match=message):
+        run(plume(fd.make_mesh("square", 4), diffusivity=diffusivity), TimeGrid([0, 0.55, 1]))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"diffusivity": lambda x, t: 0.02 * (1 + t)},
+        {"diffusivity": "0.02 + 0.01*sin(5*x - 3*t)"},
+        {"reaction": lambda x, t: x[0] * np.cos(t) + 5 * (0.52 < t < 0.58) * (x[1] > 0.5)},
+        {"velocity": lambda x, t: [4 * t * (1 + x[1]), 0 * x[0]]},
+        {"diffusivity": lambda x, t: np.where(x[0] < 0.5, 1.0, 1e-12 * (1 + t))},
+    ],
+)
+def test_snapshots_find_the_products_of_a_function(monkeypatch, large, terms):
+    result = run(model := plume(large, **terms))
+    assert result.path != "assembly" or "diffusivity" not in terms
+    assert gap(result, assembled(monkeypatch, model)) < 1e-7
+
+
+def test_a_function_that_is_changed_between_steps_is_followed(large):
+    K = fem.Function(fem.functionspace(large.mesh, ("DG", 0)))
+    centres, ends = K.function_space.tabulate_dof_coordinates(), []
+    for options in ({}, {"coefficients": "quadrature"}):
+        K.x.array[:] = 0.02
+        for state in fd.evolve(plume(large, diffusivity=K), GRID, **options):
+            if state.step % 2:
+                K.x.array[np.abs(centres[:, 0] - state.t) < 0.01] *= 0.01
+        ends.append(state.u.x.array.copy())
+    np.testing.assert_allclose(*ends, atol=1e-7)
+
+
+@pytest.mark.parametrize("spelling", ["text", "tensor", "ufl"])
+def test_cell_means_are_far_more_accurate_than_the_mesh(monkeypatch, large, spelling):
+    time, x = fem.Constant(large.mesh, 0.0), ufl.SpatialCoordinate(large.mesh)
+    text = "0.02*(1.2 + sin(6*t*x*y))"
+    K = {
+        "text": text,
+        "tensor": [[text, "0.001*t"], ["0.001*t", 0.02]],
+        "ufl": 0.02 * (1.2 + ufl.sin(6 * time * x[0] * x[1])),
+    }
+    result = run(model := plume(large, diffusivity=K[spelling], time=time))
+    assert (result.path, result.slowed_by) == ("cell means", {})
+    assert gap(result, assembled(monkeypatch, model)) < 1e-6
+
+
+def test_cell_means_give_a_moving_jump_the_full_rule(monkeypatch, large):
+    result = run(model := plume(large, diffusivity="where(x + 0.3*y < 0.2 + 0.7*t, 0.002, 0.05)"))
+    assert result.path == "cell means"
+    assert gap(result, assembled(monkeypatch, model)) < 1e-7
+
+
+def test_a_thin_moving_layer_is_assembled_and_named(monkeypatch, large):
+    model = plume(large, diffusivity="where(abs(x - 0.2 - 0.61*t) < 0.003, 1, 0.02)")
+    with warnings.catch_warnings(action="ignore"):
+        result, slow = run(model), assembled(monkeypatch, model)
+    assert (result.path, [*result.slowed_by]) == ("assembly", ["diffusivity"])
+    assert gap(result, slow) < 1e-9
+
+
+@pytest.mark.parametrize("scheme", ["l1", "radau"])
+@pytest.mark.parametrize(
+    "order",
+    [
+        "where(x < 0.3 + 0.4*t, 0.3, 0.8)",
+        lambda x, t: np.where(
+            np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.1 + 0.3 * t, 0.2, 0.7 + x[0] / 9
+        ),
+    ],
+)
+def test_only_the_cells_that_a_moving_jump_crosses_take_quadrature(large, scheme, order):
+    model = plume(large, memory=fd.Caputo(order), storage=0.1)
+    result = run(model, scheme=scheme)
+    galerkin, nodal = (run(model, scheme=scheme, coefficients=k) for k in ("quadrature", "nodal"))
+    assert 0 < result.quadrature_cells < 500 and not result.slowed_by
+    assert "method.coefficients" in galerkin.slowed_by
+    assert gap(result, galerkin) < 0.1 * gap(nodal, galerkin)
+    assert abs(result.balance["imbalance"]) < 1e-7
+
+
+def test_a_moving_spot_smaller_than_a_cell_is_not_taken_for_a_jump(large):
+    storage = "1 + 50*exp(-((x - 0.2 - 0.6*t)^2 + (y - 0.51)^2)/0.001^2)"
+    with warnings.catch_warnings(action="ignore"):
+        result = run(plume(large, storage=storage))
+    assert result.coefficients == "quadrature" and [*result.slowed_by] == ["storage"]
+
+
+def test_newton_from_the_predictor_finds_the_same_root_sooner(monkeypatch):
+    model = plume(fd.make_mesh("square", 16), source="u*(1 - u)/(0.1 + u)")
+    guessed = run(model, grid := TimeGrid.uniform(0.2, 200))
+    monkeypatch.setattr("fracdolfinx.steppers.diffusion.one_stage.stepper._FEW", 0)
+    plain = run(model, grid)
+    assert gap(guessed, plain) < 1e-7
+    assert guessed.iterations < 0.7 * plain.iterations
