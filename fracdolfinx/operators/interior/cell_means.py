@@ -9,6 +9,7 @@ from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, PerCell
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.smoothness import MOST_UNSEEN
 from fracdolfinx.fem.space import Space
 
 # A defect is the value at the centroid less the mean at the vertices. It is too large from the
@@ -25,7 +26,7 @@ class CellMeans:
     the vertices take the full quadrature rule.
 
     Attributes:
-        is_spent: At one of the `times`, the full rule saw something that this one missed.
+        is_spent: The full rule has seen something that this one missed, or could miss.
     """
 
     def __init__(self, space: Space, samples: Samples, times: Sequence[float]) -> None:
@@ -62,7 +63,18 @@ class CellMeans:
         if count:
             closer = Samples(self._quantity, space.points(space.rule[0], cells))
             means[..., cells] = self._by_quadrature(closer, t)
-        return means.view(PerCell), self._centroids.range
+            self.is_spent |= self._count_within(closer, nodal) > MOST_UNSEEN * count
+        return None if self.is_spent else (means.view(PerCell), self._centroids.range)
+
+    def _count_within(self, closer: Samples, nodal: Array) -> int:
+        """The cells with a feature that none of their vertices shows, as the next may not at all."""
+        inside, corners = closer.full(), nodal[..., self._space.unknowns[closer.points.cells]]
+        if inside.ndim == 3:
+            inside, corners = np.trace(inside), np.trace(corners)
+        inside = inside.reshape(len(corners), len(self._shares))
+        above = inside.max(axis=1) > (1 + _LARGE_DEFECT) * corners.max(axis=1)
+        below = inside.min(axis=1) < (1 - _LARGE_DEFECT) * corners.min(axis=1)
+        return self._space.comm.allreduce(np.count_nonzero(above | below))
 
     def _by_quadrature(self, samples: Samples, t: float) -> Array:
         with together(self._space.comm):

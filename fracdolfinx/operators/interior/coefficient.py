@@ -20,6 +20,8 @@ from fracdolfinx.operators.interior.products import (
     SnapshotProducts,
 )
 
+_OFTEN = 4
+
 
 class _Shortcut(Protocol):
     is_spent: bool
@@ -28,15 +30,18 @@ class _Shortcut(Protocol):
         """The coefficient and its range, if the shortcut holds at time t."""
 
 
-class _UntilChanged:
+class _WhileRarelyChanged:
+    """Plain values, until they have changed more often than by a switch or two."""
+
     def __init__(self, samples: Samples, evaluate: Callable[[float], Array]) -> None:
         self._samples, self._evaluate, self.is_spent = samples, evaluate, False
-        self._first: Array | None = None
+        self._last: Array | None = None
+        self._changes = -1
 
     def at(self, t: float) -> tuple[Input, Range]:
         values = self._evaluate(t)
-        self._first = values if self._first is None else self._first
-        self.is_spent = values is not self._first
+        self._changes += values is not self._last
+        self._last, self.is_spent = values, self._changes >= _OFTEN
         return values, self._samples.range
 
 
@@ -74,8 +79,7 @@ class Coefficient:
         if products := separate(field):
             yield FormulaProducts(space, samples, products)
         elif is_sampled and space.is_large:
-            # One that is never changed, as is usual for a Function, is assembled just once.
-            yield _UntilChanged(samples, self._evaluate)
+            yield _WhileRarelyChanged(samples, self._evaluate)
             if hides_features(space, field, times):
                 return
             yield SnapshotProducts(space, samples, times)
