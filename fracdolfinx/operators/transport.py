@@ -48,7 +48,8 @@ class Transport(Operator):
         water: Its present state, or None.
         inputs: The present coefficients inside the domain, by role.
         data_range: Towards which values the edges draw u, on this rank.
-        shrinks, magnifies: Whether anything takes u towards 0, or away from it, on this rank.
+        shrinks: Whether anything on this rank takes u towards 0.
+        magnifies: Whether anything on any rank takes it away from 0.
         quantities: Everything that defines the operator.
     """
 
@@ -158,7 +159,7 @@ class Transport(Operator):
         diverges = self.given is not None and self.given.diverges
         # A velocity that has passed its check brings the wells the water that they take.
         pumps = not self.given and any(w.samples["loss"].range[1] > 0 for w in self.edges.wells)
-        self.magnifies = reaction[0] < 0 or diverges
+        self.magnifies = self.growth > 0 or diverges
         self.shrinks = reaction[1] > 0 or pumps or self.magnifies
 
     def _watch_inlets(self, t: float) -> None:

@@ -11,6 +11,7 @@ from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.smoothness import MOST_UNSEEN
 from fracdolfinx.fem.space import Space
+from fracdolfinx.operators.interior.products import AUDIT_EVERY
 
 # A defect is the value at the centroid less the mean at the vertices. It is too large from the
 # first share of the value; or from the second, if it is also a share of the variation (a jump).
@@ -38,8 +39,8 @@ class CellMeans:
         # Unchecked, since it need not be finite on the boundary.
         self._at_nodes = samples.quantity.field.bind(space.nodes)
         self.is_spent = False
-        for t in times:
-            if not self.is_spent and (found := self.at(t)):
+        for i, t in enumerate(times):
+            if not self.is_spent and (found := self.at(t)) and i % AUDIT_EVERY == 0:
                 truth = self._by_quadrature(samples, t)
                 size = np.trace(truth) if truth.ndim == 3 else truth
                 wrong = np.abs(found[0] - truth) > _MOST_ERROR * size
@@ -67,7 +68,7 @@ class CellMeans:
         return None if self.is_spent else (means.view(PerCell), self._centroids.range)
 
     def _count_within(self, closer: Samples, nodal: Array) -> int:
-        """The cells with a feature that none of their vertices shows, as the next may not at all."""
+        """The cells with a feature that no vertex shows. The next such may escape the centroid."""
         inside, corners = closer.full(), nodal[..., self._space.unknowns[closer.points.cells]]
         if inside.ndim == 3:
             inside, corners = np.trace(inside), np.trace(corners)

@@ -14,13 +14,12 @@ from fracdolfinx.fem.smoothness import hides_features
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.interior.cell_means import CellMeans
 from fracdolfinx.operators.interior.products import (
-    AUDIT_EVERY,
     FormulaProducts,
     Range,
     SnapshotProducts,
 )
 
-_OFTEN = 4
+_OFTEN, _EXTRA_TIMES, _GOLDEN = 4, 8, (5**0.5 - 1) / 2
 
 
 class _Shortcut(Protocol):
@@ -82,9 +81,12 @@ class Coefficient:
             yield _WhileRarelyChanged(samples, self._evaluate)
             if hides_features(space, field, times):
                 return
+            # Equal intervals could meet a moving feature at the same place in a cell every time.
+            shares = np.arange(1, _EXTRA_TIMES + 1) * _GOLDEN % 1
+            times = [*times, *(times[0] + shares * (times[-1] - times[0])).tolist()]
             yield SnapshotProducts(space, samples, times)
             if self.quantity.name == "diffusivity" and space.is_linear:
-                yield CellMeans(space, samples, times[::AUDIT_EVERY])
+                yield CellMeans(space, samples, times)
 
     def at(self, t: float) -> None:
         """Move to time t."""
