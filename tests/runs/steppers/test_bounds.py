@@ -141,7 +141,7 @@ def test_terms_in_u_keep_the_bounds_at_which_they_do_not_push_outward(scheme, te
     assert bounded.range == pytest.approx((max(low, stabilised[0]), min(high, stabilised[1])))
 
 
-@pytest.mark.parametrize("corner", ["x + y < 0.2", "x + y > 1.8"])
+@pytest.mark.parametrize("corner", ["max(x, y) < 0.25", "min(x, y) > 0.75"])
 def test_growth_in_one_corner_lifts_the_bound_on_every_rank(corner):
     model = fd.Diffusion(fd.make_mesh("square", 12), reaction=f"-5*({corner})", initial=1)
     assert fd.solve(model, TimeGrid.uniform(1, 50)).range[1] > 1.1
