@@ -4,10 +4,12 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 from accuracy import column, subdiffusion
+from coefficients import changes
 from fitting import box
 from heat import fractional_model
 from scipy.special import rgamma
@@ -18,6 +20,7 @@ from fracdolfinx.fem.space import Space
 from fracdolfinx.inverse.forward import Forward
 
 ONE_STAGE = "fracdolfinx.steppers.diffusion.one_stage."
+INTERIOR = "fracdolfinx.operators.interior.coefficient."
 STAGES = "fracdolfinx.steppers.diffusion.collocation."
 
 
@@ -55,6 +58,12 @@ def shortcuts():
     graded = {
         "128², graded": run(subdiffusion("square", 128), fd.TimeGrid.graded(1, 14, 3), stages=3)
     }
+
+    def changing(name, steps):
+        """A few steps across the whole of time, or as many of the benchmark's short ones."""
+        model = replace(cube, **changes(cube)[name][1])
+        return {name: run(model, grid if steps == grid.steps else fd.TimeGrid.uniform(1, steps))}
+
     off = {
         "A lagged matrix": (ONE_STAGE + "stepper._MOST_LAG", 0.0, steps),
         "The predictor": (
@@ -84,6 +93,31 @@ def shortcuts():
             lambda self, key, find: find(),
             trials,
         ),
+        "Products from formulas": (
+            INTERIOR + "separate",
+            lambda field: None,
+            changing("r = 1 + t", 8),
+        ),
+        "Products from snapshots": (
+            INTERIOR + "SnapshotProducts",
+            lambda *given: SimpleNamespace(is_spent=True),
+            changing("K = 0.01 (1 + x t), as a function", 32),
+        ),
+        "Cell means": (
+            INTERIOR + "CellMeans",
+            lambda *given: SimpleNamespace(is_spent=True),
+            changing("K = 0.01 (1 + sin(x t))", 8),
+        ),
+        "A moving jump": (
+            "fracdolfinx.fem.layout._front",
+            lambda *given: None,
+            changing("γ = 0.3 or 0.8, jumping at x = 0.3 + 0.4 t", 8),
+        ),
+        "Newton from the predictor": (
+            ONE_STAGE + "stepper._FEW",
+            0,
+            changing("f = 1 + u (1 − u)", 128),
+        ),
         "One factorisation": (STAGES + "equation.WHOLE_UP_TO", {2: 0}, equal),
         "Stages in pairs": ("fracdolfinx.linalg.stages._split", lambda *given: None, equal),
         "Keeping steps equal": ("fracdolfinx.stepping.adaptive._WORTH_A_CHANGE", 0.0, adaptive),
@@ -93,11 +127,11 @@ def shortcuts():
     return {k: (partial(patch, name, new, create=True), on) for k, (name, new, on) in off.items()}
 
 
-def main(turns=3):
+def main(turns=3, only=None):
     """The least of a few times each, taken in turns."""
     table("Shortcut", "Benchmark", "Without / with")
     for name, (turn_off, benchmarks) in shortcuts().items():
-        for label, seconds in benchmarks.items():
+        for label, seconds in benchmarks.items() if only is None or name in only else ():
             times = []
             for context in (nullcontext, turn_off) * turns:
                 with context():

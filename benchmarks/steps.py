@@ -133,11 +133,26 @@ def start_up():
     return ours / theirs
 
 
+def short_runs():
+    """The seconds and the peak memory of each route's whole process, over the plain program's."""
+    found = {name: [] for name in ("heat", *ROUTES)}
+    for through in [*found] * 2:
+        began = time.perf_counter()
+        peak = in_process(task="short_run", cells=64, through=through)
+        found[through].append([time.perf_counter() - began, peak])
+    plain, *ours = np.min([*found.values()], axis=1)
+    return (ours / plain).T
+
+
 def main():
     table("Ratio", "Python", "Case file", "Target")
     cube, heat, krylov = against_heat("cube", 48, 192)
     target("Fractional step / plain heat step, 48³", cube / heat, at_most=0.3)
-    row("Fractional step / the heat step's Krylov solve, 48³", *cube / krylov, "goal 1.25")
+    met = "" if np.all(cube / krylov <= [1.1, 1.0]) else " MISSED"
+    row("Fractional step / the heat step's Krylov solve, 48³", *cube / krylov, f"≤ 1.1, 1{met}")
+    seconds, peaks = short_runs()
+    target("20 steps on 64³, whole process / the plain heat program", seconds, at_most=0.7)
+    target("The same, peak memory", peaks, at_most=1.5)
     for cells, limit in ((256, 0.8), (16, 2.5)):
         square, plain, _ = against_heat("square", cells, STEPS)
         target(f"Fractional step / plain heat step, {cells}²", square / plain, at_most=limit)
@@ -153,6 +168,7 @@ def main():
     )
     target("One rank / two ranks, 48³", speed_ups, at_least=1.6)
     row("One rank / two separate half cubes that meet once a step", *ceilings, "")
+    target("The speed of two ranks / that of those half cubes", speed_ups / ceilings, at_least=0.95)
     times, memories = ten_times_the_steps()
     target("Ten times the steps, 128²: time", times, at_most=11.5)
     target("Ten times the steps, 128²: peak memory", memories, at_most=1.15)

@@ -13,7 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from heat import STEPS, fractional_model
+from heat import STEPS, fractional_model, plain_heat
 
 import fracdolfinx as fd
 
@@ -27,6 +27,16 @@ def whole_run(shape, cells, through, steps, end=None):
     seconds = np.diff([time.perf_counter() for _ in fd.evolve(model, grid)])
     peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     return {"median": np.median(seconds), "total": seconds.sum(), "peak_mb": peak}
+
+
+def short_run(cells, through):
+    """Twenty steps as a whole program: the fractional one, or through "heat" the plain one."""
+    domain = fd.make_mesh("cube", cells)
+    if through == "heat":
+        deque(islice(plain_heat(domain, []), 21), maxlen=0)
+    else:
+        fd.solve(fractional_model(domain, through), fd.TimeGrid.uniform(20 / STEPS, 20))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def cube_runs(cells, through, halves=False):
@@ -85,7 +95,7 @@ def parts(cells, through):
 
 if __name__ == "__main__":
     job = json.loads(sys.argv[1])
-    tasks = {task.__name__: task for task in (whole_run, two_ranks, parts)}
+    tasks = {task.__name__: task for task in (whole_run, short_run, two_ranks, parts)}
     found = tasks[job.pop("task", "whole_run")](**job)
     if WORLD.rank == 0:
         print(json.dumps(found))
