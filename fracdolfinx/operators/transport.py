@@ -186,11 +186,11 @@ class Transport(Operator):
             inputs[role] = evaluated(values, points // per_cell)
         return with_dispersion(inputs)
 
-    def path(self) -> tuple[str, dict[str, str]]:
+    def path(self, steps: int) -> tuple[str, dict[str, str]]:
         """How the matrix has mostly been got, and what has made it slow, by name."""
-        paths, slowed_by = self._assembler.paths, {}
+        paths, slowed_by, often = self._assembler.paths, {}, min(_OFTEN, max(1, steps - 1))
         for (role, reason), count in self._assembler.delays.items():
-            if count < _OFTEN:
+            if count < often:
                 continue
             if role == "velocity" and self.flow:
                 slowed_by["flow"] = "changes in time, and is solved again"
@@ -198,8 +198,7 @@ class Transport(Operator):
                 slowed_by[role] = "changes its shape, and is repaired each time"
             else:
                 slowed_by[self._interior[role].quantity.name] = reason
-        often = paths.total() > _OFTEN
-        return paths.most_common(1)[0][0] if often else "kept matrix", slowed_by
+        return paths.most_common(1)[0][0] if paths.total() > often else "kept matrix", slowed_by
 
     def _assemble_interior(self) -> None:
         space, water = self._space, self.water

@@ -232,7 +232,7 @@ class DiffusionStepper(ABC):
         # Only a scheme's overshoot in time can leave the whole domain without room.
         balance["storage"] -= unplaced
         balance["time_error"] += unplaced
-        path, slowed_by = self.problem.transport.path()
+        path, slowed_by = self.problem.transport.path(self.problem.grid.steps)
         return self._ledger.report(balance["boundary"]) | {
             "path": path,
             "slowed_by": slowed_by | self.problem.layout.slowed_by,
