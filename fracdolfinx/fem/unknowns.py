@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.mesh.points import Points
 from fracdolfinx.mesh.state import cell_numbers
 
 
@@ -63,6 +64,18 @@ def cell_unknowns(V: fem.FunctionSpace) -> NDArray[np.int32]:
     dofs = V.dofmap.list[: topology.index_map(topology.dim).size_local]
     unrolled = dofs[:, :, None] * block + np.arange(block, dtype=np.int32)
     return unrolled.reshape(len(dofs), dofs.shape[1] * block)
+
+
+def node_points(V: fem.FunctionSpace) -> tuple[Points, NDArray[np.intp]]:
+    """One point for each local node of a Lagrange space, and each cell's places among those.
+
+    A node lies in the last cell that has it, which is the one that `interpolate` gives the say.
+    """
+    dofs, reference = V.dofmap.list, V.element.interpolation_points
+    last = np.full(dofs.max(initial=-1) + 1, -1)
+    last[dofs.ravel()] = np.arange(dofs.size)
+    cell, which = np.divmod(last[last >= 0], len(reference))
+    return Points.scattered(V.mesh, cell, reference, which), (np.cumsum(last >= 0) - 1)[dofs]
 
 
 def last_appearances(V: fem.FunctionSpace) -> tuple[NDArray[np.int64], NDArray[np.intp]]:

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled, summing
 from fracdolfinx.fem.unknowns import GhostScatter
 
 
@@ -48,15 +49,55 @@ class Components:
 
     def greatest(self, *arrays: Array) -> Array:
         """The greatest magnitude in each component of each array; infinite for a NaN."""
-        sizes = np.array([[np.abs(a[u]).max(initial=0) for u in self.unknowns] for a in arrays])
-        sizes[np.isnan(sizes)] = np.inf
+        if len(self) == 1:
+            sizes = np.array([[np.abs(a[: len(self.labels)]).max(initial=0)] for a in arrays])
+            sizes[np.isnan(sizes)] = np.inf
+        else:
+            sizes = np.array([_greatest(self.labels, len(self), _plain(a)) for a in arrays])
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
         return sizes
 
+    def norms(self, values: Array, scales: Array | float) -> Array:
+        """The 2-norm of each component times its scale, which keeps the squares within range."""
+        squares = _squares(self.labels, np.ones(len(self)) * scales, _plain(values))
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, squares)
+        return np.sqrt(squares)
+
     def sums(self, values: Array) -> Array:
         """The sum over each component of values at the owned unknowns."""
         return self.comm.allreduce(np.bincount(self.labels, values, len(self)).astype(float))
+
+
+def _plain(values: Array) -> Array:
+    """One type of array, so that each loop compiles once."""
+    return np.require(values, float, "CW")
+
+
+@compiled
+def _greatest(labels: np.ndarray, count: int, values: Array) -> Array:
+    sizes = np.zeros(count)
+    for i in range(len(labels)):
+        size = abs(values[i])
+        if not size <= sizes[labels[i]]:
+            sizes[labels[i]] = size if size == size else np.inf
+    return sizes
+
+
+@summing
+def _squares(labels: np.ndarray, scales: Array, values: Array) -> Array:
+    sums = np.zeros(len(scales))
+    if len(scales) == 1:
+        total, scale = 0.0, scales[0]
+        for i in range(len(labels)):
+            scaled = scale * values[i]
+            total += scaled * scaled
+        sums[0] = total
+        return sums
+    for i in range(len(labels)):
+        sums[labels[i]] += (scales[labels[i]] * values[i]) ** 2
+    return sums
 
 
 def at_stages(unknowns: np.ndarray, stages: int) -> np.ndarray:

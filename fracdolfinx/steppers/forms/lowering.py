@@ -56,9 +56,21 @@ class StepForm:
         form = problem.F
         if analysis.has_type(form, ufl.classes.CoefficientDerivative):
             form = expand_derivatives(form)
+        self._lowerings: list[tuple[ufl.Integral, dict[Any, tuple[Term, Expr]]]] = []
         self.residual = ufl.Form([self._lowered(integral) for integral in form.integrals()])
         self.terms = list(self._terms.values())
         self.own_past = [term for term in self.terms if isinstance(term, PointTerm)]
+
+    def with_rates(self, rates: Mapping[Any, fem.Function]) -> ufl.Form:
+        """The residual in which these terms are given as D u, by Functions in the space of u."""
+        integrals = []
+        for integral, found in self._lowerings:
+            mapping = {
+                held: _with_unknown(held.operand, self._u, rates[term]) if term in rates else value
+                for held, (term, value) in found.items()
+            }
+            integrals.append(integral.reconstruct(ufl.replace(integral.integrand(), mapping)))
+        return ufl.Form(integrals)
 
     def jacobian(self) -> ufl.Form:
         """The derivative of the residual by the increment."""
@@ -80,14 +92,16 @@ class StepForm:
     def _lowered(self, integral: ufl.Integral) -> ufl.Integral:
         integrand, metadata = integral.integrand(), integral.metadata()
         graded, in_cells = dt.under_gradients(integrand), integral.integral_type() == "cell"
-        mapping = {}
+        mapping, found = {}, {}
         for held in dt.derivatives_in(integrand):
             refusals = _UNDER_GRADIENT if held in graded else None if in_cells else _ON_FACETS
             term, mapping[held] = self._discrete(held, integral, refusals)
+            found[held], term.name = (term, mapping[held]), term.name or str(held)
             self.components.setdefault(term, set()).update(dt.components_in(held.operand, self._u))
             if not isinstance(term, UniformTerm):
                 # UFL merges integrals with equal metadata, and the rule would spread to them.
                 metadata = {"quadrature_degree": self._degree()} | metadata
+        self._lowerings.append((integral.reconstruct(metadata=metadata), found))
         return integral.reconstruct(ufl.replace(integrand, mapping), metadata=metadata)
 
     def _discrete(
@@ -97,7 +111,7 @@ class StepForm:
         u, operand = self._u, held.operand
         derivative = held.derivative and self._problem.term(held.derivative)
         quantities = self._problem.quantities(held, self._start, self._if_above)
-        uniform = all(is_uniform(getattr(derivative, r), q) for r, q in quantities.items())
+        uniform = all(is_uniform(getattr(derivative, r), q.field) for r, q in quantities.items())
         term: Any
         if dt.commutes(operand, u) and (uniform or refusals):
             key: Any = id(held.derivative)

@@ -1,5 +1,8 @@
 """Functions and Constants that follow the time."""
 
+from dataclasses import replace
+
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -7,8 +10,9 @@ from dolfinx.mesh import Mesh
 from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, describe_point
 from fracdolfinx.core.parallel import together
-from fracdolfinx.fem.unknowns import GhostScatter
-from fracdolfinx.steppers.forms.terms import common_value, in_all_cells
+from fracdolfinx.fem.unknowns import GhostScatter, node_points
+from fracdolfinx.steppers.forms.formulas import as_formula
+from fracdolfinx.steppers.forms.terms import common_value, in_all_cells, is_uniform
 from fracdolfinx.temporal.derivatives import Coefficient
 
 
@@ -25,12 +29,22 @@ class Prescribed:
             f"prescribed '{target.name}'" if is_function else "a prescribed Constant"
         )
         self.field = scope.field(self.name, value, [target.ufl_shape])
+        self._is_nodal = is_function and _has_nodes(target.function_space)
         if is_function:
-            self._points = in_all_cells(mesh, target.function_space.element.interpolation_points)
-            self._exchange = GhostScatter(target.function_space)
+            V = target.function_space
+            self._exchange, self._points = (
+                GhostScatter(V),
+                (
+                    node_points(V)[0]
+                    if self._is_nodal
+                    else in_all_cells(mesh, V.element.interpolation_points)
+                ),
+            )
         else:
             self._points = in_all_cells(mesh, np.full((1, mesh.topology.dim), 0.23))
-        self._evaluate = self.field.bind(self._points)
+            if is_uniform(value, self.field):
+                self._points = replace(self._points, cells=self._points.cells[:1])
+        self._evaluate = as_formula(value, self.field, scope.time).bind(self._points)
 
     def update(self, t: float) -> None:
         """Take the value at time t."""
@@ -42,10 +56,22 @@ class Prescribed:
                 x = points.x[: points.mesh.topology.dim, np.argmin(finite)]
                 raise InputError(f"{self.name} is not finite at x = {describe_point(x)}, t = {t:g}")
         if isinstance(target, fem.Function):
-            target.interpolate(lambda x: np.array(rows), points.cells)
+            if self._is_nodal:
+                target.x.array.reshape(-1, len(rows))[:] = rows.T
+            else:
+                target.interpolate(lambda x: np.array(rows), points.cells)
             self._exchange.to_ghosts(target.x.array)
             return
         common = [common_value(self._comm, row) for row in rows]
         if None in common:
             raise InputError(f"{self.name} varies in space; use a fem.Function for it")
         target.value = np.array(common).reshape(target.ufl_shape)
+
+
+def _has_nodes(V: fem.FunctionSpace) -> bool:
+    """Whether the unknowns are the values at the interpolation points, node by node."""
+    element = V.ufl_element()
+    if len(V.component()) or element.is_quadrature or element.is_symmetric:
+        return False
+    plain = element.element_family == basix.ElementFamily.P and V.element.interpolation_ident
+    return plain and not V.element.needs_dof_transformations

@@ -1,6 +1,5 @@
 """One step of a `VariationalProblem`."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -9,17 +8,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fracdolfinx.coefficients.quantities import extremes
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import Fingerprint
-from fracdolfinx.core.parallel import any_rank, global_range, machine_count
+from fracdolfinx.core.parallel import any_rank, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.linalg.linear import solver_tolerance
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.schemes.collocation import Collocation
 from fracdolfinx.schemes.grading import auto_grading
 from fracdolfinx.schemes.plan import MemoryPlan
 from fracdolfinx.schemes.registry import advice_above_one, require_support, require_use_of_rate
@@ -28,18 +25,14 @@ from fracdolfinx.schemes.stage_memory import make_memory, rate_scale
 from fracdolfinx.steppers.boundary_jumps import Jump, find_jump
 from fracdolfinx.steppers.forms.components import Components
 from fracdolfinx.steppers.forms.fingerprint import fingerprint_of, sums_over_unknowns
+from fracdolfinx.steppers.forms.impulse import project_jump
 from fracdolfinx.steppers.forms.lowering import StepForm
-from fracdolfinx.steppers.forms.newton import Newton
+from fracdolfinx.steppers.forms.paths import Paths
 from fracdolfinx.steppers.forms.prescribed import Prescribed
 from fracdolfinx.steppers.forms.system import StepSystem
 from fracdolfinx.steppers.forms.terms import Term
 from fracdolfinx.temporal.derivatives import ABOVE_ONE
 from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
-
-# From this order on, a derivative spends a noticeable share of its impulse within an instant.
-_IMPULSIVE = 0.75
-# Two projections of a jump that differ by this share are not just differently weighted.
-_OTHER_SHAPE = 0.1
 
 
 class VariationalStepper:
@@ -78,6 +71,7 @@ class VariationalStepper:
         self.grid = grid if isinstance(grid, TimeGrid) else self._graded(grid)
         self._own_past = form.own_past
         self._shared = [t for t in form.terms if t.derivative and t not in self._own_past]
+        self._paths = Paths(problem, form, method, sample_times(self.grid))
         self._plan = self._make_plan(method, second_order)
         acted_on = set().union(*form.components.values())
         components = Components(V)
@@ -112,24 +106,20 @@ class VariationalStepper:
         for term in self._own_past:
             term.start(self._plan, problem, rate)
         self._fingerprint: Fingerprint = {}
-        self._system = self._make_system()
-        self._newton = Newton(problem, self._system, method.solver)
-        self.equal_steps_pay = self.scheme.stages > 1 and self._system.is_linear
         fixed = [bc.dof_indices()[0] for bc in problem.bcs or ()]
         self.fixed = np.unique(np.concatenate([np.empty(0, np.int32), *fixed]))
         try:
+            self._paths.start(self.grid.step(1), self._set_time, self.highest_order)
+            self.equal_steps_pay = self.scheme.stages > 1 and self._system.is_linear
             self._take_jump(self.grid.step(1))
         except BaseException:
             self.close()
             raise
         self._set_time(grid.start)
 
-    def _make_system(self) -> StepSystem:
-        if not isinstance(self.scheme, Collocation):
-            return StepSystem(self._problem, self._form)
-        from fracdolfinx.steppers.forms.collocation.system import StageSystem
-
-        return StageSystem(self._problem, self._form, self.scheme, self.highest_order)
+    @property
+    def _system(self) -> StepSystem:
+        return self._paths.current.system
 
     def _initial_rate(self) -> fem.Function:
         problem, V = self._problem, self.u.function_space
@@ -161,30 +151,17 @@ class VariationalStepper:
         return find_jump(self._comm, step, before, gaps_at) if self._problem.bcs else None
 
     def _take_jump(self, step: Step) -> None:
-        """Warn if lower derivatives would shape it otherwise: they then give u_t an impulse."""
         if not self._plan.second_order or step.jump or not (jump := self._find_jump(step)):
             return
+
+        def attempt() -> Array:
+            self._show(self._previous)
+            self.attempt(jump.instant(step, self.grid))
+            return self.increments[-1]
+
         self._set_time(jump.t)
         orders = {term: term.orders(jump.t)[1] for term in self._form.terms}
-        highest = max(orders.values())
-        level = {term: highest if order >= _IMPULSIVE else order for term, order in orders.items()}
-        shapes = []
-        for choice in [level] * (level != orders and highest > ABOVE_ONE) + [orders]:
-            self._show(self._previous)
-            for term, order in choice.items():
-                term.instant_order = order
-            self.attempt(jump.instant(step, self.grid))
-            shapes.append(self.increments[-1])
-        for part in self.evolving:
-            arrays = shapes[0][part] - shapes[-1][part], shapes[-1][part]
-            gap, size = (global_range(self._comm, extremes(np.abs(a)))[1] for a in arrays)
-            if gap > _OTHER_SHAPE * size > 0:
-                warnings.warn(
-                    "a Dirichlet value jumps, or differs from the initial value, in an equation "
-                    "of second order with a viscous term. The impulse of that term is left out, so "
-                    "the result may be wrong; ramp the value up over a short time",
-                    stacklevel=2,
-                )
+        project_jump(self._comm, orders, self.evolving, attempt)
         self.accept()
 
     def _initial_values(self) -> Array:
@@ -206,7 +183,7 @@ class VariationalStepper:
         for t in sample_times(self.grid):
             self._set_time(t)
             for term in filter(lambda term: term.derivative, terms):
-                ranges.append(term.orders(t))
+                ranges.append(self._paths.nodal.get(term, term).orders(t))
                 self._highest[term] = max(self._highest[term], ranges[-1][1])
                 self._lowest[term] = min(self._lowest[term], ranges[-1][0])
         lows, highs = zip(*ranges or [(0.0, 0.0)], strict=True)
@@ -262,9 +239,8 @@ class VariationalStepper:
         self._take_jump(step)
         for memory in (self._memory, *(term.memory for term in self._own_past)):
             memory.begin(step)
-        self._system.pose(step, self._set_time, self._previous)
         try:
-            self._newton.solve(self._previous, self._rtol * rate_scale(self._plan, step))
+            self._paths.solve(step, self._previous, self._rtol * rate_scale(self._plan, step))
         except BaseException as error:
             self._show(self._previous)
             if isinstance(error, SolverError):
@@ -279,11 +255,11 @@ class VariationalStepper:
 
         It is in that component's units, and the same on all ranks. Collective.
         """
-        return self._newton.noise()[self._algebraic if algebraic else self._evolving]
+        return self._paths.current.newton.noise()[self._algebraic if algebraic else self._evolving]
 
     def accept(self) -> None:
         """See `Stepper.accept`."""
-        self._system.accept()
+        self._paths.accept(self._step, self.increments[-1])
         if self.scheme.stages > 1:
             self._memory.accept(self.increments)
             if not self._plan.second_order and (jump := self._find_jump(self._step)):
@@ -311,18 +287,12 @@ class VariationalStepper:
 
     def report(self) -> Mapping[str, Any]:
         """See `Stepper.report`."""
-        topology = self.u.function_space.mesh.topology
-        return {
-            "history": self._plan.engine,
-            "coefficients": "quadrature",
-            "quadrature_cells": topology.index_map(topology.dim).size_global,
-            "iterations": self._newton.jacobian.solver.iterations,
-        }
+        return {"history": self._plan.engine, **self._paths.report()}
 
     def fingerprint(self) -> Fingerprint:
         """See `Stepper.fingerprint`. It describes the inputs as they are when it is first asked."""
         if not self._fingerprint:
-            data = [s.quantity.field for t in self._form.terms for s in t.samples.values()]
+            data = [q.field for t in self._form.terms for q in t.quantities.values()]
             data += [prescribed.field for prescribed in self._prescribed]
             problem, plan = self._problem, self._plan
             now = self._start if problem.time is None else float(problem.time)
@@ -352,6 +322,7 @@ class VariationalStepper:
             term.previous.x.array[:] = past["g"][0]
             term.memory.restore(section("memory", past))
         self._set_time(self._memory.time)
+        self._paths.forget()
 
     def space_of(self, key: str) -> fem.FunctionSpace:
         """See `Stepper.space_of`."""
@@ -360,8 +331,7 @@ class VariationalStepper:
 
     def close(self) -> None:
         """See `Stepper.close`."""
-        self._newton.close()
-        self._system.close()
+        self._paths.close()
 
 
 def _require_supported(method: Method) -> None:

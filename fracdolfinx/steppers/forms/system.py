@@ -35,11 +35,20 @@ class StepSystem:
         self.components = Components(problem.u.function_space, stages)
         fixed = np.concatenate([np.empty(0, int), *(bc.dof_indices()[0] for bc in self._bcs)])
         self.fixed = at_stages(fixed, stages)
+        self.is_scalar = stages == 1 and not problem.u.ufl_shape
+        self._compile()
+
+    def _compile(self) -> None:
+        form = self._form
         derivative = form.jacobian()
         self._residual, self._jacobian = compile_form(form.residual), compile_form(derivative)
         self._read = inputs_of(derivative)
-        self.is_linear = {problem.u, form.increment}.isdisjoint(self._read)
-        self.is_scalar = stages == 1 and not problem.u.ufl_shape
+        self.is_linear = {self._problem.u, form.increment}.isdisjoint(self._read)
+
+    @property
+    def path(self) -> str:
+        """How a step gets its matrix."""
+        return "assembly"
 
     def pose(self, step: Step, set_time: Callable[[float], None], previous: Array) -> None:
         """Fill F's inputs for the step that the terms' memories have begun."""

@@ -19,6 +19,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import analysis, expand_derivatives
 from ufl.core.expr import Expr
 
+from fracdolfinx.coefficients.fields import Field
 from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
@@ -47,10 +48,10 @@ def common_value(comm: MPI.Comm, values: Any) -> float | None:
     return greatest if greatest - least <= 1e-13 * max(abs(least), abs(greatest)) else None
 
 
-def is_uniform(value: Any, quantity: Quantity) -> bool:
+def is_uniform(value: Any, field: Field) -> bool:
     """Whether a coefficient is certain to be the same at all points."""
     if not isinstance(value, Expr):
-        return quantity.field.uniform
+        return field.uniform
     varying = (ufl.classes.Coefficient, ufl.classes.GeometricQuantity)
     return not any(analysis.extract_type(value, kind) for kind in varying)
 
@@ -60,7 +61,8 @@ class Term:
 
     Attributes:
         derivative: None for ∂/∂t.
-        samples: Its quantities by role.
+        name: As it was first written.
+        quantities: Its order and its weight, by role.
         weight, history: F's inputs.
         coupling: The weight on another stage, for the Jacobian.
         memory, index: Its past, and its number among the terms of that.
@@ -71,19 +73,25 @@ class Term:
     coupling: Any
     history: fem.Function
     memory: Any
-    index = 0
+    name, index = "", 0
     instant_order = 1.0
 
     def __init__(
         self, derivative: Derivative | None, quantities: dict[str, Quantity], points: Points
     ) -> None:
         self.derivative, self._comm = derivative, points.mesh.comm
-        self.samples = {role: Samples(quantity, points) for role, quantity in quantities.items()}
+        self.quantities, self._points = quantities, points
+
+    @cached_property
+    def samples(self) -> dict[str, Samples]:
+        """The quantities at its points."""
+        return {role: Samples(quantity, self._points) for role, quantity in self.quantities.items()}
 
     def coefficients(self, t: float) -> dict[str, Any]:
         """The "order" and the "weight" at time t."""
+        by_role = self.samples
         with together(self._comm):
-            values = {role: samples.at(t) for role, samples in self.samples.items()}
+            values = {role: samples.at(t) for role, samples in by_role.items()}
         if self.derivative and isinstance(self.derivative.order, DistributedOrder):
             values["order"] = self.derivative.order.mixture
         return values
@@ -160,7 +168,10 @@ class UniformTerm(Term):
         self, derivative: Derivative | None, quantities: dict[str, Quantity], V: fem.FunctionSpace
     ) -> None:
         inside = basix.make_quadrature(V.mesh.basix_cell(), 2)[0]
-        super().__init__(derivative, quantities, in_all_cells(V.mesh, inside))
+        points = in_all_cells(V.mesh, inside)
+        if all(is_uniform(getattr(derivative, role), q.field) for role, q in quantities.items()):
+            points = replace(points, cells=points.cells[:1])
+        super().__init__(derivative, quantities, points)
         self.weight, self.history = fem.Constant(V.mesh, 0.0), fem.Function(V)
         self.coupling = fem.Constant(V.mesh, 0.0)
         self.refusals: dict[str, str] = {}
@@ -194,8 +205,7 @@ class _QuadratureTerm(Term):
         rule: Rule,
         shape: tuple[int, ...],
     ) -> None:
-        self._points = in_all_cells(mesh, rule[0])
-        super().__init__(derivative, quantities, self._points)
+        super().__init__(derivative, quantities, in_all_cells(mesh, rule[0]))
         element = basix.ufl.quadrature_element(mesh.basix_cell(), points=rule[0], weights=rule[1])
         self.weight = fem.Function(fem.functionspace(mesh, element))
         blocked = basix.ufl.blocked_element(element, shape) if shape else element
@@ -222,7 +232,11 @@ class _QuadratureTerm(Term):
 
 
 class SampledTerm(_QuadratureTerm):
-    """An order that varies in space, for components of u: the past stays at the unknowns."""
+    """An order that varies in space, for components of u: the past stays at the unknowns.
+
+    Attributes:
+        spaces: Those of the components.
+    """
 
     def __init__(
         self,
@@ -234,7 +248,7 @@ class SampledTerm(_QuadratureTerm):
         components: list[fem.FunctionSpace],
     ) -> None:
         super().__init__(derivative, quantities, components[0].mesh, rule, shape)
-        self._select = select
+        self._select, self.spaces = select, components
         self._samplers = [
             Sampler(V.dofmap.list, tabulate(V.element.basix_element, rule[0])[0].T.copy())
             for V in components

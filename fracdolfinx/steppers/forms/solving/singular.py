@@ -10,7 +10,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.parallel import greatest
 from fracdolfinx.models.nullspace import NullSpace, null_vectors
-from fracdolfinx.steppers.forms.jacobian import Jacobian
+from fracdolfinx.steppers.forms.solving.jacobian import Jacobian
 
 # |J z| over |J| |z|: for a vector that is known to be null, and to take a constant for one.
 _STILL_NULL, _CERTAINLY_NULL = 1e-8, 3e-14
@@ -42,10 +42,10 @@ class PinnedJacobian(Jacobian):
         self.nullspace = NullSpace(self._comm, self._found, np.ones(len(declared)))
         self._examined, self._load = False, np.zeros(0)
 
-    def update(self, residuals: Array, least: Array) -> bool:
+    def update(self, residuals: Array, least: Array, keep: bool = False) -> bool:
         """See `Jacobian.update`. Other pins count as other scales."""
         before = self.nullspace
-        return super().update(residuals, least) or self.nullspace is not before
+        return super().update(residuals, least, keep) or self.nullspace is not before
 
     def _finish(self) -> None:
         trace = self._trace
@@ -142,9 +142,9 @@ class PinnedJacobian(Jacobian):
         leaks = np.divide(image, np.maximum(terms, image), where=image > 0, out=0 * image)
         return greatest(self._comm, leaks.max(initial=0))
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, scale: float = 0.0) -> Array:
         """See `Jacobian.solve`."""
-        x = super().solve(rhs)
+        x = super().solve(rhs, scale)
         if not len(self.nullspace):
             return x
         return self.nullspace.remove(self.columns * x) / self.columns

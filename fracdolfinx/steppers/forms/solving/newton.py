@@ -13,13 +13,13 @@ from fracdolfinx.linalg.linear import DEFAULT_RTOL
 from fracdolfinx.linalg.petsc_options import Options, divergence
 from fracdolfinx.models.nullspace import declared_vectors
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.steppers.forms.singular import PinnedJacobian
+from fracdolfinx.steppers.forms.solving.singular import PinnedJacobian
 from fracdolfinx.steppers.forms.system import StepSystem
 
 _Reason = PETSc.SNES.ConvergedReason
 _DEFAULTS = {"snes_max_it": 30, "snes_rtol": 0, "snes_stol": 0, "snes_linesearch_type": "basic"}
 # Shares of a component's size: its own rounding, and what a stalled iteration may leave.
-_ROUNDING, _STALLED = 1e-14, 1e-9
+ROUNDING, _STALLED = 1e-14, 1e-9
 # The rounding in other components is estimated from one random sample, which may be low.
 _MARGIN = 30.0
 # A smaller ratio of two corrections is luck, such as the return from a wild iterate.
@@ -35,6 +35,7 @@ class Newton:
 
     Attributes:
         jacobian: Assembled only when it has changed.
+        rtol: The share of its increment by which a component may err in this step.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Newton:
         snes.setConvergenceTest(self._test)
         self._searches.insert(0, snes.getLineSearch().getType())
         rtol, _, _, self._limit = snes.getTolerances()
-        self._rtol = self._asked_rtol = min(rtol or DEFAULT_RTOL, DEFAULT_RTOL)
+        self.rtol = self._asked_rtol = min(rtol or DEFAULT_RTOL, DEFAULT_RTOL)
 
     def solve(self, previous: Array, rtol: float = DEFAULT_RTOL) -> None:
         """Leave the increment in the system's, and `previous` plus it in its u.
@@ -90,9 +91,7 @@ class Newton:
         Raises:
             SolverError: Neither converged.
         """
-        self._rtol, first = min(rtol, self._asked_rtol), self._system.boundary_increments(previous)
-        self._previous = np.repeat(previous, self._components.stages)
-        self._prescribed = self._exchange.to_ghosts(first)[self.jacobian.fixed]
+        first = self.begin(previous, rtol)
         for search in self._searches:
             if self._snes.getLineSearch().getType() != search:
                 self._snes.getLineSearch().setType(search)
@@ -102,24 +101,42 @@ class Newton:
                 if search == self._searches[-1]:
                     raise
             else:
-                self._last_increments = self._sizes()[0]
+                self._last_increments = self.sizes()[0]
                 return
+
+    @property
+    def may_be_bypassed(self) -> bool:
+        """Whether no option is meant for SNES, and there is no null space to check a load by."""
+        return not (self._options.given or len(self.jacobian.nullspace))
+
+    def begin(self, previous: Array, rtol: float) -> Array:
+        """Take a step's Dirichlet values, and give the increment that only they make."""
+        self.rtol, first = min(rtol, self._asked_rtol), self._system.boundary_increments(previous)
+        stages = self._components.stages
+        self._previous = previous if stages == 1 else np.repeat(previous, stages)
+        self._prescribed = self._exchange.to_ghosts(first)[self.jacobian.fixed]
+        return first
+
+    def end(self) -> None:
+        """Another method has solved the step."""
+        self._last_increments = self._components.greatest(self._increment)[0]
+        self._unexplained = np.zeros(len(self._components))
 
     def noise(self) -> Array:
         """For each component, the size of the rounding and solver error in the last solve."""
-        increments, solutions = self._sizes()
-        return self._tolerance(increments, solutions) + self._foreign_rounding(solutions)
+        increments, solutions = self.sizes()
+        return self._tolerance(increments, solutions) + self.foreign_rounding(solutions)
 
     def _iterate(self, first: Array) -> None:
         self._count, self._converged = 0, False
         self._changes = self._unexplained = np.zeros(len(self._components))
         self._correction: Array | None = None
         self._error: Exception | None = None
-        residual = self._residual(first)
+        residual = self.residual(first)
         self._first_residuals = self._components.greatest(residual)[0]
         if not self._first_residuals.any():
             return
-        self._update(residual)
+        self.update(residual)
         self._known: Array | None = residual
         self._rescaled = True
         while self._rescaled:
@@ -138,23 +155,24 @@ class Newton:
         reason = self._snes.getConvergedReason()
         if not self._converged and (reason > 0 or reason == _Reason.DIVERGED_LINE_SEARCH):
             # A line search also fails when only rounding is left to remove.
-            self._load(self._x.array_r * self.jacobian.columns)
+            self.load(self._x.array_r * self.jacobian.columns)
             self._converged = self._settled(stalled=True)
         if not self._converged:
             cause = divergence(self._snes, self._count)
             cause = "F is not finite" if "NAN" in cause else cause
             raise SolverError(f"Newton's method did not converge ({cause})")
         if len(self.jacobian.nullspace):
-            last = self._residual(self._increment[self._owned])
-            self.jacobian.require_consistent(residual, last, self._sizes()[1])
+            last = self.residual(self._increment[self._owned])
+            self.jacobian.require_consistent(residual, last, self.sizes()[1])
 
-    def _update(self, residual: Array) -> bool:
+    def update(self, residual: Array, keep: bool = False) -> bool:
         """See `Jacobian.update`."""
-        increments, solutions, residuals = self._sizes(residual)
+        increments, solutions, residuals = self.sizes(residual)
         if not np.isfinite(residuals).all():
             raise SolverError("Newton's method did not converge (F is not finite)")
         expected = np.maximum(increments, np.minimum(self._last_increments, solutions))
-        return self.jacobian.update(residuals, expected + _ROUNDING / DEFAULT_RTOL * solutions)
+        least = expected + ROUNDING / DEFAULT_RTOL * solutions
+        return self.jacobian.update(residuals, least, keep)
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, correction: PETSc.Vec) -> None:
         """The linear solve, which SNES calls as its preconditioner."""
@@ -166,13 +184,16 @@ class Newton:
             self._error, self._correction = error, None
             correction.set(0.0)
 
-    def _load(self, increment: Array) -> None:
+    def load(self, increment: Array) -> None:
+        """Put an increment of the owned unknowns into the system."""
         self._increment[self._owned] = increment
         self._exchange.to_ghosts(self._increment)[self.jacobian.fixed] = self._prescribed
         np.add(self._previous, self._increment, out=self._u)
 
-    def _residual(self, increment: Array) -> Array:
-        self._load(increment)
+    def residual(self, increment: Array | None = None) -> Array:
+        """F at the owned unknowns, for this increment or the one that is loaded."""
+        if increment is not None:
+            self.load(increment)
         return self._assemble()
 
     def _evolves(self, vector: Array) -> bool:
@@ -198,11 +219,11 @@ class Newton:
     def _scaled_residual(self, snes: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
         residual, self._known = self._known, None
         if residual is None:
-            residual = self._residual(x.array_r * self.jacobian.columns)
+            residual = self.residual(x.array_r * self.jacobian.columns)
         b.array[:] = self.jacobian.rows * residual
         b.array[self.jacobian.nullspace.pins] = 0.0
 
-    def _sizes(self, *others: Array) -> Array:
+    def sizes(self, *others: Array) -> Array:
         """Of the increment, of u before or after it, and of other arrays, by component."""
         sizes = self._components.greatest(self._previous, self._increment, self._u, *others)
         sizes[2] = np.maximum(sizes[0], sizes[2])
@@ -214,13 +235,13 @@ class Newton:
         if not count:
             return _Reason.CONVERGED_ITERATING
         self._count += 1
-        self._load(self._x.array_r * self.jacobian.columns)
+        self.load(self._x.array_r * self.jacobian.columns)
         residual = self._b.array_r / self.jacobian.rows
         try:
             self._converged = self._vanishes(residual) or self._settled(stalled=False)
             if not self._converged and self._count >= self._limit:
                 return _Reason.DIVERGED_MAX_IT
-            self._rescaled = not self._converged and self._update(residual)
+            self._rescaled = not self._converged and self.update(residual)
         except (InputError, SolverError) as error:
             self._error = error
             return _Reason.DIVERGED_LINEAR_SOLVE
@@ -231,18 +252,18 @@ class Newton:
         """Whether the residual alone shows convergence, which spares a linear form a solve."""
         if not self.jacobian.is_constant:
             return not any_rank(self._comm, residual.any())
-        _, solutions, residuals = self._sizes(residual)
-        reduced = residuals <= self._rtol * self._first_residuals
+        _, solutions, residuals = self.sizes(residual)
+        reduced = residuals <= self.rtol * self._first_residuals
         if len(solutions) == 1:
             return bool(reduced[0])
         # An equation's residual says little of any one component until it is rounding.
-        rounding = 0.1 * _ROUNDING * (self.jacobian.magnitudes @ solutions)
+        rounding = 0.1 * ROUNDING * (self.jacobian.magnitudes @ solutions)
         return not any_rank(self._comm, not np.all(np.abs(residual) <= rounding))
 
     def _tolerance(self, increments: Array, solutions: Array) -> Array:
-        return self._rtol * increments + _ROUNDING * solutions + self._unexplained
+        return self.rtol * increments + ROUNDING * solutions + self._unexplained
 
-    def _foreign_rounding(self, solutions: Array) -> Array:
+    def foreign_rounding(self, solutions: Array) -> Array:
         """A component that should vanish holds the rounding of those that drive it."""
         return _MARGIN * self.jacobian.rounding(solutions) if len(solutions) > 1 else 0 * solutions
 
@@ -251,7 +272,7 @@ class Newton:
         if self._correction is None:
             return False
         untaken = self._full_step - self._increment[self._owned]
-        increments, solutions, changes, left = self._sizes(self._correction, untaken)
+        increments, solutions, changes, left = self.sizes(self._correction, untaken)
         if not np.isfinite(solutions).all():
             return False
         tolerance, before = self._tolerance(increments, solutions), self._changes
@@ -262,7 +283,7 @@ class Newton:
         unsettled = ~((changes <= tolerance) | fast | (slow & (changes <= _STALLED * solutions)))
         if unsettled.any() and (stalled or self._count > 1):
             # Only settled sizes count: those of an iteration gone astray could excuse anything.
-            unsettled &= changes > self._foreign_rounding(solutions * ~unsettled)
+            unsettled &= changes > self.foreign_rounding(solutions * ~unsettled)
         if unsettled.any() and slow[unsettled].all() and self._is_rounding(unsettled, solutions):
             self._unexplained = _MARGIN * changes * unsettled
             return True
@@ -278,14 +299,14 @@ class Newton:
         if not self.jacobian.is_steady():
             return False
         here, chosen = self._increment[self._owned].copy(), stalled[self._components.labels]
-        far = [self._residual(here + s * self._correction * chosen) for s in (990.3, 1e3, 1009.7)]
+        far = [self.residual(here + s * self._correction * chosen) for s in (990.3, 1e3, 1009.7)]
         roughness = np.abs(far[0] - 2 * far[1] + far[2])
-        residual = np.abs(self._residual(here))
+        residual = np.abs(self.residual(here))
         sums = self._components.sums
         total, explained = sums(residual), sums(np.minimum(residual, 10 * roughness))
         alike = (explained >= 0.5 * total) & (sums(roughness) <= 100 * total)
         # A stall on the rounding of the unknown's own terms means a nearly singular matrix.
-        alike &= total > 100 * _ROUNDING * sums(self.jacobian.magnitudes @ sizes)
+        alike &= total > 100 * ROUNDING * sums(self.jacobian.magnitudes @ sizes)
         return bool(alike[stalled].all())
 
     def close(self) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.linalg.linear import STIFF
-from fracdolfinx.steppers.forms.scaling import Coupling
+from fracdolfinx.steppers.forms.solving.scaling import Coupling
 from fracdolfinx.steppers.forms.system import StepSystem
 
 # New scales cost a new preconditioner, so the old ones serve until they are off by this factor.
@@ -46,14 +47,15 @@ class Jacobian:
         self._x, self._b = self.matrix.createVecs()
         self.solver = system.make_solver(self.matrix, options)
 
-    def update(self, residuals: Array, least: Array) -> bool:
+    def update(self, residuals: Array, least: Array, keep: bool = False) -> bool:
         """Follow u and the form's other inputs, and tell whether the scales have changed.
 
         Args:
             residuals: The size of each equation's residual.
             least: The smallest scale that suits each component.
+            keep: The last J will do, unless the scales change.
         """
-        fresh = not self._is_current()
+        fresh = not (keep or self.is_current())
         if fresh:
             self._assemble()
         self._wanted = self._coupling.scales(residuals, least)
@@ -80,6 +82,12 @@ class Jacobian:
         self._scales = (rows / factor, columns * factor)
         self.rows, self.columns = (scales[labels] for scales in self._scales)
 
+    @property
+    def column_scales(self) -> Array:
+        """C by component."""
+        assert self._scales is not None
+        return self._scales[1]
+
     def is_steady(self) -> bool:
         """Whether J has hardly changed between its last two assemblies."""
         if self.is_constant:
@@ -88,7 +96,8 @@ class Jacobian:
         gaps = np.abs(self.magnitudes - self._earlier) @ self._scales[1]
         return not any_rank(self._comm, np.any(gaps > 1e-6 * (self.magnitudes @ self._scales[1])))
 
-    def _is_current(self) -> bool:
+    def is_current(self) -> bool:
+        """Whether J is that of a linear form with the present inputs."""
         same = self._seen is not None and all(
             map(np.array_equal, self._system.inputs(), self._seen)
         )
@@ -111,9 +120,9 @@ class Jacobian:
             labels = np.concatenate(self._comm.allgather(self._components.labels.astype(np.int16)))
             self._slots = np.repeat(np.arange(len(starts) - 1) * count, np.diff(starts))
             self._slots += labels[columns]
-        sums = np.bincount(self._slots, np.abs(values), self.magnitudes.size)
+        sums = _magnitudes(self._slots, values, self.magnitudes.size)
         self._earlier = self.magnitudes
-        self.magnitudes = sums.astype(float, copy=False).reshape(-1, count)
+        self.magnitudes = sums.reshape(-1, count)
         totals = np.array([self.magnitudes[u].sum(axis=0) for u in self._components.unknowns])
         totals = self._comm.allreduce(totals)
         if not np.isfinite(totals).all():
@@ -136,10 +145,10 @@ class Jacobian:
         if self.is_constant:
             self._seen = [np.array(values) for values in self._system.inputs()]
 
-    def solve(self, rhs: Array) -> Array:
-        """x with R J C x = rhs, at the owned unknowns."""
+    def solve(self, rhs: Array, scale: float = 0.0) -> Array:
+        """x with R J C x = rhs, at the owned unknowns. `scale` is that of `LinearSolver.solve`."""
         self._b.array[:] = rhs
-        self.solver.solve(self._b, self._x, self._changed, 0.0)
+        self.solver.solve(self._b, self._x, self._changed, scale)
         self._changed = False
         return self._x.array_r * self._moving
 
@@ -170,3 +179,11 @@ class Jacobian:
         self.solver.close()
         for item in (self._x, self._b, self.matrix):
             item.destroy()
+
+
+@compiled
+def _magnitudes(slots: np.ndarray, values: Array, size: int) -> Array:
+    sums = np.zeros(size)
+    for k in range(len(slots)):
+        sums[slots[k]] += abs(values[k])
+    return sums

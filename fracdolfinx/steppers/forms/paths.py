@@ -1,0 +1,165 @@
+"""Choosing the fastest way that is right for a form's steps, and saying which it was."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from dolfinx import fem
+from ufl.algorithms import analysis
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.models.dt import derivatives_in
+from fracdolfinx.models.method import Method
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.schemes.collocation import Collocation
+from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.steppers.forms.solving.chord import Chord
+from fracdolfinx.steppers.forms.solving.newton import Newton
+from fracdolfinx.steppers.forms.split.nodal import NodalTerm, at_nodes
+from fracdolfinx.steppers.forms.split.system import SplitSystem
+from fracdolfinx.steppers.forms.system import StepSystem
+from fracdolfinx.steppers.forms.terms import SampledTerm, Term, UniformTerm
+from fracdolfinx.temporal.grid import Step
+
+
+class Path(NamedTuple):
+    """A system with its solvers."""
+
+    system: StepSystem
+    newton: Newton
+    chord: Chord | None
+
+
+class Paths:
+    """The usual path, and one for the steps in which an order has turned rough. Collective.
+
+    Args:
+        problem, form, method: Of the run.
+        times: A sample of its times.
+
+    Attributes:
+        nodal: The terms that are taken at the nodes, by those that they stand in for.
+        current: The path of the last attempt, once the run is started.
+    """
+
+    current: Path
+
+    def __init__(
+        self, problem: VariationalProblem, form: StepForm, method: Method, times: Sequence[float]
+    ) -> None:
+        self._problem, self._form, self._method = problem, form, method
+        self._slowed_by = self._obstacles()
+        self._may_split = not self._slowed_by
+        self.nodal: dict[Any, NodalTerm] = {}
+        self._paths: dict[bool, Path] = {}
+        for term in form.terms if self._may_split else ():
+            if isinstance(term, SampledTerm):
+                found = at_nodes(term, problem, times)
+                if isinstance(found, NodalTerm):
+                    self.nodal[term] = found
+                else:
+                    self._slowed_by[found[0]] = found[1]
+
+    def _obstacles(self) -> dict[str, str]:
+        F, found = self._problem.F, {}
+        if self._method.coefficients == "quadrature":
+            found["coefficients"] = "'quadrature' has F assembled as it is written"
+        if isinstance(self._method.formula, Collocation):
+            found["scheme"] = f"'{self._method.scheme}' has F assembled at each stage"
+        parts = [F, *(held.operand for held in derivatives_in(F))]
+        if any(e.has_custom_quadrature for part in parts for e in analysis.extract_elements(part)):
+            found["F"] = "holds a quadrature element, so it is assembled as it is written"
+        return found
+
+    def start(self, step: Step, set_time: Callable[[float], None], highest_order: float) -> None:
+        """Build the usual path, for a run whose first step this is."""
+        self._set_time, self._order = set_time, highest_order
+        set_time(step.t)
+        self.current = self._path(True, step.t)
+
+    def _path(self, smooth: bool, t: float) -> Path:
+        if smooth not in self._paths:
+            system = self._system(smooth, t)
+            try:
+                newton = Newton(self._problem, system, self._method.solver)
+            except BaseException:
+                system.close()
+                raise
+            chord = Chord(system, newton) if isinstance(system, SplitSystem) else None
+            self._paths[smooth] = Path(system, newton, chord)
+        return self._paths[smooth]
+
+    def _system(self, smooth: bool, t: float) -> StepSystem:
+        problem, form, scheme = self._problem, self._form, self._method.formula
+        if isinstance(scheme, Collocation):
+            from fracdolfinx.steppers.forms.collocation.system import StageSystem
+
+            return StageSystem(problem, form, scheme, self._order)
+        if self._may_split:
+            system = SplitSystem(problem, form, self.nodal if smooth else {})
+            if system.is_sound(t):
+                return system
+            system.close()
+            self._slowed_by["F"] = "differs from the sum of its parts, so it is assembled whole"
+            self.nodal = {}
+        return StepSystem(problem, form)
+
+    def solve(self, step: Step, previous: Array, rtol: float) -> None:
+        """Pose and solve the step that the memories have begun."""
+        if self._may_split:
+            self._set_time(step.t)
+        rough = [term for term, nodal in self.nodal.items() if not nodal.is_smooth(step.t)]
+        for term in rough:
+            self._slowed_by.setdefault(term.name, f"has a rough order or weight at t = {step.t:g}")
+        self.current = system, newton, chord = self._path(not rough, step.t)
+        system.pose(step, self._set_time, previous)
+        if chord is None or step.jump:
+            newton.solve(previous, rtol)
+        else:
+            chord.solve(previous, step.width, rtol)
+
+    def accept(self, step: Step, increment: Array) -> None:
+        """End the step. The array is kept."""
+        self.current.system.accept()
+        if step.jump:
+            self.forget()
+        elif self.current.chord is not None:
+            self.current.chord.accept(step.width, increment)
+
+    def forget(self) -> None:
+        """The next step does not follow from the last."""
+        for path in self._paths.values():
+            if path.chord is not None:
+                path.chord.forget()
+
+    def report(self) -> dict[str, Any]:
+        """Their share of `Stepper.report`."""
+        systems, slowed_by = [path.system for path in self._paths.values()], dict(self._slowed_by)
+        for system in systems:
+            if isinstance(system, SplitSystem):
+                slowed_by |= {self._name(item): why for item, why in system.causes().items()}
+        at_points = [t for t in self._form.terms if not isinstance(t, UniformTerm)]
+        nodal = bool(self.nodal) and len(self.nodal) == len(at_points) and len(systems) == 1
+        topology = self._problem.domain.mesh.topology
+        return {
+            "coefficients": "nodal" if nodal else "quadrature",
+            "quadrature_cells": 0 if nodal else topology.index_map(topology.dim).size_global,
+            "iterations": sum(p.newton.jacobian.solver.iterations for p in self._paths.values()),
+            "path": systems[-1].path,
+            "slowed_by": slowed_by,
+        }
+
+    def _name(self, item: Any) -> str:
+        if isinstance(item, Term):
+            return item.name
+        if item is self._problem.u or item is self._problem.time:
+            return "u" if item is self._problem.u else "t"
+        functions, constants = self._problem.terminals()
+        if isinstance(item, fem.Function):
+            return f"Function {functions.index(item) + 1} in F ('{item.name}')"
+        return f"Constant {constants.index(item) + 1} in F"
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        for path in self._paths.values():
+            path.newton.close()
+            path.system.close()

@@ -1,0 +1,1 @@
+"""Solving the system of a step."""

@@ -1,0 +1,212 @@
+"""The system of a one-stage step, from matrices that are assembled once."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import analysis, expand_derivatives
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.mesh.jit import compile_form
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.steppers.forms.split.parts import Matrix, MatrixSum
+from fracdolfinx.steppers.forms.split.residual import SplitResidual
+from fracdolfinx.steppers.forms.system import StepSystem, inputs_of, values_of
+from fracdolfinx.steppers.forms.terms import PointTerm, Term, UniformTerm
+from fracdolfinx.temporal.grid import Step
+
+# How closely the parts must add up to F, as a share of each equation's greatest entry.
+_AGREEMENT = 1e-9
+_SWITCHES = (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)
+
+
+class SplitSystem(StepSystem):
+    """Each derivative that is known at the unknowns enters F as a Function: D u = w Δu + h.
+
+    So the Jacobian is Σ c A diag(w), plus the derivative of the rest of F.
+
+    Args:
+        problem, form: As for `StepSystem`.
+        nodal: For some terms at quadrature points, those that take their place at the nodes.
+
+    Attributes:
+        is_smooth: The Jacobian holds no switch.
+    """
+
+    def __init__(
+        self, problem: VariationalProblem, form: StepForm, nodal: Mapping[Any, Term]
+    ) -> None:
+        self._at_unknowns = {t: t for t in form.terms if isinstance(t, UniformTerm)} | dict(nodal)
+        super().__init__(problem, form)
+
+    def _compile(self) -> None:
+        problem, form, V = self._problem, self._form, self._problem.u.function_space
+        self._rates = {term: fem.Function(V) for term in self._at_unknowns}
+        self._others = [term for term in form.terms if term not in self._rates]
+        self._whole = form.with_rates(self._rates)
+        self._unknowns = [problem.u, form.increment, *self._rates.values()]
+        timed = [item for item in (problem.time, *problem.prescribed) if item is not None]
+        # Their arrays are too long to watch, and change at every step.
+        self._at_points = [item for term in self._others for item in (term.weight, term.history)]
+        self._at_points += [term.previous for term in form.own_past]
+        self._split = SplitResidual(
+            self._whole, self._unknowns + self._at_points, timed, problem.time
+        )
+        self._slopes: dict[Any, Any] = dict.fromkeys(self._unknowns, 1.0)
+        self._histories: dict[Any, Any] = dict.fromkeys(self._rates.values(), 0.0)
+        derivatives = self._derivatives_of_rest()
+        self._of_rest = {Matrix(a): rate for rate, a in derivatives.items()}
+        self.is_smooth = not any(
+            analysis.extract_type(a, kind) for a in derivatives.values() for kind in _SWITCHES
+        )
+        matrices = dict.fromkeys([*(p.matrix for p in self._split.linear), *self._of_rest])
+        self._matrices = [matrix for matrix in matrices if matrix is not None]
+        read = dict.fromkeys(item for matrix in self._matrices for item in matrix.inputs)
+        self.is_linear = set(self._unknowns).isdisjoint(read)
+        self._read = [item for item in read if item not in self._unknowns]
+        self._sum = MatrixSum(self._matrices) if self._matrices else None
+        self._free = np.ones(self.components.exchange.owned)
+        self._free[self.fixed[self.fixed < len(self._free)]] = 0.0
+        self._assembled: list[Any] | None = None
+
+    def _derivatives_of_rest(self) -> dict[Any, ufl.Form]:
+        """By each nodal rate, whose weights scale the columns; and under u, by all else."""
+        rest, u = self._split.rest, self._problem.u
+        if rest is None:
+            return {}
+        trial = ufl.TrialFunction(u.function_space)
+        sums = {
+            u: ufl.derivative(rest, u, trial) + ufl.derivative(rest, self._form.increment, trial)
+        }
+        for term, rate in self._rates.items():
+            if isinstance(term, UniformTerm):
+                sums[u] += term.weight * ufl.derivative(rest, rate, trial)
+            else:
+                sums[rate] = ufl.derivative(rest, rate, trial)
+        forms = {rate: expand_derivatives(form) for rate, form in sums.items()}
+        return {rate: form for rate, form in forms.items() if not form.empty()}
+
+    def is_sound(self, t: float) -> bool:
+        """Whether the parts add up to F, for random unknowns. It leaves u as it is."""
+        if self._sum is None:
+            return False
+        exchange, rng = self.components.exchange, np.random.default_rng(self.components.comm.rank)
+        kept = [(f, f.x.array.copy()) for f in self._unknowns + self._at_points]
+        sizes = self.components.greatest(self.u)[0]
+        scales = np.where(sizes > 0, sizes, 1.0)[self.components.labels]
+        for function in self._unknowns:
+            function.x.array[: len(scales)] = scales * rng.uniform(0.5, 1, len(scales))
+            exchange.to_ghosts(function.x.array)
+        for function in self._at_points:
+            function.x.array[:] += 1.0
+        whole = np.zeros(len(self.u))
+        fem.assemble_vector(whole, compile_form(self._whole))
+        self._split.update(t)
+        whole, parts = exchange.to_owners(whole), exchange.to_owners(self._split())
+        for function, values in kept:
+            function.x.array[:] = values
+        # Where F is not finite there is nothing to compare.
+        finite = np.isfinite(whole)
+        gap, size = self.components.greatest(
+            np.where(finite, parts - whole, 0.0), np.where(finite, whole, 0.0)
+        )
+        return bool(np.all(gap <= _AGREEMENT * size))
+
+    def pose(self, step: Step, set_time: Callable[[float], None], previous: Array) -> None:
+        """See `StepSystem.pose`. The stepper has set the time."""
+        for term in self._others:
+            term.load(*term.parts(step.t))
+        for term, rate in self._rates.items():
+            self._slopes[rate], self._histories[rate] = self._at_unknowns[term].parts(step.t)
+            if isinstance(term, UniformTerm):
+                term.weight.value = self._slopes[rate]
+        self._split.update(step.t)
+
+    def _show_rates(self) -> None:
+        for rate, history in self._histories.items():
+            values = np.multiply(self.increment, self._slopes[rate], out=rate.x.array)
+            values += history
+
+    def residual(self) -> Array:
+        """See `StepSystem.residual`."""
+        self._show_rates()
+        return self._split()
+
+    def _weights(self) -> dict[Matrix, Any]:
+        """c w for each matrix."""
+        found: dict[Any, Any] = {}
+        for part in filter(lambda part: part.value != 0, self._split.linear):
+            slope = part.value * self._slopes[part.function]
+            found[part.matrix] = found[part.matrix] + slope if part.matrix in found else slope
+        return found | {matrix: self._slopes[rate] for matrix, rate in self._of_rest.items()}
+
+    def inputs(self) -> list[Array]:
+        """See `StepSystem.inputs`."""
+        return self._numbers() + [values_of(item) for item in self._read]
+
+    def _numbers(self) -> list[Any]:
+        weights = self._weights()
+        return [np.asarray(weights.get(matrix, 0.0)) for matrix in self._matrices]
+
+    def _state(self) -> list[Any]:
+        time = self._problem.time
+        return self._numbers() + [values_of(item) for item in self._read if item is not time]
+
+    def lags_within(self, share: float) -> bool:
+        """Whether each number in the Jacobian, but u and t, is that near its last assembly's."""
+        near = self._assembled is not None and all(
+            np.all(np.abs(now - then) <= share * np.abs(then))
+            for now, then in zip(self._state(), self._assembled, strict=True)
+        )
+        return not any_rank(self.components.comm, not near)
+
+    def create_matrix(self) -> PETSc.Mat:
+        """See `StepSystem.create_matrix`."""
+        assert self._sum is not None
+        return self._sum.create()
+
+    def assemble_matrix(self, matrix: PETSc.Mat) -> None:
+        """See `StepSystem.assemble_matrix`."""
+        assert self._sum is not None
+        self._show_rates()
+        for part in self._of_rest:
+            part.assemble()
+        self._sum.write(matrix, self._weights(), self._free)
+        self._assembled = [np.array(values) for values in self._state()]
+
+    def causes(self) -> dict[Any, str]:
+        """The terms and inputs that have kept assembly in the steps, each with the reason."""
+        found: dict[Any, str] = {}
+        rest = [] if self._split.rest is None else inputs_of(self._split.rest)
+        for term in self._others:
+            if isinstance(term, PointTerm):
+                found[term] = "keeps its past at the quadrature points, so it is assembled"
+        if not self.is_linear:
+            found[self._problem.u] = "enters F nonlinearly, so those terms are assembled"
+        for item in (self._problem.time, *self._problem.prescribed):
+            if item in self._read and any(item in part.inputs for part in self._of_rest):
+                found[item] = "is in a coefficient of u that is not a sum of products a(t) b(x)"
+        for item, count in self._split.assemblies.items():
+            if count > 1:
+                found[item] = f"is not a mere factor, so its terms were assembled {count} times"
+        if rest and not found and not self._others:
+            found[self._problem.u] = (
+                "is in a term that could not be taken apart, which is assembled"
+            )
+        return found
+
+    @property
+    def path(self) -> str:
+        """How a step gets its matrix."""
+        return "stored matrices" + " and an assembled rest" * (self._split.rest is not None)
+
+    def close(self) -> None:
+        """See `StepSystem.close`."""
+        for item in (self._split, self._sum, *self._of_rest):
+            if item is not None:
+                item.close()
