@@ -21,7 +21,7 @@ _SHIFT, _NULL = 1e-12, 1e-14
 _MOST_FOUND = 10
 
 
-def declared_vectors(nullspace: Any, V: fem.FunctionSpace) -> Array:
+def declared_vectors(nullspace: Any, V: fem.FunctionSpace, name: str = "nullspace") -> Array:
     """A problem's `nullspace` as columns over the owned unknowns. Collective."""
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
     if isinstance(nullspace, PETSc.NullSpace) and nullspace:
@@ -33,16 +33,16 @@ def declared_vectors(nullspace: Any, V: fem.FunctionSpace) -> Array:
         for function in functions:
             if not isinstance(function, fem.Function) or function.function_space != V:
                 raise InputError(
-                    "nullspace takes a PETSc.NullSpace, or Functions in the whole space of u, "
+                    f"{name} takes a PETSc.NullSpace, or Functions in the whole space of u, "
                     f"not {brief(function)}"
                 )
         vectors = [function.x.array[:owned] for function in functions]
     for i, vector in enumerate(vectors, 1):
         if any_rank(V.mesh.comm, len(vector) != owned):
-            raise InputError(f"vector {i} of nullspace does not have the size of u")
+            raise InputError(f"vector {i} of {name} does not have the size of u")
         finite = not any_rank(V.mesh.comm, not np.isfinite(vector).all())
         if not (finite and any_rank(V.mesh.comm, vector.any())):
-            raise InputError(f"vector {i} of nullspace is zero or not finite")
+            raise InputError(f"vector {i} of {name} is zero or not finite")
     return np.reshape(vectors, (len(vectors), owned)).T
 
 
@@ -135,6 +135,16 @@ def null_vectors(matrix: PETSc.Mat, stages: int = 1) -> Array:
             block = _orthonormal(comm, block)[0]
         _, sizes, directions = np.linalg.svd(_orthonormal(comm, images(matrix.mult))[1])
     return block @ directions[sizes <= _NULL].T
+
+
+def independent(comm: MPI.Comm, vectors: Array) -> Array:
+    """Orthonormal columns that span these, which may be zero or depend on one another."""
+    sizes = np.max(comm.allgather(np.abs(vectors).max(axis=0, initial=0)), axis=0)
+    if not sizes.any():
+        return vectors[:, :0]
+    q, r = _orthonormal(comm, vectors[:, sizes > 0] / sizes[sizes > 0])
+    directions, values, _ = np.linalg.svd(r, full_matrices=False)
+    return q @ directions[:, values > _DEPENDENT * values[0]]
 
 
 def _orthonormal(comm: MPI.Comm, block: Array) -> tuple[Array, Array]:

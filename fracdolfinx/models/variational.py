@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -19,6 +20,7 @@ from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.models.blocks import JoinedCondition, JoinedFunction
 from fracdolfinx.models.dt import TimeDerivative, derivatives_in, is_linear
 from fracdolfinx.models.nullspace import declared_vectors
 from fracdolfinx.temporal.derivatives import MAX_ORDER, Coefficient, Derivative, DistributedOrder
@@ -33,6 +35,17 @@ def _terminals(F: ufl.Form, u: fem.Function) -> Terminals:
     constants = {c: None for part in parts for c in analysis.extract_constants(part)}
     known = [f for f in functions if f is not u and not isinstance(f, TimeDerivative)]
     return known, list(constants)
+
+
+def _check_unknown(u: Any) -> None:
+    if not isinstance(u, fem.Function):
+        raise InputError(
+            f"the unknown u must be one fem.Function or a list of them, not a {type(u).__name__}"
+        )
+    if u.x.array.dtype != np.float64:
+        raise InputError(f"the unknown u must be real, float64, not {u.x.array.dtype}")
+    if len(u.function_space.component()):
+        raise InputError(f"the unknown u must be the whole Function; {_SPLIT}")
 
 
 class _Inputs(Mapping[str, Any]):
@@ -59,8 +72,9 @@ class VariationalProblem:
     """F(u; v) = 0 for all v at every time, where F contains `Dt`. Building it is collective.
 
     Attributes:
-        F: The residual, linear in a test function of u's space.
+        F: The residual, linear in a test function of u's space; or a list, one for each unknown.
         u: The unknown. It holds the initial value when a run starts, and then follows the run.
+            A list of Functions is joined into one in their mixed space, and they follow too.
         bcs: DOLFINx Dirichlet conditions. Their values are read again for every step.
         time: The `fem.Constant` that stands for t; the solver advances it.
         prescribed: Functions and Constants that depend on time, such as Dirichlet values, each
@@ -72,10 +86,14 @@ class VariationalProblem:
             `PETSc.NullSpace`, or Functions in the space of u. Every increment is orthogonal to it.
         initial_rate: u_t at the start, with a second derivative or an order above 1; by default 0.
             It is a Function in the space of u or, unless that is mixed, any coefficient.
+        near_nullspace: For multigrid, what nearly leaves F unchanged, such as the rigid motions of
+            a solid. It is given like `nullspace`.
+        preconditioner: A bilinear form that is added to the Jacobian from which the `pc_type` of
+            the solver options is built, such as minus the pressure's mass matrix.
     """
 
-    F: ufl.Form
-    u: fem.Function
+    F: Any
+    u: Any
     bcs: Sequence[fem.DirichletBC] | None = ()
     _: KW_ONLY
     time: fem.Constant | None = None
@@ -85,14 +103,23 @@ class VariationalProblem:
     inputs: Any = field(default_factory=dict)
     nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
     initial_rate: Coefficient = None
+    near_nullspace: PETSc.NullSpace | fem.Function | Sequence[fem.Function] | None = None
+    preconditioner: ufl.Form | None = None
     # The start time, the initial values and the latest ones of its last run, once it has had one.
     last_run: list[Any] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._check_unknown()
+        self._check_preconditioner()
+        if isinstance(self.u, list | tuple) and self.u:
+            self._join()
+        _check_unknown(self.u)
         self._check_form()
         self._check_time()
         declared_vectors(self.nullspace, self.u.function_space)
+        declared_vectors(self.near_nullspace, self.u.function_space, "near_nullspace")
+        arguments = () if self.preconditioner is None else self.preconditioner.arguments()
+        if any(a.ufl_function_space() != self.u.function_space for a in arguments):
+            raise InputError("the test and trial functions of preconditioner must be in u's space")
         mesh = self.u.function_space.mesh
         if self.domain is None:
             object.__setattr__(self, "domain", Domain(mesh))
@@ -146,21 +173,38 @@ class VariationalProblem:
                 )
         return found
 
-    def _check_unknown(self) -> None:
-        if not isinstance(self.u, fem.Function):
-            raise InputError(
-                "the unknown u must be one fem.Function (of a mixed element, for a system), "
-                f"not a {type(self.u).__name__}"
-            )
-        if self.u.x.array.dtype != np.float64:
-            raise InputError(f"the unknown u must be real, float64, not {self.u.x.array.dtype}")
-        if len(self.u.function_space.component()):
-            raise InputError(f"the unknown u must be the whole Function; {_SPLIT}")
+    def _check_preconditioner(self) -> None:
+        form = self.preconditioner
+        if form is None:
+            return
+        if not isinstance(form, ufl.Form) or {a.number() for a in form.arguments()} != {0, 1}:
+            raise InputError(f"preconditioner must be a bilinear form, not {brief(form)}")
+        if derivatives_in(form):
+            raise InputError("preconditioner cannot hold a Dt")
+
+    def _join(self) -> None:
+        """Write everything that refers to a list of unknowns for their mixed space."""
+        for part in self.u:
+            _check_unknown(part)
+        u = JoinedFunction(self.u)
+        joined: dict[str, Any] = {"F": u.residual(self.F), "u": u}
+        for name in ("nullspace", "near_nullspace"):
+            if (given := getattr(self, name)) is not None:
+                vectors = given if isinstance(given, list | tuple) else [given]
+                joined[name] = [u.embedded(name, vector) for vector in vectors]
+        if not isinstance(self.initial_rate, Real | None):
+            joined["initial_rate"] = u.embedded("initial_rate", self.initial_rate)
+        if self.preconditioner is not None:
+            joined["preconditioner"] = u.bilinear(self.preconditioner)
+        for name, value in joined.items():
+            object.__setattr__(self, name, value)
 
     def _check_form(self) -> None:
         F, V = self.F, self.u.function_space
         if isinstance(F, ufl.equation.Equation):
             raise InputError("F must be a residual: pass a - L, not a == L")
+        if isinstance(F, list | tuple):
+            raise InputError("F is a list, so u must be a list with an unknown for each residual")
         if not isinstance(F, ufl.Form):
             hint = "; is '* dx' missing?" if isinstance(F, ufl.core.expr.Expr) else ""
             raise InputError(f"F must be a UFL form, not a {type(F).__name__}{hint}")
@@ -192,7 +236,8 @@ class VariationalProblem:
         return _terminals(self.F, self.u)
 
     def _is_unknown(self, function: fem.Function) -> bool:
-        shared = np.may_share_memory(function.x.array, self.u.x.array)
+        unknowns = [self.u, *getattr(self.u, "parts", ())]
+        shared = any(np.may_share_memory(function.x.array, u.x.array) for u in unknowns)
         return any_rank(self.u.function_space.mesh.comm, shared)
 
     def _check_time(self) -> None:
@@ -225,10 +270,16 @@ class VariationalProblem:
                 "Put that factor in F itself, or use a Function that you update in evolve"
             )
 
-    def _checked_conditions(self) -> tuple[fem.DirichletBC, ...]:
+    def _checked_conditions(self) -> tuple[Any, ...]:
         given: Any = () if self.bcs is None else self.bcs
         conditions = tuple(given) if isinstance(given, list | tuple) else (given,)
+        if isinstance(self.u, JoinedFunction):
+            conditions = tuple(
+                self.u.condition(bc) if isinstance(bc, fem.DirichletBC) else bc for bc in conditions
+            )
         for bc in conditions:
+            if isinstance(bc, JoinedCondition):
+                bc = bc.homogeneous
             if not isinstance(bc, fem.DirichletBC):
                 raise InputError(f"bcs takes conditions from fem.dirichletbc, not {brief(bc)}")
             if not self.u.function_space._cpp_object.contains(bc.function_space):

@@ -15,6 +15,7 @@ from fracdolfinx.core.parallel import any_rank, machine_count
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.snapshots import Snapshot, nested, section
 from fracdolfinx.linalg.linear import solver_tolerance
+from fracdolfinx.models.blocks import JoinedFunction
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.schemes.grading import auto_grading
@@ -92,8 +93,8 @@ class VariationalStepper:
 
         self.u = fem.Function(V, name=problem.u.name)
         self._initial = self._previous = self._initial_values()
-        self._show(self._initial)
         problem.last_run[:] = (grid.start, self._initial, self._shown)
+        self._show(self._initial)
         self._set_time(grid.start)
         terms = [term.derivative for term in self._shared if term.derivative]
         self._rate = rate = self._initial_rate() if second_order else None
@@ -167,6 +168,8 @@ class VariationalStepper:
     def _initial_values(self) -> Array:
         """What u holds; but if that is just what a run from the same time left, that run's."""
         u = self._problem.u
+        if isinstance(u, JoinedFunction):
+            u.gather()
         u.x.scatter_forward()
         self._shown = values = u.x.array.copy()
         if any_rank(self._comm, not np.isfinite(values).all()):
@@ -227,11 +230,22 @@ class VariationalStepper:
 
     def _show(self, values: Array) -> None:
         self._shown[:] = self.u.x.array[:] = self._problem.u.x.array[:] = values
+        if self._leads_parts:
+            self._problem.u.scatter()
+
+    @property
+    def _leads_parts(self) -> bool:
+        """A list of unknowns follows the run, and not the second one that measures its error."""
+        problem = self._problem
+        return isinstance(problem.u, JoinedFunction) and problem.last_run[2] is self._shown
 
     def attempt(self, step: Step) -> None:
         """See `Stepper.attempt`."""
-        values = self._problem.u.x.array
-        if any_rank(self._comm, not np.array_equal(values, self._shown)):
+        u = self._problem.u
+        kept = np.array_equal(u.x.array, self._shown)
+        if any_rank(
+            self._comm, not kept or (self._leads_parts and not u.is_scattered(self._shown))
+        ):
             raise InputError(
                 "the unknown u was changed between steps, which the memory cannot follow; "
                 "work on u.copy(), or express the change as a source"

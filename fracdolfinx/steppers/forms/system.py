@@ -10,11 +10,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.linalg.linear import LinearSolver
 from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.steppers.forms.components import Components, at_stages
 from fracdolfinx.steppers.forms.lowering import StepForm
+from fracdolfinx.steppers.forms.solving.fields import FieldSolver
 from fracdolfinx.temporal.grid import Step
 
 
@@ -69,6 +69,10 @@ class StepSystem:
         fem.assemble_vector(residual, self._residual)
         return residual
 
+    def load_sizes(self) -> Array:
+        """For each equation, the size of known terms whose rounding Newton's method cannot see."""
+        return np.zeros(len(self.components))
+
     def inputs(self) -> list[Array]:
         """All that the Jacobian depends on, if the system is linear."""
         return [values_of(item) for item in self._read]
@@ -83,12 +87,13 @@ class StepSystem:
 
     def _assemble(self, matrix: PETSc.Mat, form: fem.Form) -> None:
         matrix.zeroEntries()
-        petsc.assemble_matrix(matrix, form, self._bcs, diag=0.0)
+        bcs = [getattr(bc, "homogeneous", bc) for bc in self._bcs]
+        petsc.assemble_matrix(matrix, form, bcs, diag=0.0)
         matrix.assemble()
 
     def make_solver(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> Any:
-        """A `LinearSolver` for the Jacobian, or what acts as one."""
-        return LinearSolver(matrix, self._problem.domain.dim, options)
+        """A `FieldSolver` for the Jacobian, or what acts as one."""
+        return FieldSolver(matrix, self._problem, options)
 
     def accept(self) -> None:
         """End the step for the terms that have a past of their own."""

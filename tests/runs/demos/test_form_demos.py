@@ -69,3 +69,11 @@ def test_fisher_fronts_travel_at_the_speed_of_their_leading_edge(tmp_path, monke
     assert speeds["1.0"]["measured"] == pytest.approx(2, rel=0.01)
     assert speeds["0.6"]["measured"] == pytest.approx(speeds["0.6"]["theory"], rel=0.04)
     assert speeds["0.6"]["measured"] == pytest.approx(2.678, abs=1e-3)
+
+
+def test_the_iterations_of_block_solvers_stay_level(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["block_solvers", "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(ROOT / "demos" / "block_solvers.py"), run_name="__main__")
+    for counts in json.loads((tmp_path / "summary.json").read_text()).values():
+        coarse, fine = counts.values()
+        assert fine < 1.3 * coarse

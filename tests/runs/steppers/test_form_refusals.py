@@ -39,7 +39,15 @@ MISUSES = {
     "linear in the test function": lambda s: run(s, (Dt(s.u) * s.v + 1) * dx),
     "contains a trial function": lambda s: run(s, (Dt(s.u) + ufl.TrialFunction(s.V)) * s.v * dx),
     "from the space of u": lambda s: run(s, Dt(s.u) * setting(("Lagrange", 2)).v * dx(s.V.mesh)),
-    "one fem.Function": lambda s: VariationalProblem(Dt(s.u) * s.v * dx, [s.u]),
+    "one fem.Function": lambda s: VariationalProblem(Dt(s.u) * s.v * dx, s.v),
+    "as many residuals": lambda s: VariationalProblem(Dt(s.u) * s.v * dx, [s.u]),
+    "u must be a list": lambda s: VariationalProblem([Dt(s.u) * s.v * dx], s.u),
+    "same Function twice": lambda s: VariationalProblem([Dt(s.u) * s.v * dx] * 2, [s.u] * 2),
+    "several unknowns share": lambda s: VariationalProblem(
+        [Dt(s.u) * s.v * dx] * 2, [s.u, fem.Function(s.V)], fixed(s, 0.0)
+    ),
+    "must be a bilinear form": lambda s: decay(s, preconditioner=s.v * dx),
+    "near_nullspace takes": lambda s: decay(s, near_nullspace="rigid"),
     "time must be a scalar": lambda s: decay(s, time=0.0),
     "from fem.dirichletbc": lambda s: decay(s, bcs=[fd.Dirichlet(0)]),
     "not on the space of u": lambda s: decay(s, bcs=[fixed(setting(), 0.0)]),

@@ -10,6 +10,8 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
 from fracdolfinx.linalg.linear import LinearSolver
 from fracdolfinx.linalg.stages import DRIFT, PATIENCE, WHOLE_UP_TO, Map, StageKrylov
+from fracdolfinx.models.variational import VariationalProblem
+from fracdolfinx.steppers.forms.solving.fields import FieldSolver
 
 # Up to this many unknowns of all stages, factorising costs less than calling on Python for GMRES.
 _TINY = 3_000
@@ -41,17 +43,18 @@ class StageSolver:
         matrix: PETSc.Mat,
         blocks: Blocks,
         weights: Array,
-        dim: int,
+        problem: VariationalProblem,
         options: Mapping[str, Any],
     ) -> None:
         self._matrix, self._blocks, count = matrix, blocks, blocks.stages
+        dim = problem.domain.dim
         self._weights = weights / np.linalg.det(weights) ** (1 / count)
         size = tuple(n // count for n in matrix.getSizes()[0])
         self._mass, self._single = (
             PETSc.Mat().createAIJ((size, size), csr=blocks.single, comm=matrix.comm) for _ in "MH"
         )
         self._vectors = [*matrix.createVecs(), *self._mass.createVecs()]
-        self._inner = LinearSolver(self._single, dim, options)
+        self._inner = FieldSolver(self._single, problem, options)
         self._whole: LinearSolver | None = None
         self._krylov, self._dim = StageKrylov(self._single, self._inner, count), dim
         self._may_factorise = not self._inner.is_checked and matrix.getSize()[0] <= WHOLE_UP_TO[dim]
@@ -63,6 +66,10 @@ class StageSolver:
     def iterations(self) -> int:
         """So far."""
         return self._krylov.iterations + (self._whole.iterations if self._whole else 0)
+
+    def rescale(self, rows: Array, columns: Array) -> None:
+        """See `FieldSolver.rescale`."""
+        self._inner.rescale(rows[:: self._blocks.stages], columns[:: self._blocks.stages])
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """The matrix has changed much."""

@@ -126,8 +126,8 @@ class StageSystem(StepSystem):
         matrix.assemble()
 
     def make_solver(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> StageSolver:
-        weights, dim = self._scheme.matrix(max(self._order, 0.1)), self._problem.domain.dim
-        return StageSolver(matrix, self._blocks(), weights, dim, options)
+        weights = self._scheme.matrix(max(self._order, 0.1))
+        return StageSolver(matrix, self._blocks(), weights, self._problem, options)
 
     def accept(self) -> None:
         for term, change in zip(self._form.terms, self._changes(), strict=True):

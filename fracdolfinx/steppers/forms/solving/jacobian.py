@@ -70,6 +70,7 @@ class Jacobian:
             if not fresh:
                 self._assemble()
             self.normalise()
+            self.solver.rescale(self.rows * self._free, self.columns)
         if fresh or rescaled:
             self._finish()
         return rescaled
@@ -159,13 +160,15 @@ class Jacobian:
         """
         if self._scales is None or not sizes.any():
             return np.zeros(len(sizes))
-        state = np.append(self._coupling.blocks, self._coupling.blocks @ sizes)
+        loads = self._system.load_sizes()
+        state = np.append(self._coupling.blocks, self._coupling.blocks @ sizes + loads)
         if self._rounding is not None:
             known, answer = self._rounding
             if np.all((state <= 2 * known) & (known <= 2 * state)):
                 return answer
         signs = np.random.default_rng(self._comm.rank).uniform(-2, 2, len(self._free))
-        errors = np.finfo(float).eps * signs * (self.magnitudes @ sizes)
+        terms = self.magnitudes @ sizes + self._free * loads[self._components.labels]
+        errors = np.finfo(float).eps * signs * terms
         answer = self._components.greatest(self.columns * self.solve(self.rows * errors))[0]
         self._rounding = (state, answer)
         return answer

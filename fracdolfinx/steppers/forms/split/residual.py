@@ -52,6 +52,7 @@ class SplitResidual:
 
     Attributes:
         linear: The parts whose w is one of the unknowns.
+        loads: Each c and b of the present step.
         rest: What is not linear in one of them, or holds a timed input; or None.
         assemblies: For each input, how often its change has had a part assembled again.
     """
@@ -69,6 +70,7 @@ class SplitResidual:
         self._size = (index_map.size_local + index_map.num_ghosts) * block
         self._matrices: dict[Any, Matrix] = {}
         self.linear: list[Part] = []
+        self.loads: list[tuple[float, Any]] = []
         self._known: list[Part] = []
         self.assemblies: Counter[Any] = Counter()
         rest = []
@@ -130,12 +132,13 @@ class SplitResidual:
                 part.load = np.zeros(self._size)
                 fem.assemble_vector(part.load, part.compiled)
         self.assemblies.update(item for item in changed if item in causes)
-        self._load = np.zeros(self._size)
+        self._load, self.loads = np.zeros(self._size), []
         self._products: dict[Matrix, list[tuple[float, Array]]] = {}
         # A part that is switched off need not be finite.
         for part in filter(lambda part: part.value != 0, self.linear + self._known):
             if part.matrix is None:
                 self._load += part.value * part.load  # type: ignore[operator]
+                self.loads.append((part.value, part.load))
             else:
                 terms = self._products.setdefault(part.matrix, [])
                 terms.append((part.value, part.function.x.array))
@@ -161,5 +164,7 @@ def _alike(form: ufl.Form, separation: Separation) -> list[list[tuple[ufl.Integr
     groups: dict[Any, list[tuple[ufl.Integral, Summand]]] = {}
     for integral in with_degrees(remove_complex_nodes(expand_derivatives(form))):
         for summand in separation.summands(integral.integrand()):
-            groups.setdefault(separation.key(summand), []).append((integral, summand))
+            # Loads in the cells and on the facets may cancel, which shows only if they stay apart.
+            kind = "" if summand.inputs else integral.integral_type()
+            groups.setdefault((kind, separation.key(summand)), []).append((integral, summand))
     return list(groups.values())

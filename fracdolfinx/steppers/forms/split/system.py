@@ -137,6 +137,13 @@ class SplitSystem(StepSystem):
         self._show_rates()
         return self._split()
 
+    def load_sizes(self) -> Array:
+        """See `StepSystem.load_sizes`. A stored load rounds the same way in every iteration."""
+        loads = self._split.loads
+        if not loads:
+            return super().load_sizes()
+        return np.abs([c for c, _ in loads]) @ self.components.greatest(*(b for _, b in loads))
+
     def _weights(self) -> dict[Matrix, Any]:
         """c w for each matrix."""
         found: dict[Any, Any] = {}
