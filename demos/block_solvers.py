@@ -4,12 +4,12 @@ The solid is a Kelvin-Voigt cube, clamped on one side, that sags under its weigh
 
     div σ = (0, 0, 1),    σ = C (ε + D^0.5 ε)
 
-Multigrid is given the rigid motions. The flow fills a cube whose lid starts to move:
+Multigrid is given the rigid motions. The flow is pushed into a square duct with an open end:
 
     D^0.5 u − Δu + ∇p = 0,    div u = 0
 
 It is a list of two residuals, split by field: multigrid for the velocity, and the pressure's mass
-matrix in place of the Schur complement. The iterations stay level as the mesh is refined.
+matrix in place of the Schur complement. Refining the mesh adds few iterations.
 
     python demos/block_solvers.py --out block_solvers
 """
@@ -28,7 +28,8 @@ from ufl import div, dx, grad, inner
 import fracdolfinx as fd
 
 GRID = fd.TimeGrid.uniform(1, 2)
-MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg"}
+CYCLE = {"pc_mg_cycle_type": "w", "pc_gamg_threshold": 0.05, "mg_levels_ksp_max_it": 4}
+MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg", "pc_mg_cycle_type": "w"}
 SCHUR = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 100,
@@ -38,8 +39,9 @@ SCHUR = {
     "pc_fieldsplit_schur_precondition": "a11",
     "fieldsplit_0_ksp_type": "preonly",
     "fieldsplit_0_pc_type": "gamg",
+    **{f"fieldsplit_0_{key}": value for key, value in CYCLE.items()},
     "fieldsplit_1_ksp_type": "preonly",
-    "fieldsplit_1_pc_type": "jacobi",
+    "fieldsplit_1_pc_type": "sor",
 }
 
 
@@ -67,16 +69,15 @@ def flow(cells):
     domain = fd.make_mesh("cube", cells)
     V = fem.functionspace(domain.mesh, ("Lagrange", 2, (3,)))
     Q = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    u, p, lid, constant = (fem.Function(space) for space in (V, Q, V, Q))
+    u, p, inflow = fem.Function(V), fem.Function(Q), fem.Function(V)
     v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
-    constant.x.array[:] = 1
+    walls = np.setdiff1d(domain.facets("all"), domain.facets("xmax"))
     momentum = inner(fd.Dt(u, fd.Caputo(0.5)), v) + inner(grad(u), grad(v)) - p * div(v)
     return fd.VariationalProblem(
         [momentum * dx, -q * div(u) * dx],
         [u, p],
-        fem.dirichletbc(lid, fem.locate_dofs_topological(V, 2, domain.facets("all"))),
-        prescribed={lid: ["16*t * x*(1 - x) * y*(1 - y) * z", 0, 0]},
-        nullspace=constant,
+        fem.dirichletbc(inflow, fem.locate_dofs_topological(V, 2, walls)),
+        prescribed={inflow: ["16*t * y*(1 - y) * z*(1 - z)", 0, 0]},
         preconditioner=-ufl.TrialFunction(Q) * q * dx,
     )
 
@@ -86,7 +87,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("block_solvers"))
     parser.add_argument("--quick", action="store_true", help="on coarse meshes")
     args, summary = parser.parse_args(), {}
-    for make, solver, meshes in ((solid, MULTIGRID, (6, 12, 24)), (flow, SCHUR, (4, 6, 10))):
+    for make, solver, meshes in ((solid, MULTIGRID, (6, 12, 20)), (flow, SCHUR, (4, 6, 9))):
         summary[make.__name__] = {
             cells: fd.solve(make(cells), GRID, solver=solver).iterations / GRID.steps
             for cells in meshes[: 2 if args.quick else 3]

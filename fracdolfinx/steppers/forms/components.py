@@ -72,7 +72,7 @@ class Components:
 
 def _plain(values: Array) -> Array:
     """One type of array, so that each loop compiles once."""
-    return np.require(values, float, "CW")
+    return np.require(values, float, ["C", "W"])
 
 
 @compiled

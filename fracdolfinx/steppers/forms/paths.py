@@ -137,6 +137,10 @@ class Paths:
         for system in systems:
             if isinstance(system, SplitSystem):
                 slowed_by |= {self._name(item): why for item, why in system.causes().items()}
+        for term, stand_in in self.nodal.items():
+            if (count := stand_in.examinations) > 1:
+                why = f"has an order or weight whose smoothness was examined in {count} steps"
+                slowed_by.setdefault(term.name, why)
         at_points = [t for t in self._form.terms if not isinstance(t, UniformTerm)]
         nodal = bool(self.nodal) and len(self.nodal) == len(at_points) and len(systems) == 1
         topology = self._problem.domain.mesh.topology

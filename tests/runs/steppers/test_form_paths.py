@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import fracdolfinx as fd
 from fracdolfinx import Caputo, Dt, TimeGrid
 from fracdolfinx.steppers.forms.split.separation import Separation
-from runs.steppers.test_forms import fixed, largest, setting
+from runs.steppers.test_forms import COMM, fixed, largest, setting
 
 pytestmark = pytest.mark.parallel
 GRID, FAST = TimeGrid.uniform(0.2, 40), "stored matrices"
@@ -53,6 +53,18 @@ def test_a_prescribed_source_and_velocity_are_stored():
     f, b = fem.Function(s.V), fem.Constant(s.V.mesh, np.zeros(2))
     more, values = (inner(b, grad(s.u)) - f) * s.v * dx, {f: "sin(x - t)", b: ["t", "1 - t"]}
     result = against_assembly(heat(s, Caputo(0.5), more, prescribed=values))
+    assert (result.path, result.slowed_by) == (FAST, {})
+
+
+def test_terms_on_interior_facets_are_stored():
+    made = mesh.create_unit_square(COMM, 4, 4, ghost_mode=mesh.GhostMode.shared_facet)
+    V, t = fem.functionspace(made, ("DG", 1)), fem.Constant(made, 0.0)
+    u, v, n = fem.Function(V), ufl.TestFunction(V), ufl.FacetNormal(made)
+    u.interpolate(lambda x: np.cos(3 * x[0]))
+    F = Dt(u, Caputo(0.5)) * v * dx + (1 + t) * inner(grad(u), grad(v)) * dx
+    flux = 20 * ufl.jump(u, n) - ufl.avg((1 + t) * grad(u))
+    F += inner(flux, ufl.jump(v, n)) * ufl.dS
+    result = against_assembly(fd.VariationalProblem(F, u, time=t))
     assert (result.path, result.slowed_by) == (FAST, {})
 
 

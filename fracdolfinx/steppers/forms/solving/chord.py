@@ -76,17 +76,18 @@ class Chord:
         if len(jacobian.nullspace):
             return False
         norms, before = self._norms(), None
+        tolerance = self._tolerances(norms)[0]
         for count in range(_ITERATIONS):
             rhs = jacobian.rows * residual
-            left, tolerance = self._components.norms(rhs, 1.0), self._tolerances(norms)[0]
+            left = self._components.norms(rhs, 1.0)
             if not np.isfinite(left).all():
                 return False
             ratio = np.ones(len(left)) if before is None else _ratio(left, before[0])
             if before is not None and jacobian.is_mild and _is_gone(before[1], ratio, tolerance):
                 return self._end(count)
-            goal = _SOLVER_SHARE * np.min(tolerance, where=tolerance > 0, initial=math.inf)
+            goal = _SOLVER_SHARE * float(np.min(tolerance, where=tolerance > 0, initial=math.inf))
             if not (exact or count):
-                goal = min(goal, _FORCING * np.linalg.norm(left))
+                goal = min(goal, _FORCING * math.hypot(*left))
             goal = goal if math.isfinite(goal) else 0.0
             correction = jacobian.solve(rhs, goal / jacobian.solver.rtol)
             change = self._components.norms(correction, 1.0)

@@ -30,6 +30,9 @@ class Jacobian:
         solver: Solves with the matrix.
     """
 
+    rows: Array
+    columns: Array
+
     def __init__(self, system: StepSystem, options: Mapping[str, object]) -> None:
         self._system, components = system, system.components
         self._components, self._comm, owned = components, components.comm, components.exchange.owned

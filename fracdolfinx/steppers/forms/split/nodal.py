@@ -30,7 +30,12 @@ class NodalTerm(Term):
     """Stands in for a `SampledTerm`, whose past it shares. Every method is collective.
 
     D u is interpolated from its values at the nodes, so it is a Function in the space of u.
+
+    Attributes:
+        examinations: How many steps have searched for rough cells.
     """
+
+    examinations = 0
 
     def __init__(
         self, term: SampledTerm, problem: VariationalProblem, quantities: dict[str, Quantity]
@@ -81,6 +86,7 @@ class NodalTerm(Term):
             margin = _SURPRISE * (high - low)
             surprised |= least < low - margin or greatest > high + margin
         if surprised:
+            self.examinations += 1
             self._smooth = all(self._examine(role, t) for role in self._ranges)
         return self._smooth
 
