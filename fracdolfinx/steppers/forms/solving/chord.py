@@ -15,6 +15,8 @@ from fracdolfinx.steppers.forms.split.system import SplitSystem
 
 # A Jacobian is kept while its numbers, u, and the count of steps stay within these.
 _LAG, _MOVE, _AGE = 0.02, 0.1, 64
+# In a mild matrix, a change by this share of each row is small beside the time derivatives too.
+_MINOR = 1e-3
 # Each iteration must shrink the residual and the correction by this ratio.
 _CONTRACTION = 0.3
 # The share of the tolerance that a linear solve may use; and of its residual, what it may leave.
@@ -115,11 +117,12 @@ class Chord:
         increments, solutions = self._newton.sizes()
         self._age, self._moved = self._age + 1, self._moved + increments
         exact = jacobian.is_current()
+        minor = _MINOR * jacobian.magnitudes[:, 0] if jacobian.is_mild and not exact else None
         keep = exact or (
             self._age <= _AGE
             and self._system.is_smooth
             and (jacobian.is_constant or bool(np.all(self._moved <= _MOVE * solutions)))
-            and self._system.lags_within(_LAG)
+            and self._system.lags_within(_LAG, minor)
         )
         if self._newton.update(residual, keep) or not keep:
             self._age, self._moved, exact = 0, 0 * self._moved, jacobian.is_constant

@@ -15,6 +15,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.linalg.checked_solve import absolute_row_sums
 from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.steppers.forms.system import inputs_of, values_of
 
@@ -55,6 +56,14 @@ class Matrix:
         self.petsc.zeroEntries()
         petsc.assemble_matrix(self.petsc, self._form)
         self.petsc.assemble()
+        self._row_sizes: Array | None = None
+
+    @property
+    def row_sizes(self) -> Array:
+        """Σ_j |A_ij| for the owned rows. It does not communicate."""
+        if self._row_sizes is None:
+            self._row_sizes = absolute_row_sums(self.petsc)
+        return self._row_sizes
 
     def times(self, terms: list[tuple[float, Array]]) -> Array:
         """A Σ c x at the owned rows. The next product overwrites it."""

@@ -1,6 +1,7 @@
 """The system of a one-stage step, from matrices that are assembled once."""
 
 from collections.abc import Callable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -164,12 +165,24 @@ class SplitSystem(StepSystem):
         time = self._problem.time
         return self._numbers() + [values_of(item) for item in self._read if item is not time]
 
-    def lags_within(self, share: float) -> bool:
-        """Whether each number in the Jacobian, but u and t, is that near its last assembly's."""
-        near = self._assembled is not None and all(
-            np.all(np.abs(now - then) <= share * np.abs(then))
-            for now, then in zip(self._state(), self._assembled, strict=True)
-        )
+    def lags_within(self, share: float, minor: Array | None) -> bool:
+        """Whether each number in the Jacobian, but u and t, is that near its last assembly's.
+
+        Stored matrices whose factors have changed by more may still pass, if Σ |Δc| Σ_j |A_ij| is
+        at most `minor` in each row i.
+        """
+        if self._assembled is None:
+            return False
+        near, shift = True, 0.0
+        for matrix, now, then in zip_longest(self._matrices, self._state(), self._assembled):
+            if np.all(np.abs(now - then) <= share * np.abs(then)):
+                continue
+            if minor is None or matrix is None or matrix in self._of_rest:
+                near = False
+            else:
+                shift = shift + np.abs(now - then).max() * matrix.row_sizes
+        if near and np.ndim(shift):
+            near = bool(np.all(shift * self._free <= minor))
         return not any_rank(self.components.comm, not near)
 
     def create_matrix(self) -> PETSc.Mat:
