@@ -99,6 +99,14 @@ def test_each_component_of_a_vector_has_the_order_of_its_own_node():
     assert result.probes["p"][-1] == pytest.approx([expected, 2 * expected], rel=1e-8)
 
 
+def test_a_component_at_rest_moves_once_it_is_driven():
+    s = setting(("Lagrange", 1, (2,)))
+    (a, b), (p, q), source = s.u, s.v, ufl.conditional(s.t > 0.1, 50 * (s.t - 0.1), 0)
+    F = (Dt(a, Caputo(0.5)) + a - source) * p + (Dt(b) + b - 100 * a**2) * q
+    result = against_assembly(fd.VariationalProblem(F * dx, s.u, time=s.t))
+    assert largest(result.u.x.array[1::2]) > 1
+
+
 def test_a_rough_order_keeps_quadrature():
     result = against_assembly(heat(setting(), Caputo("where(x < 0.3, 0.2, 0.9)")))
     assert result.coefficients == "quadrature" and "order" in next(iter(result.slowed_by))

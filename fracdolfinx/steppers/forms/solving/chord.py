@@ -9,6 +9,7 @@ import numpy as np
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
+from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.steppers.diffusion.one_stage.predictor import Predictor
 from fracdolfinx.steppers.forms.solving.newton import ROUNDING, Newton
 from fracdolfinx.steppers.forms.split.system import SplitSystem
@@ -74,6 +75,8 @@ class Chord:
     def _iterate(self, guess: Array) -> bool:
         newton, jacobian, system = self._newton, self._jacobian, self._system
         residual = newton.residual(guess)
+        if not any_rank(self._components.comm, residual.any()):
+            return self._end(0)
         exact = self._update(residual)
         if len(jacobian.nullspace):
             return False

@@ -32,6 +32,7 @@ class Jacobian:
 
     rows: Array
     columns: Array
+    is_mild = False
 
     def __init__(self, system: StepSystem, options: Mapping[str, object]) -> None:
         self._system, components = system, system.components
