@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,8 @@ from fracdolfinx.linalg.linear import solver_tolerance
 from fracdolfinx.models.blocks import JoinedFunction
 from fracdolfinx.models.method import Method
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.schemes.grading import auto_grading
 from fracdolfinx.schemes.plan import MemoryPlan
-from fracdolfinx.schemes.registry import advice_above_one, require_support, require_use_of_rate
-from fracdolfinx.schemes.scheme import Feature, Scheme
+from fracdolfinx.schemes.registry import advice_above_one, require_use_of_rate
 from fracdolfinx.schemes.stage_memory import make_memory, rate_scale
 from fracdolfinx.steppers.boundary_jumps import Jump, find_jump
 from fracdolfinx.steppers.forms.components import Components
@@ -30,8 +27,8 @@ from fracdolfinx.steppers.forms.impulse import project_jump
 from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.steppers.forms.paths import Paths
 from fracdolfinx.steppers.forms.prescribed import Prescribed
+from fracdolfinx.steppers.forms.start import graded, initial_rate, require_supported
 from fracdolfinx.steppers.forms.system import StepSystem
-from fracdolfinx.steppers.forms.terms import Term
 from fracdolfinx.temporal.derivatives import ABOVE_ONE
 from fracdolfinx.temporal.grid import AutoGradedGrid, Step, TimeGrid, sample_times
 
@@ -60,7 +57,7 @@ class VariationalStepper:
         tolerance: float | None = None,
         second_order: bool = False,
     ) -> None:
-        _require_supported(method)
+        require_supported(method)
         self._problem, self._method, V = problem, method, problem.u.function_space
         self._comm, self._start = V.mesh.comm, grid.start
         self.scheme, self._rtol = method.formula, solver_tolerance(tolerance)
@@ -69,7 +66,7 @@ class VariationalStepper:
         scope = problem.scope(grid.start)
         self._prescribed = [Prescribed(*item, scope) for item in problem.prescribed.items()]
         self._set_time(grid.start)
-        self.grid = grid if isinstance(grid, TimeGrid) else self._graded(grid)
+        self.grid = grid if isinstance(grid, TimeGrid) else graded(form, grid, self.scheme)
         self._own_past = form.own_past
         self._shared = [t for t in form.terms if t.derivative and t not in self._own_past]
         self._paths = Paths(problem, form, method, sample_times(self.grid))
@@ -123,18 +120,7 @@ class VariationalStepper:
         return self._paths.current.system
 
     def _initial_rate(self) -> fem.Function:
-        problem, V = self._problem, self.u.function_space
-        rate, given = fem.Function(V), problem.initial_rate
-        if isinstance(given, fem.Function) and given.function_space == V:
-            rate.x.array[:] = given.x.array
-            rate.x.scatter_forward()
-        elif not (given is None or (isinstance(given, Real) and given == 0)):
-            if V.ufl_element().is_mixed:
-                raise InputError("initial_rate must be a Function in the mixed space of u")
-            scope = replace(problem.scope(self._start), timeless=True)
-            Prescribed(rate, given, scope, "initial_rate").update(self._start)
-        if any_rank(self._comm, not np.isfinite(rate.x.array).all()):
-            raise InputError("initial_rate is not finite")
+        problem, rate = self._problem, initial_rate(self._problem, self._start)
         for term in self._own_past:
             if term.reads(problem.prescribed) and self._highest[term] > ABOVE_ONE:
                 raise InputError(
@@ -211,16 +197,6 @@ class VariationalStepper:
         advice = "coarsen the mesh" if plan.engine == "soe" else "use history 'soe'"
         require_memory(8 * size * plan.values_per_unknown, what, advice, machine_count(self._comm))
         return plan
-
-    def _graded(self, grid: AutoGradedGrid) -> TimeGrid:
-        """The strongest grading that a component of u needs."""
-        components = self._form.components
-        ranges = {term: term.orders(grid.start) for term in self._form.terms}
-        gradings = [
-            _grading({t: r for t, r in ranges.items() if i in components[t]}, self.scheme)
-            for i in sorted(set().union(*components.values()))
-        ]
-        return grid.with_grading(max(gradings))
 
     def _set_time(self, t: float) -> None:
         if self._problem.time is not None:
@@ -346,24 +322,3 @@ class VariationalStepper:
     def close(self) -> None:
         """See `Stepper.close`."""
         self._paths.close()
-
-
-def _require_supported(method: Method) -> None:
-    require_support(method.formula, Feature.FORMS, "a VariationalProblem")
-    allowed = {
-        "coefficients": ("auto", "quadrature"),
-        "advection": ("auto", "galerkin"),
-        "projection": ("interpolate",),
-    }
-    for name, choices in allowed.items():
-        if (value := getattr(method, name)) not in choices:
-            raise InputError(
-                f"{name} '{value}' is for Diffusion; a VariationalProblem is solved as its form "
-                "and its initial u are written"
-            )
-
-
-def _grading(ranges: dict[Term, tuple[float, float]], scheme: Scheme) -> float:
-    """For a component with these initial orders; a term without a derivative is its u_t."""
-    orders = [(term.derivative, ends) for term, ends in ranges.items() if term.derivative]
-    return auto_grading(scheme, orders, has_storage=len(orders) < len(ranges))

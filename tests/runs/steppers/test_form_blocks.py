@@ -2,6 +2,7 @@
 
 from math import gamma
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -90,3 +91,18 @@ def test_changing_one_of_the_unknowns_between_steps_is_refused():
     with pytest.raises(fd.InputError, match="changed between steps"):
         for _ in fd.evolve(problem, TimeGrid.uniform(1, 2)):
             b.x.array[:] += 1
+
+
+@pytest.mark.parametrize("order", [0.5, "0.5 + 0*x"])
+def test_the_blocks_of_a_form_with_oriented_unknowns_relax_with_their_mode(order):
+    s = setting(("RT", 2), dim=2)
+    Q = fem.functionspace(s.V.mesh, ("DG", 1))
+    c, (w, q) = fem.Function(Q), ufl.TestFunctions(ufl.MixedFunctionSpace(s.V, Q))
+    c.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    F = (2 * np.pi**2 * inner(s.u, w) - c * div(w)) * dx
+    F += (Dt(c, Caputo(order)) + div(s.u)) * q * dx
+    gap = fem.form((s.u[0] + ufl.cos(np.pi * s.x[0]) * ufl.sin(np.pi * s.x[1]) * s.t) ** 2 * dx)
+    problem = fd.VariationalProblem(ufl.extract_blocks(F), [s.u, c])
+    fd.solve(problem, TimeGrid.graded(1, 20), scheme="l2")
+    s.t.value = relaxation(1.0, 0.5) / (2 * np.pi)
+    assert np.sqrt(s.V.mesh.comm.allreduce(fem.assemble_scalar(gap))) < 0.02 * float(s.t)

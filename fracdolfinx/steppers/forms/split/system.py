@@ -181,7 +181,7 @@ class SplitSystem(StepSystem):
                 near = False
             else:
                 shift = shift + np.abs(now - then).max() * matrix.row_sizes
-        if near and np.ndim(shift):
+        if near and minor is not None:
             near = bool(np.all(shift * self._free <= minor))
         return not any_rank(self.components.comm, not near)
 
