@@ -7,6 +7,7 @@ from importlib import import_module
 USUAL = {
     "steps": "steps.main",
     "coefficients": "coefficients.main",
+    "forms": "forms.main",
     "storage": "storage.main",
     "scaling": "scaling.main",
     "accuracy": "accuracy.main",

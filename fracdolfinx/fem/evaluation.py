@@ -16,7 +16,7 @@ from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.snapshots import shallow_copy
 from fracdolfinx.fem.cell_rule import CellRule
-from fracdolfinx.fem.refinement import refined
+from fracdolfinx.fem.roughness.refinement import refined
 from fracdolfinx.fem.space import CellSet, Space, load, weighted_mass
 from fracdolfinx.fem.streamline import TestedForm, Tests
 from fracdolfinx.history.engine import Sampler

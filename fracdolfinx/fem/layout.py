@@ -11,9 +11,13 @@ from fracdolfinx.core.arrays import Mask
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.evaluation import BorderPoints, EvaluationPoints, NodalPoints, QuadraturePoints
-from fracdolfinx.fem.refinement import is_affordable
-from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
-from fracdolfinx.fem.smoothness import (
+from fracdolfinx.fem.roughness.refinement import is_affordable
+from fracdolfinx.fem.roughness.resolution import (
+    TOLERATED_IN_A_SOURCE,
+    misjudgement,
+    warn_if_misjudged,
+)
+from fracdolfinx.fem.roughness.smoothness import (
     MOST_UNSEEN,
     Findings,
     SmoothnessIndicator,

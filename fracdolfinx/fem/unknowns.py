@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.mesh.points import Points
 from fracdolfinx.mesh.state import cell_numbers
 
@@ -62,6 +63,8 @@ def cell_unknowns(V: fem.FunctionSpace) -> NDArray[np.int32]:
     """The unknowns of each owned cell, vector components unrolled."""
     topology, block = V.mesh.topology, V.dofmap.bs
     dofs = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    if block == 1:
+        return np.array(dofs)
     unrolled = dofs[:, :, None] * block + np.arange(block, dtype=np.int32)
     return unrolled.reshape(len(dofs), dofs.shape[1] * block)
 
@@ -87,12 +90,20 @@ def last_appearances(V: fem.FunctionSpace) -> tuple[NDArray[np.int64], NDArray[n
         the cell is another rank's.
     """
     unknowns, index_map = cell_unknowns(V), V.dofmap.index_map
-    count, per_cell = unknowns.shape
-    places = cell_numbers(V.mesh)[:count, None] * per_cell + np.arange(per_cell)
-    local = np.full((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs, -1)
-    np.maximum.at(local, unknowns.ravel(), places.ravel())
+    size = (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
+    numbers = cell_numbers(V.mesh)[: len(unknowns)].astype(np.int64)
+    local, here = _last_places(unknowns, numbers, size)
     keys = GhostScatter(V).max(local.astype(float)).astype(np.int64)
-    here = np.full(len(keys), -1)
-    mine = np.flatnonzero(places.ravel() == keys[unknowns.ravel()])
-    here[unknowns.ravel()[mine]] = mine
+    here[keys != local] = -1
     return keys, here
+
+
+@compiled
+def _last_places(unknowns: NDArray, numbers: NDArray, size: int) -> tuple[NDArray, NDArray]:
+    """Among this rank's cells: each unknown's last place in all cells' list, and in its own."""
+    last, here, per_cell = np.full(size, -1), np.full(size, -1), unknowns.shape[1]
+    for c in range(len(unknowns)):
+        for i in range(per_cell):
+            if (place := numbers[c] * per_cell + i) > last[unknowns[c, i]]:
+                last[unknowns[c, i]], here[unknowns[c, i]] = place, c * per_cell + i
+    return last, here

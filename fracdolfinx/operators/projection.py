@@ -15,7 +15,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.refinement import steady_density
+from fracdolfinx.fem.roughness.refinement import steady_density
 from fracdolfinx.fem.space import Space, load, stiffness
 from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
 from fracdolfinx.mesh.points import tabulate

@@ -61,7 +61,8 @@ def form(problem, view):
     expected = plainest(problem, coefficients="quadrature").probes
     assert_close(np.array([*found.values()])[..., 1] / size, expected, 2e-6, "form and Diffusion")
     if problem["scheme"] != "radau":
-        fast = np.array([*fd.solve(own, seen.grid(), **options).probes.values()])[..., 1] / size
+        nodal = fd.solve(own, seen.grid(), coefficients="nodal", **options)
+        fast = np.array([*nodal.probes.values()])[..., 1] / size
         # Nodal values err like h².
         share = 1 / problem["cells"] ** 2 if "X" in str(problem["memory"]) else 2e-6
         assert_close(fast, expected, share, "split form and Diffusion")

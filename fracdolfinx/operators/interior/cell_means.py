@@ -9,7 +9,7 @@ from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, PerCell
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, together
-from fracdolfinx.fem.smoothness import MOST_UNSEEN
+from fracdolfinx.fem.roughness.smoothness import MOST_UNSEEN
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.interior.products import AUDIT_EVERY
 

@@ -10,7 +10,7 @@ from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, PerCell
 from fracdolfinx.core.combination import Combination, Input, evaluated
 from fracdolfinx.core.parallel import any_rank, together
-from fracdolfinx.fem.smoothness import hides_features
+from fracdolfinx.fem.roughness.smoothness import hides_features
 from fracdolfinx.fem.space import Space
 from fracdolfinx.operators.interior.cell_means import CellMeans
 from fracdolfinx.operators.interior.products import (

@@ -14,8 +14,8 @@ from fracdolfinx.core.parallel import any_rank, global_range, machine_count, tog
 from fracdolfinx.core.resources import require_memory
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.layout import PointLayout
-from fracdolfinx.fem.refinement import steady_density
-from fracdolfinx.fem.resolution import warn_of_thin_layers
+from fracdolfinx.fem.roughness.refinement import steady_density
+from fracdolfinx.fem.roughness.resolution import warn_of_thin_layers
 from fracdolfinx.fem.space import Space
 from fracdolfinx.linalg.linear import solver_tolerance
 from fracdolfinx.models.diffusion import Diffusion

@@ -15,6 +15,11 @@ pytestmark = pytest.mark.parallel
 GRID, FAST = TimeGrid.uniform(0.2, 40), "stored matrices"
 
 
+@pytest.fixture(autouse=True)
+def _as_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr("fracdolfinx.fem.space._MANY_POINTS", 0)
+
+
 def heat(s, memory, more=0, **options):
     s.u.interpolate(lambda x: np.cos(x[0]))
     F = (Dt(s.u) + Dt(s.u, memory)) * s.v * dx + inner(grad(s.u), grad(s.v)) * dx + more

@@ -175,7 +175,7 @@ def test_a_form_agrees_with_diffusion(name, scheme):
         F = (Dt(operand) + Dt(operand, memory) - s.t * s.x[0]) * s.v * dx
         F += inner(grad(s.u), grad(s.v)) * dx
         problem = fd.VariationalProblem(F, s.u, fixed(s, g, "xmin"), time=s.t, prescribed={g: "t"})
-        result = fd.solve(problem, grid, scheme=scheme, coefficients="quadrature")
+        result = fd.solve(problem, grid, scheme=scheme)
         assert np.array_equal(result.times, expected.times)
         assert largest(result.u.x.array - expected.u.x.array) < 1e-8
 

@@ -14,7 +14,7 @@ from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import any_rank, global_range
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.smoothness import SmoothnessIndicator, find_rough_cells
+from fracdolfinx.fem.roughness.smoothness import SmoothnessIndicator, find_rough_cells
 from fracdolfinx.fem.space import Space
 from fracdolfinx.fem.unknowns import node_points
 from fracdolfinx.models.variational import VariationalProblem
@@ -102,7 +102,7 @@ class NodalTerm(Term):
 
 
 def at_nodes(
-    term: SampledTerm, problem: VariationalProblem, times: Sequence[float]
+    term: SampledTerm, problem: VariationalProblem, times: Sequence[float], is_asked: bool
 ) -> NodalTerm | tuple[str, str]:
     """The term at the nodes; or else the coefficient that rules that out, and why. Collective."""
     quantities = {}
@@ -116,6 +116,8 @@ def at_nodes(
             term.name,
             "varies in space, and its argument is not in one continuous Lagrange space",
         )
+    if not (is_asked or Space.of(problem.domain, term.spaces[0].ufl_element().degree).is_large):
+        return term.name, "varies in space, and a small mesh takes the nodes only if asked to"
     nodal = NodalTerm(term, problem, quantities)
     return nodal.obstacle(times) or nodal
 

@@ -20,8 +20,8 @@ from fracdolfinx.core.arrays import Array, Indices, Mask, Values
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, global_range, together
 from fracdolfinx.core.setup_cache import SetupCache
+from fracdolfinx.fem.roughness.steepness import Boxes
 from fracdolfinx.fem.space import Space
-from fracdolfinx.fem.steepness import Boxes
 from fracdolfinx.mesh.points import is_affine, polynomial_basis, tabulate
 
 # On larger meshes the first look is at fewer points: cells are small, and little hides in them.

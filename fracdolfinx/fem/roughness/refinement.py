@@ -11,8 +11,12 @@ from fracdolfinx.coefficients.subdivision import integrate
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import together
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.resolution import TOLERATED_IN_A_SOURCE, misjudgement, warn_if_misjudged
-from fracdolfinx.fem.smoothness import find_rough_cells
+from fracdolfinx.fem.roughness.resolution import (
+    TOLERATED_IN_A_SOURCE,
+    misjudgement,
+    warn_if_misjudged,
+)
+from fracdolfinx.fem.roughness.smoothness import find_rough_cells
 from fracdolfinx.fem.space import CellSet, Space
 from fracdolfinx.mesh.points import Points, polynomial_basis
 

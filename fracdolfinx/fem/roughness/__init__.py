@@ -1,0 +1,1 @@
+"""Finding the cells in which a coefficient is rough, and integrating it there."""
