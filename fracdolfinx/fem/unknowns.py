@@ -104,6 +104,7 @@ def _last_places(unknowns: NDArray, numbers: NDArray, size: int) -> tuple[NDArra
     last, here, per_cell = np.full(size, -1), np.full(size, -1), unknowns.shape[1]
     for c in range(len(unknowns)):
         for i in range(per_cell):
-            if (place := numbers[c] * per_cell + i) > last[unknowns[c, i]]:
+            place = numbers[c] * per_cell + i
+            if place > last[unknowns[c, i]]:
                 last[unknowns[c, i]], here[unknowns[c, i]] = place, c * per_cell + i
     return last, here
