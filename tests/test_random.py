@@ -22,4 +22,4 @@ def test_a_random_problem_on_any_ranks(seed):
 
 
 def test_these_seeds_draw_every_check():
-    assert {draw(seed)[0].__name__ for seed in range(36)} >= {*CHECKS, "form", "extension"}
+    assert {draw(seed)[0].__name__ for seed in range(48)} >= {*CHECKS, "form", "extension"}

@@ -7,7 +7,7 @@ from dolfinx import fem
 import fracdolfinx as fd
 from stress.checks import assert_close, plainest
 from stress.draws import CELLS, coefficient, memory_term
-from stress.views import View
+from stress.views import View, as_if_large
 
 
 def draw_form(dice):
@@ -61,7 +61,8 @@ def form(problem, view):
     expected = plainest(problem, coefficients="quadrature").probes
     assert_close(np.array([*found.values()])[..., 1] / size, expected, 2e-6, "form and Diffusion")
     if problem["scheme"] != "radau":
-        nodal = fd.solve(own, seen.grid(), coefficients="nodal", **options)
+        with as_if_large():
+            nodal = fd.solve(own, seen.grid(), **options)
         fast = np.array([*nodal.probes.values()])[..., 1] / size
         # Nodal values err like h².
         share = 1 / problem["cells"] ** 2 if "X" in str(problem["memory"]) else 2e-6

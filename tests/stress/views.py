@@ -255,7 +255,7 @@ class View:
         with (
             warnings.catch_warnings(record=True) as caught,
             tempfile.TemporaryDirectory() as folder,
-            _as_if_large() if p.get("large") else nullcontext(),
+            as_if_large() if p.get("large") else nullcontext(),
         ):
             warnings.simplefilter("always")
             if self.changes.get("resume"):
@@ -305,7 +305,7 @@ class View:
 
 
 @contextmanager
-def _as_if_large():
+def as_if_large():
     with (
         patch("fracdolfinx.fem.space._MANY_POINTS", 0),
         patch("fracdolfinx.fem.evaluation._FEW_POINTS", 0),

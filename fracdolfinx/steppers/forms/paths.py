@@ -53,7 +53,7 @@ class Paths:
         self._paths: dict[bool, Path] = {}
         for term in form.terms if self._may_split else ():
             if isinstance(term, SampledTerm):
-                found = at_nodes(term, problem, times, method.coefficients == "nodal")
+                found = at_nodes(term, problem, times)
                 if isinstance(found, NodalTerm):
                     self.nodal[term] = found
                 else:

@@ -102,7 +102,7 @@ class NodalTerm(Term):
 
 
 def at_nodes(
-    term: SampledTerm, problem: VariationalProblem, times: Sequence[float], is_asked: bool
+    term: SampledTerm, problem: VariationalProblem, times: Sequence[float]
 ) -> NodalTerm | tuple[str, str]:
     """The term at the nodes; or else the coefficient that rules that out, and why. Collective."""
     quantities = {}
@@ -116,8 +116,8 @@ def at_nodes(
             term.name,
             "varies in space, and its argument is not in one continuous Lagrange space",
         )
-    if not (is_asked or Space.of(problem.domain, term.spaces[0].ufl_element().degree).is_large):
-        return term.name, "varies in space, and a small mesh takes the nodes only if asked to"
+    if not Space.of(problem.domain, term.spaces[0].ufl_element().degree).is_large:
+        return term.name, "varies in space, and on a small mesh keeps its quadrature"
     nodal = NodalTerm(term, problem, quantities)
     return nodal.obstacle(times) or nodal
 
