@@ -58,6 +58,7 @@ def shortcuts():
     graded = {
         "128², graded": run(subdiffusion("square", 128), fd.TimeGrid.graded(1, 14, 3), stages=3)
     }
+    small = replace(flat, domain=fd.make_mesh("square", 32), diffusivity="0.01*(1 + x*t)")
 
     def changing(name, steps):
         """A few steps across the whole of time, or as many of the benchmark's short ones."""
@@ -96,7 +97,7 @@ def shortcuts():
         "Products from formulas": (
             INTERIOR + "separate",
             lambda field: None,
-            changing("r = 1 + t", 8),
+            {"32², K = 0.01 (1 + x t)": run(small, grid)},
         ),
         "Products from snapshots": (
             INTERIOR + "SnapshotProducts",
