@@ -86,9 +86,12 @@ def adaptive(problem, view):
 
 def view(problem, view):
     """A change that must not matter does not."""
-    orders = str([term["order"] for term in problem["memory"]])
+    orders, source = str([term["order"] for term in problem["memory"]]), str(problem.get("source"))
     if "time" in view and "X" in orders:
         # The weight takes the factor time^order, so other cells may be found rough.
+        problem = problem | {"coefficients": "quadrature"}
+    if view.get("spelling") == "ufl" and "X" in source and "T" not in source:
+        # Its numbers are Constants, which may change, so this source would take the nodes.
         problem = problem | {"coefficients": "quadrature"}
     kind, tolerance = problem["grid"]
     if kind == "adaptive":
