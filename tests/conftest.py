@@ -1,9 +1,21 @@
+import gc
+import itertools
 import time
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+
+_TESTS_RUN = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def _free_communicators():
+    """MPICH has 2,048, and a mesh in a reference cycle keeps its own until that is collected."""
+    yield
+    if next(_TESTS_RUN) % 25 == 0:
+        gc.collect()
 
 
 @pytest.fixture
