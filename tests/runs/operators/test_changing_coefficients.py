@@ -2,6 +2,8 @@
 
 import warnings
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +11,7 @@ from dolfinx import fem
 
 import fracdolfinx as fd
 from fracdolfinx import TimeGrid
+from fracdolfinx.linalg.stages import WholeSystem
 
 pytestmark = pytest.mark.parallel
 GRID = TimeGrid.uniform(1, 20)
@@ -219,3 +222,10 @@ def test_newton_from_the_predictor_finds_the_same_root_sooner(monkeypatch):
     plain = run(model, grid)
     assert gap(guessed, plain) < 1e-7
     assert guessed.iterations < 0.7 * plain.iterations
+
+
+def test_equal_steps_share_one_factorisation_while_the_points_stay(monkeypatch):
+    writes, write = [], WholeSystem.write
+    monkeypatch.setattr(WholeSystem, "write", lambda *given: writes.append(write(*given)))
+    run(plume(fd.make_mesh("square", 8, comm=MPI.COMM_SELF)), scheme="radau")
+    assert 1 <= len(writes) <= 2

@@ -175,7 +175,7 @@ class StageEquation(Equation):
         terms = [term for stage in self._stages for term in stage.terms]
         seen = [term.capacity for term in terms] + [t.slope for t in terms if t.nonlinear]
         kept = [stage.transport.matrix for stage in self._stages]
-        if (layout := [term.evaluation for term in self._stages[0].terms]) != self._layout:
+        if (layout := self.problem.layout.usual) is not self._layout:
             self._layout, self._seen = layout, []
         if len(seen) + len(kept) == len(self._seen) and all(
             a is b
