@@ -14,7 +14,7 @@ from fracdolfinx.coefficients.expressions import ANY_U
 from fracdolfinx.coefficients.fields import Evaluator, Field, Piece, Shape
 from fracdolfinx.coefficients.parser import Names
 from fracdolfinx.coefficients.signatures import argument_count, ignores_time
-from fracdolfinx.coefficients.ufl_tapes import expression_of
+from fracdolfinx.coefficients.ufl_tapes import Formula, expression_of
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.mesh.domain import Domain
@@ -151,16 +151,33 @@ class UflField(Field):
             isinstance(n, (*breaking, ufl.classes.Conditional)) for n in nodes
         ) or any(f.ufl_element().sobolev_space != ufl.H1 for f in self._functions)
         self.may_become_discontinuous = self.discontinuous and not self.steady
+        self._kernels: dict[bytes, fem.Expression] = {}
+        entries = [expression[i] for i in np.ndindex(self.shape)] if self.shape else [expression]
+        # NumPy is faster than a kernel that goes cell by cell, but does not know a point's cell.
+        is_formula = not self.discontinuous and all(expression_of(e, self._time) for e in entries)
+        self._entries = entries if is_formula else []
+
+    def _evaluator(self, points: Points) -> Evaluator:
+        if not self._entries:
+            compiled = points.compile(self._expression, self._kernels)
+            return lambda t: compiled()
+        formulas = [Formula(entry, self._time, points.x) for entry in self._entries]
+
+        def evaluate(t: float) -> np.ndarray:
+            values = np.empty((*self.shape, len(points)))
+            for place, formula in zip(np.ndindex(self.shape), formulas, strict=True):
+                values[place] = formula(t)
+            return values
+
+        return evaluate
 
     def bind(self, points: Points) -> Evaluator:
-        compiled = points.compile(self._expression)
-
         def inputs(t: float) -> list[np.ndarray]:
             if self._time is not None:
                 self._time.value = t
             return [f.x.array for f in self._functions] + [c.value for c in self._constants]
 
-        return _remembering(inputs, lambda t: compiled())
+        return _remembering(inputs, self._evaluator(points))
 
     def pieces(self) -> list[Piece]:
         expression = expression_of(self._expression, self._time)

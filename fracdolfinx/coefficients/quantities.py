@@ -65,6 +65,11 @@ class Samples:
         self._seen = values if lasting else np.array(values)
         return True
 
+    def may_have_changed(self) -> bool:
+        """The same without comparing any values, for those that nobody can have written to."""
+        seen, self._seen = self._seen, self.values
+        return seen is not self.values or not _is_frozen(seen)
+
     def full(self) -> Array:
         """The values, one for every point."""
         return np.broadcast_to(self.values, (*self.quantity.field.shape, len(self.points)))

@@ -17,6 +17,7 @@ from fracdolfinx.coefficients.fields import Piece
 from fracdolfinx.coefficients.intervals import enclose
 from fracdolfinx.core.arrays import Array, Indices
 from fracdolfinx.mesh.points import polynomial_basis
+from fracdolfinx.mesh.state import cell_nodes
 
 _COLLAPSED = {"triangle": [0, 1, 2, 2], "tetrahedron": [0, 1, 2, 2, 3, 3, 3, 3]}
 _MOST_LEVELS, _BOXES_A_LEVEL, _MOST_BOXES = 30, 8192, 16384
@@ -49,7 +50,7 @@ class Integrals(NamedTuple):
 
 def corners_of(mesh: Mesh, cells: Indices) -> Array:
     """Shape (2^d, 3, cells)."""
-    nodes = mesh.geometry.dofmaps[0][cells][:, _corner_order(mesh)]
+    nodes = cell_nodes(mesh)[cells][:, _corner_order(mesh)]
     return mesh.geometry.x[nodes].transpose(1, 2, 0)
 
 

@@ -1,7 +1,8 @@
-"""UFL expressions as tapes, so that they can be searched like expression strings."""
+"""UFL expressions as tapes, so that they can be searched and evaluated like expression strings."""
 
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import analysis, expand_indices
@@ -56,6 +57,24 @@ def expression_of(scalar: ufl.core.expr.Expr, time: fem.Constant | None) -> Expr
         except (ValueError, RecursionError):
             return None
     return None if _OTHER in expression.variables else expression
+
+
+class Formula:
+    """A scalar formula at fixed points. It follows its Constants."""
+
+    def __init__(self, value: ufl.core.expr.Expr, time: fem.Constant | None, x: np.ndarray) -> None:
+        self._value, self._time, self._x = value, time, x
+        self._constants = [c for c in analysis.extract_constants(value) if c is not time]
+        self._seen: list[bytes] | None = None
+
+    def __call__(self, t: float, u: Any = None) -> Any:
+        """The values at time t."""
+        numbers = [constant.value.tobytes() for constant in self._constants]
+        if numbers != self._seen:
+            expression = expression_of(self._value, self._time)
+            assert expression is not None
+            self._seen, self._evaluate = numbers, expression.bind(self._x)
+        return self._evaluate(t)
 
 
 def _axis(node: ufl.core.expr.Expr) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.arrays import Array, Mask, PerCell, Uniform
 from fracdolfinx.core.compiled import compiled
 
 # Of values at a time, so that they stay in the cache while each term is added.
@@ -33,6 +33,13 @@ class Combination:
         return zip(self.amplitudes.tolist(), self.terms, strict=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Restricted(Combination):
+    """A combination with a value for each cell, which holds in the `active` ones; others have 0."""
+
+    active: Mask
+
+
 Input = Array | Combination
 
 
@@ -42,6 +49,8 @@ def evaluated(values: Input, points: np.ndarray | slice = slice(None)) -> Array:
         return values if isinstance(values, Uniform) else values[..., points]
     parts = [a * np.asarray(evaluated(term, points)) for a, term in values]
     total = sum(parts[1:], parts[0])
+    if isinstance(values, Restricted):
+        return np.where(values.active[points], total, 0.0).view(PerCell)
     return total.view(Uniform) if all(isinstance(b, Uniform) for b in values.terms) else total
 
 

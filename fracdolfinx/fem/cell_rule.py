@@ -37,7 +37,7 @@ class CellRule:
         shape = (1, 1) if isinstance(flow, Uniform) else self.volumes.shape
         flow = np.asarray(flow).reshape(self._space.dim, *shape).transpose(1, 2, 0)
         along = np.linalg.inv(self._points.jacobians()) @ flow[..., None]
-        upwinding = np.asarray(tests["upwinding"])[self._cells, None, None]
+        upwinding = np.asarray(evaluated(tests["upwinding"], self._cells))[:, None, None]
         return self._table[0] + upwinding * (along * self._table[1:].transpose(1, 0, 2)).sum(axis=2)
 
     def loads(self, density: Array, tested: Array) -> Array:

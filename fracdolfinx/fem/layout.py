@@ -5,27 +5,21 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from fracdolfinx.coefficients.fields import Field, MappedField
+from fracdolfinx.coefficients.fields import MappedField
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Mask
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.evaluation import BorderPoints, EvaluationPoints, NodalPoints, QuadraturePoints
+from fracdolfinx.fem.roughness.front import Front
 from fracdolfinx.fem.roughness.refinement import is_affordable
 from fracdolfinx.fem.roughness.resolution import (
     TOLERATED_IN_A_SOURCE,
     misjudgement,
     warn_if_misjudged,
 )
-from fracdolfinx.fem.roughness.smoothness import (
-    MOST_UNSEEN,
-    Findings,
-    SmoothnessIndicator,
-    Tracker,
-    border_cells,
-    find_rough_cells,
-    seam_cells,
-)
+from fracdolfinx.fem.roughness.search import Findings, Tracker, find_rough_cells
+from fracdolfinx.fem.roughness.smoothness import SmoothnessIndicator, border_cells, seam_cells
 from fracdolfinx.fem.space import CellSet, Space
 
 
@@ -66,7 +60,7 @@ class PointLayout:
         self._subdivide = False
         self.slowed_by: dict[str, str] = {}
         findings: dict[str, Findings] = {}
-        self._fronts: list[Tracker] = []
+        self._fronts: list[Front] = []
         self._crossed = np.zeros(len(space.cells), dtype=bool)
         self._border = border = np.zeros(len(space.cells), dtype=bool)
         for role, quantity in quantities.items() if treatment != "quadrature" else ():
@@ -79,7 +73,8 @@ class PointLayout:
                 findings[role] = rough, moving, envelope = find_rough_cells(
                     space, quantity, when, cache
                 )
-                if moving and role != "source" and (front := _front(space, field, when, rough)):
+                may_follow = moving and role != "source"
+                if may_follow and (front := Front.of(space, quantity, when, rough)):
                     self._fronts.append(front)
                     continue
                 # A jump that moves passes through cells between the times.
@@ -231,17 +226,6 @@ class PointLayout:
             if not any_rank(self._space.comm, (found[role] & ~self._rough).any()):
                 self._envelopes[role] = [min(low, least), max(high, greatest)]
         return found
-
-
-def _front(space: Space, field: Field, times: Sequence[float], rough: Mask) -> Tracker | None:
-    """A quick way to the rough cells at any time, if it finds most of those at these times."""
-    if not space.is_large or field.nonlinear:
-        return None
-    tracker = Tracker(space, field, quick=True)
-    found = [tracker.rough_cells(t) for t in times]
-    masks = [rough, rough & ~np.any(found, axis=0), *found]
-    whole, missed, *each = space.comm.allreduce(np.count_nonzero(masks, axis=1))
-    return tracker if missed <= MOST_UNSEEN * whole and 2 * max(each) < space.cell_count else None
 
 
 def _always(samples: Samples, t: float) -> Samples:

@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from fracdolfinx.core.arrays import Array, Indices
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.linalg.sparse import Pattern
+from fracdolfinx.mesh.state import cell_nodes
 
 _CELLS_AT_ONCE = 16384
 
 
 class LinearCells:
-    """Some cells, by their vertices' places in `x` and their unknowns. Nothing communicates."""
+    """Some cells, by their vertices' places in `x` and their `positions`. Nothing communicates."""
 
-    def __init__(self, pattern: Pattern, x: Array, vertices: Indices, unknowns: Indices) -> None:
-        self._positions = pattern.positions(unknowns)
+    def __init__(self, positions: NDArray[np.uint32], x: Array, vertices: Indices) -> None:
+        self._positions = positions
         # The length of a tuple is known to the compiler, which then unrolls the loops.
-        self._axes = (0,) * (unknowns.shape[1] - 1)
+        self._axes = (0,) * (vertices.shape[1] - 1)
         self._gradients, volumes = _geometry(x, vertices, self._axes)
         self._volumes = volumes / math.factorial(len(self._axes))
 
@@ -39,10 +40,10 @@ class LinearCells:
 def mass_and_stiffness(mesh: Mesh, pattern: Pattern, unknowns: Indices) -> tuple[Array, Array]:
     """(φ_j, φ_i) and (∇φ_j, ∇φ_i), over the first cells of the mesh, which have these unknowns."""
     mass, stiffness = np.zeros(len(pattern.columns)), np.zeros(len(pattern.columns))
-    x, vertices = mesh.geometry.x, mesh.geometry.dofmaps[0][: len(unknowns)]
+    x, vertices = mesh.geometry.x, cell_nodes(mesh)[: len(unknowns)]
     for first in range(0, len(unknowns), _CELLS_AT_ONCE):
         part = slice(first, first + _CELLS_AT_ONCE)
-        cells = LinearCells(pattern, x, vertices[part], unknowns[part])
+        cells = LinearCells(pattern.positions(unknowns[part]), x, vertices[part])
         cells.add_mass(mass)
         cells.add_stiffness(np.ones(len(unknowns[part])), stiffness)
     return mass, stiffness

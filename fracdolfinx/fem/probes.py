@@ -19,7 +19,7 @@ from fracdolfinx.core.errors import InputError, brief, require_number
 from fracdolfinx.core.parallel import global_range
 from fracdolfinx.fem.measures import Probe
 from fracdolfinx.mesh.points import tabulate
-from fracdolfinx.mesh.state import cell_numbers
+from fracdolfinx.mesh.state import cell_nodes, cell_numbers
 
 Place = Sequence[float] | float | Probe
 
@@ -73,7 +73,7 @@ def _moved_inside(mesh: Mesh, label: str, place: Place, x: Array) -> Array:
     dim, comm, nodes = mesh.topology.dim, mesh.comm, mesh.geometry.x
     found = []
     for _, cell in _candidates(mesh, x[None], _NEAR):
-        corners = nodes[mesh.geometry.dofmaps[0][cell]] - x
+        corners = nodes[cell_nodes(mesh)[cell]] - x
         if (position := _pull_back(mesh, cell, x))[1] > _NEAR:
             continue
         if mesh.ufl_domain().ufl_coordinate_element().degree == 1:
@@ -140,7 +140,7 @@ def _candidates(mesh: Mesh, x: Array, share: float) -> Iterator[tuple[int, int]]
 def _pull_back(mesh: Mesh, cell: int, point: Array) -> tuple[Array, float]:
     """Reference coordinates, and how far outside the reference cell they lie."""
     dim = mesh.topology.dim
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], :dim]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cell], :dim]
     try:
         # Shifted, because map coordinates in the millions would stall Newton's method.
         position = mesh.geometry.cmaps[0].pull_back(

@@ -25,7 +25,7 @@ from fracdolfinx.linalg.sparse import Pattern
 from fracdolfinx.mesh.domain import Domain
 from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.mesh.points import Points, is_affine, tabulate
-from fracdolfinx.mesh.state import NodeWatch
+from fracdolfinx.mesh.state import NodeWatch, cell_nodes
 
 # (trial function, test function, named inputs) -> what to integrate
 Integrand = Callable[[Any, Any, Mapping[str, Any]], ufl.core.expr.Expr]
@@ -119,12 +119,12 @@ class Space:
     @cached_property
     def linear_cells(self) -> LinearCells:
         """All owned cells, if the space `is_linear`."""
-        return LinearCells(self.pattern, self.mesh.geometry.x, self.vertices, self.unknowns)
+        return LinearCells(self.positions, self.mesh.geometry.x, self.vertices)
 
     @cached_property
     def vertices(self) -> Indices:
         """The places in `mesh.geometry.x` of each owned cell's nodes."""
-        return self.mesh.geometry.dofmaps[0][: len(self.cells)]
+        return cell_nodes(self.mesh)[: len(self.cells)]
 
     @cached_property
     def widths(self) -> list[float]:

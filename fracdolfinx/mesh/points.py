@@ -12,7 +12,10 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array, Indices
+from fracdolfinx.core.compiled import compiled
+from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.mesh.jit import compile_expression
+from fracdolfinx.mesh.state import cell_nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +52,10 @@ class Points:
         """Coordinates in DOLFINx's convention, shape (3, points). Read-only."""
         x = self.known_x
         if x is None:
-            shape_functions = self._geometry_basis(0)[0].T
-            nodes = self.mesh.geometry.dofmaps[0][self.cells]
-            x = np.zeros((3, len(self)))
-            for axis in range(self.mesh.topology.dim):
-                coordinate = self.mesh.geometry.x[:, axis][nodes]
-                x[axis] = self._picked((coordinate @ shape_functions).ravel())
+            mesh, shape_functions = self.mesh, np.ascontiguousarray(self._geometry_basis(0)[0])
+            x = _mapped(mesh.geometry.x, cell_nodes(mesh)[self.cells], shape_functions)
+            x[mesh.topology.dim :] = 0.0
+            x = x if self.pick is None else x.take(self.pick, axis=1)
         x.flags.writeable = False
         return x
 
@@ -78,19 +79,27 @@ class Points:
         if is_affine(self.mesh):
             gradients = gradients[:, :1]
         nodes = self.mesh.geometry.x[:, : self.mesh.topology.dim]
-        corners = nodes[self.mesh.geometry.dofmaps[0][self.cells]]
+        corners = nodes[cell_nodes(self.mesh)[self.cells]]
         return np.einsum("cai,jqa->cqij", corners, gradients, optimize=True)
 
-    def compile(self, expression: ufl.core.expr.Expr) -> Callable[[], Array]:
-        """A function that evaluates a UFL expression here, with the points last. Collective."""
+    def compile(
+        self, expression: ufl.core.expr.Expr, kept: dict[bytes, fem.Expression] | None = None
+    ) -> Callable[[], Array]:
+        """A function that evaluates a UFL expression here, with the points last. Collective.
+
+        `kept` holds this expression's kernels, by their reference points.
+        """
         if isinstance(expression, ufl.classes.Zero):
             return lambda: np.zeros((*expression.ufl_shape, len(self)))
         if not ufl.domain.extract_domains(expression):
             expression = fem.Constant(self.mesh, 1.0) * expression
-        compiled = compile_expression(expression, self.reference, self.mesh.comm)
+        kept, key = {} if kept is None else kept, self.reference.tobytes()
+        if any_rank(self.mesh.comm, key not in kept):
+            kept[key] = compile_expression(expression, self.reference, self.mesh.comm)
+        kernel = kept[key]
 
         def evaluate() -> Array:
-            values = compiled.eval(self.mesh, self.cells).reshape(-1, *expression.ufl_shape)
+            values = kernel.eval(self.mesh, self.cells).reshape(-1, *expression.ufl_shape)
             return np.ascontiguousarray(np.moveaxis(self._picked(values), 0, -1))
 
         return evaluate
@@ -101,6 +110,24 @@ class Points:
     def _geometry_basis(self, derivatives: int) -> Array:
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         return tabulate(element, self.reference, derivatives)
+
+
+@compiled
+def _mapped(x: Array, nodes: Indices, shape_functions: Array) -> Array:
+    """Σ_i N_i(X_q) x_i, cell by cell."""
+    count = len(shape_functions)
+    points = np.empty((3, len(nodes) * count))
+    for c in range(len(nodes)):
+        for q in range(count):
+            first = second = third = 0.0
+            for i in range(nodes.shape[1]):
+                weight, node = shape_functions[q, i], np.uint32(nodes[c, i])
+                first += weight * x[node, 0]
+                second += weight * x[node, 1]
+                third += weight * x[node, 2]
+            place = c * count + q
+            points[0, place], points[1, place], points[2, place] = first, second, third
+    return points
 
 
 def tabulate(
@@ -114,7 +141,7 @@ def tabulate(
 
 def is_affine(mesh: Mesh) -> bool:
     """Whether the cells are straight-sided simplices."""
-    return mesh.geometry.dofmaps[0].shape[1] == mesh.topology.dim + 1
+    return cell_nodes(mesh).shape[1] == mesh.topology.dim + 1
 
 
 def polynomial_basis(mesh: Mesh, degree: int, points: Array, derivatives: int = 0) -> Array:

@@ -10,6 +10,14 @@ from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank
 
 _NUMBERS: WeakKeyDictionary[Mesh, NDArray[np.int64]] = WeakKeyDictionary()
+_NODES: WeakKeyDictionary[Mesh, NDArray[np.int32]] = WeakKeyDictionary()
+
+
+def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
+    """The geometry's dofmap, of which DOLFINx makes a new copy whenever it is asked."""
+    if mesh not in _NODES:
+        _NODES[mesh] = mesh.geometry.dofmaps[0]
+    return _NODES[mesh]
 
 
 class NodeWatch:
@@ -47,7 +55,7 @@ def cell_numbers(mesh: Mesh) -> NDArray[np.int64]:
 
 
 def _by_nodes(mesh: Mesh) -> NDArray[np.int64]:
-    nodes = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+    nodes = np.asarray(mesh.geometry.input_global_indices)[cell_nodes(mesh)]
     parts, numbers = mesh.comm.gather(np.sort(nodes, axis=1)), None
     if parts is not None:
         places = np.unique(np.vstack(parts), axis=0, return_inverse=True)[1].ravel()

@@ -3,6 +3,7 @@
 from stress.checks import CHECKS
 from stress.draws import Dice, draw_diffusion
 from stress.extension import draw_extension
+from stress.fleeting import draw_fleeting
 from stress.forms import draw_form
 
 
@@ -13,5 +14,7 @@ def draw(seed):
         return draw_form(dice)
     if seed % 24 == 5:
         return draw_extension(dice)
+    if seed % 48 == 38:
+        return draw_fleeting(dice)
     name, problem, view = draw_diffusion(dice)
     return CHECKS[name], problem, view

@@ -14,7 +14,7 @@ from fracdolfinx.coefficients.expressions import Lookup
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.errors import InputError, brief
 from fracdolfinx.mesh.domain import Domain
-from fracdolfinx.mesh.state import NodeWatch
+from fracdolfinx.mesh.state import NodeWatch, cell_nodes
 
 
 class Input(Lookup):
@@ -94,7 +94,7 @@ def require_size(name: str, count: int, limit: int) -> None:
 def cell_centres(mesh: Mesh) -> Array:
     """The mean of each local cell's vertices, shape (3, cells)."""
     count = mesh.topology.dim + 1 if mesh.topology.cell_name()[0] in "it" else 2**mesh.topology.dim
-    vertices = mesh.geometry.dofmaps[0][:, :count]
+    vertices = cell_nodes(mesh)[:, :count]
     return np.array([x[vertices].mean(axis=1) for x in mesh.geometry.x.T])
 
 

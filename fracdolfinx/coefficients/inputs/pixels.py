@@ -17,7 +17,7 @@ from fracdolfinx.core.hashes import scattered
 from fracdolfinx.core.parallel import together
 from fracdolfinx.mesh.domain import Domain, coordinate_text, point_text
 from fracdolfinx.mesh.points import Points, polynomial_basis
-from fracdolfinx.mesh.state import cell_numbers
+from fracdolfinx.mesh.state import cell_nodes, cell_numbers
 
 # A cell may reach over a pixel's edge by rounding: by this share of the pixel, and of itself.
 _SLACK, _SLACK_OF_A_CELL = 1e-3, 1e-2
@@ -157,7 +157,7 @@ def check_cover(grid: Grid, domain: Domain, label: str) -> Boxes:
                 f"{point_text(mesh.geometry.x[beyond.argmax(), : domain.dim])} is outside it. The "
                 f"raster spans {spans[0]}, and the mesh {spans[1]}"
             )
-        cells = mesh.geometry.dofmaps[0].T
+        cells = cell_nodes(mesh).T
         low, high = (np.array([f(row[cells], axis=0) for row in nodes]) for f in (np.min, np.max))
         slack = np.minimum(_SLACK, _SLACK_OF_A_CELL * (high - low))
         boxes = Boxes(low + slack, high - slack, centre, slack)
@@ -190,8 +190,8 @@ def _hole(grid: Grid, boxes: Boxes, nodes: Array, domain: Domain) -> Any:
     for start in range(0, len(suspects), _CELLS_AT_ONCE):
         # Two convex bodies are apart if they are so along a normal to two of their edges.
         cells = suspects[start : start + _CELLS_AT_ONCE]
-        corners = np.zeros((len(cells), domain.mesh.geometry.dofmaps[0].shape[1], 3))
-        corners[..., :count] = nodes.T[domain.mesh.geometry.dofmaps[0][cells]]
+        corners = np.zeros((len(cells), cell_nodes(domain.mesh).shape[1], 3))
+        corners[..., :count] = nodes.T[cell_nodes(domain.mesh)[cells]]
         edges = np.hstack([corners[:, ends] - corners[:, starts], [np.eye(3)] * len(cells)])
         a, b = np.triu_indices(edges.shape[1], 1)
         normals = np.cross(edges[:, a], edges[:, b])

@@ -16,7 +16,7 @@ from fracdolfinx.fem.roughness.resolution import (
     misjudgement,
     warn_if_misjudged,
 )
-from fracdolfinx.fem.roughness.smoothness import find_rough_cells
+from fracdolfinx.fem.roughness.search import find_rough_cells
 from fracdolfinx.fem.space import CellSet, Space
 from fracdolfinx.mesh.points import Points, polynomial_basis
 

@@ -11,7 +11,7 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.coefficients.subdivision import can_integrate, integrate
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import together
-from fracdolfinx.fem.roughness.smoothness import glance
+from fracdolfinx.fem.roughness.search import glance
 from fracdolfinx.fem.space import Space
 
 # Shares of ∫ |f| that may be misjudged. A source's is the mass, so its rule is improved sooner.

@@ -4,9 +4,7 @@ There it jumps, has a kink or is narrower than the cell, and interpolation would
 of convergence. The verdict on a cell does not depend on the number of ranks.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, reduce
-from typing import NamedTuple
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -14,26 +12,23 @@ import basix
 import numpy as np
 
 from fracdolfinx.coefficients.fields import Evaluator, Field, TextField
-from fracdolfinx.coefficients.quantities import Quantity, extremes
+from fracdolfinx.coefficients.quantities import extremes
 from fracdolfinx.coefficients.subdivision import corners_of, integrate, overshoot
 from fracdolfinx.core.arrays import Array, Indices, Mask, Values
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, global_range, together
-from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.roughness.steepness import Boxes
+from fracdolfinx.fem.roughness.steepness import SMOOTH, WIDE, Boxes
 from fracdolfinx.fem.space import Space
-from fracdolfinx.mesh.points import is_affine, polynomial_basis, tabulate
+from fracdolfinx.mesh.points import polynomial_basis, tabulate
 
 # On larger meshes the first look is at fewer points: cells are small, and little hides in them.
-_POINT_BUDGET = 4_000_000
+POINT_BUDGET = 4_000_000
 # Of the variation within a cell. Smooth functions pass both tests once h is small; jumps never.
 _SUSPECT_DEFECT, _ROUGH_RESIDUAL = 0.1, 0.01
 # Of the variation over the whole domain.
 _NEGLIGIBLE, _UNRESOLVED = 1e-4, 0.15
 # Of the greatest value. Down to this, a jump still counts beside the values in its own cell.
 _FAINTEST = 1e-12
-# Up to this steepness over two cells a formula is smooth; up to that, no feature fits into one.
-_SMOOTH, _WIDE = 1.5, 4.0
 # Of the rough cells. A curved jump clips some without parting their nodes, an error of order h².
 MOST_UNSEEN, _SPARED_LOOKS = 0.25, 16
 _CELLS_AT_ONCE = 16384
@@ -76,6 +71,13 @@ def _disagreeing(space: Space, values: Array) -> Mask:
     return (greatest - least > 1e-10 * scale)[space.unknowns].any(axis=1)
 
 
+def are_beside(space: Space, cells: np.ndarray, others: Mask) -> Mask:
+    """Which of these cells share a node with one of the others. Collective."""
+    touched = np.zeros(space.size)
+    touched[space.unknowns[others]] = 1.0
+    return space.exchange.sum(touched)[space.unknowns[cells]].any(axis=1)
+
+
 class SmoothnessIndicator:
     """Compares a scalar field inside the cells with its values at their nodes. Collective.
 
@@ -87,7 +89,7 @@ class SmoothnessIndicator:
         self._space, self._field = space, field
         cell, degree = space.mesh.basix_cell(), space.degree
         self._dense = basix.make_quadrature(cell, 2 * degree + 6)[0]
-        affordable = looks * len(space.rule[0]) * space.cell_count <= _POINT_BUDGET
+        affordable = looks * len(space.rule[0]) * space.cell_count <= POINT_BUDGET
         sparse = basix.make_quadrature(cell, 2 * degree if degree > 1 else 1)[0]
         self._reference = space.rule[0] if affordable else sparse
         if thorough and any(piece.expression is None for piece in field.pieces()):
@@ -115,8 +117,7 @@ class SmoothnessIndicator:
             and piece.expression.may_be_narrow("t" in piece.expression.variables)
         ]
         self._boxes, self._spared = None, 0
-        is_formula = isinstance(field, TextField) and not field.expression.inputs()
-        if is_formula and thorough and space.is_large and is_affine(space.mesh):
+        if thorough and space.is_large and Boxes.can_bound(space, field):
             self._boxes = Boxes(space)
 
     @cached_property
@@ -132,7 +133,7 @@ class SmoothnessIndicator:
         if self._boxes and isinstance(self._field, TextField):
             steepness = self._boxes.steepness(self._field.expression, t)
             low, high = global_range(space.comm, extremes(at_nodes))
-            if (steepness <= _SMOOTH).all() and not any_rank(space.comm, not high - low < np.inf):
+            if (steepness <= SMOOTH).all() and not any_rank(space.comm, not high - low < np.inf):
                 return np.zeros(len(space.cells), dtype=bool), (low, high)
         evaluate, count = self._inside, len(self._reference)
         with together(space.comm):
@@ -145,9 +146,8 @@ class SmoothnessIndicator:
             own = np.arange(len(on_border), dtype=np.int32).reshape(-1, space.element.dim)
             found[:, self._border] = _survey(on_border, own, inside[self._border], self._basis)
         low, high = global_range(space.comm, _finite_range(least, greatest))
-        floor = max(_NEGLIGIBLE * (high - low), 1e-10 * max(abs(low), abs(high)))
-        limits = _FAINTEST * max(high, -low), floor, max(floor, _UNRESOLVED * (high - low))
-        rough, suspect = _judge(least, greatest, defect, *limits)
+        faintest, floor, large = _limits(low, high)
+        rough, suspect = _judge(least, greatest, defect, faintest, floor, large)
         if self._field.discontinuous:
             rough |= seam_cells(space, self._field, t)
         suspects = np.flatnonzero(suspect & ~rough).astype(np.int32)
@@ -170,6 +170,35 @@ class SmoothnessIndicator:
                 self._spared -= 1
         return rough, (low, high)
 
+    @np.errstate(all="ignore")
+    def defects(self, t: float, cells: Indices, ends: tuple[float, float]) -> Array:
+        """Of interpolation at the quadrature points, as shares of the field; 0 in smooth cells.
+
+        `ends` is the field's range as far as it is known.
+        """
+        space, count = self._space, self._space.element.dim
+        reference = np.vstack([space.element.points, space.rule[0]])
+        evaluate = self._field.bind(space.points(reference, cells))
+        with together(space.comm):
+            values = _spread(evaluate(t), len(cells) * len(reference)).reshape(-1, len(reference))
+        nodal, inside = values[:, :count].copy(), values[:, count:].copy()
+        own = np.arange(nodal.size, dtype=np.int32).reshape(nodal.shape)
+        least, greatest, defect = _survey(nodal.ravel(), own, inside, self._at_rule)
+        low, high = _finite_range(np.append(least, ends[0]), np.append(greatest, ends[1]))
+        low, high = global_range(space.comm, (low, high))
+        faintest, floor, large = _limits(low, high)
+        rough, suspect = _judge(least, greatest, defect, faintest, floor, large)
+        if any_rank(space.comm, (suspect := suspect & ~rough).any()):
+            variation, faint = (greatest - least)[suspect], defect[suspect] <= floor
+            rough[suspect] = ~self._is_polynomial(
+                t, cells[suspect], nodal[suspect], variation, faint
+            )
+        return np.where(rough, defect / (max(high, -low) or 1.0), 0.0)
+
+    @cached_property
+    def _at_rule(self) -> Array:
+        return tabulate(self._space.element, self._space.rule[0])[0]
+
     def _may_hide(self, rough: Mask, steepness: Array | None) -> Mask | bool:
         """The cells in which a narrow feature is worth seeking.
 
@@ -177,14 +206,11 @@ class SmoothnessIndicator:
         """
         if self._boxes is None or steepness is None:
             return True
-        if (steepness <= _WIDE).all():
+        if (steepness <= WIDE).all():
             return False
-        open_, space = ~(self._boxes.of_cells(steepness) <= _WIDE), self._space
+        open_, space = ~(self._boxes.of_cells(steepness) <= WIDE), self._space
         if self._spared:
-            touched = np.zeros(space.size)
-            touched[space.unknowns[rough]] = 1.0
-            near = space.exchange.sum(touched)[space.unknowns[open_]].any(axis=1)
-            open_[open_] = ~near
+            open_[open_] = ~are_beside(space, np.flatnonzero(open_), rough)
         return open_
 
     def _is_polynomial(
@@ -257,6 +283,12 @@ def _finite_range(least: Array, greatest: Array) -> tuple[float, float]:
     return np.fmin.reduce(least, initial=np.inf), np.fmax.reduce(greatest, initial=-np.inf)
 
 
+def _limits(low: float, high: float) -> tuple[float, float, float]:
+    """Given the range: the faintest defect that counts, a negligible and a large one."""
+    floor = max(_NEGLIGIBLE * (high - low), 1e-10 * max(abs(low), abs(high)))
+    return _FAINTEST * max(high, -low), floor, max(floor, _UNRESOLVED * (high - low))
+
+
 @compiled
 def _judge(
     least: Array, greatest: Array, defect: Array, faintest: float, floor: float, large: float
@@ -268,103 +300,3 @@ def _judge(
         rough[c] = not defect[c] <= large
         suspect[c] = defect[c] > max(local, _SUSPECT_DEFECT * (greatest[c] - least[c]))
     return rough, suspect
-
-
-def _parts(field: Field) -> list[Field]:
-    """What may be rough where the field will be, even while it is not; and last, the field."""
-    formulas = [piece.expression for piece in field.pieces() if piece.expression]
-    factors = [TextField(factor) for formula in formulas for factor in formula.factors()]
-    return [*(factor for factor in factors if not factor.cellwise), *field.switches(), field]
-
-
-class Tracker:
-    """Examines a field and its parts at any time. Collective.
-
-    If it is `quick`, it examines the field alone, and at as few points as it can.
-    """
-
-    def __init__(self, space: Space, field: Field, quick: bool = False) -> None:
-        parts = _parts(field)
-        self._indicators = (
-            [SmoothnessIndicator(space, field, _POINT_BUDGET, thorough=False)]
-            if quick
-            else [SmoothnessIndicator(space, part) for part in parts if not part.steady]
-        )
-        fixed = [
-            SmoothnessIndicator(space, part).rough_cells(0.0)[0] for part in parts if part.steady
-        ]
-        self._fixed = np.any([np.zeros(len(space.cells), dtype=bool), *fixed], axis=0)
-
-    def rough_cells(self, t: float) -> Mask:
-        """Where any of them is rough at time t."""
-        return reduce(np.logical_or, (s.rough_cells(t)[0] for s in self._indicators), self._fixed)
-
-
-def glance(space: Space, field: Field, times: Sequence[float]) -> Mask:
-    """The cells that the sparsest sampling finds rough at any of these times. Collective."""
-    indicators = [
-        (SmoothnessIndicator(space, part, _POINT_BUDGET), part.steady) for part in _parts(field)
-    ]
-    found = [
-        s.rough_cells(t)[0] for s, steady in indicators for t in (times[:1] if steady else times)
-    ]
-    return np.any(found, axis=0)
-
-
-def hides_features(space: Space, field: Field, times: Sequence[float]) -> bool:
-    """Whether the nodes and a point in each cell miss many of the rough cells. Collective."""
-    counts = np.zeros(2, dtype=int)
-    for leaf in field.leaves():
-        if not leaf.field.shape and leaf.field.may_be_narrow():
-            rough = _find_rough_cells(space, leaf.field, times).rough
-            quick = SmoothnessIndicator(space, leaf.field, _POINT_BUDGET, thorough=False)
-            seen = np.any([quick.rough_cells(t)[0] for t in times], axis=0)
-            counts += np.count_nonzero([rough & ~seen, rough], axis=1)
-    missed, whole = space.comm.allreduce(counts)
-    return bool(missed > MOST_UNSEEN * whole)
-
-
-class Findings(NamedTuple):
-    """What the examinations of a run have shown.
-
-    Attributes:
-        rough: The cells that were rough at any time.
-        moving: They changed from one time to another, so others may be rough in between.
-        ends: The least and the greatest value.
-    """
-
-    rough: Mask
-    moving: bool
-    ends: list[float]
-
-
-def find_rough_cells(
-    space: Space, quantity: Quantity, times: Sequence[float], cache: SetupCache
-) -> Findings:
-    """Examine a field at these times, and its switches and narrow factors too. Collective."""
-    field = quantity.field
-    if "?" in field.formula():
-        return _find_rough_cells(space, field, times)
-    formulas = [piece.expression for piece in field.pieces() if piece.expression]
-    # A slight change of a formula's numbers changes nothing here, unless it moves a switch.
-    key = (quantity.name, *times, *(switch.formula() for switch in field.switches()))
-    key += tuple(data.digest for formula in formulas for data in formula.inputs().values())
-    return cache.recall(key, lambda: _find_rough_cells(space, field, times))
-
-
-def _find_rough_cells(space: Space, field: Field, times: Sequence[float]) -> Findings:
-    rough, moving, ends = np.zeros(len(space.cells), dtype=bool), False, [np.inf, -np.inf]
-    if field.uniform or (field.cellwise and field.steady):
-        return Findings(rough, moving, ends)
-    for part in _parts(field):
-        when = times[:1] if part.steady else times
-        indicator, found = SmoothnessIndicator(space, part, len(when)), []
-        for t in when:
-            cells, (least, greatest) = indicator.rough_cells(t)
-            found.append(cells | rough)
-            if part is field:
-                ends = [min(ends[0], least), max(ends[1], greatest)]
-        rough = np.any(found, axis=0)
-        counts = space.comm.allreduce(np.count_nonzero([*found, rough], axis=1))
-        moving |= bool(counts[-1] > counts[:-1].max()) or (part is not field and not part.steady)
-    return Findings(rough, moving, ends)

@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracdolfinx.coefficients.expressions import Expression
+from fracdolfinx.coefficients.fields import Field, TextField
 from fracdolfinx.coefficients.intervals import steepness
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import global_range
 from fracdolfinx.fem.space import Space
+from fracdolfinx.mesh.points import is_affine
 
+# Up to this steepness over two cells a formula is smooth; up to that, no feature fits into one.
+SMOOTH, WIDE = 1.5, 4.0
 _MOST_A_SIDE = {1: 65536, 2: 512, 3: 64}
 
 
@@ -30,6 +34,12 @@ class Boxes:
             self._starts.append(edges[: max(1, count - 1)])
             self._low[axis] = self._starts[-1].reshape(shape)
             self._high[axis] = edges[min(2, count) :].reshape(shape)
+
+    @staticmethod
+    def can_bound(space: Space, field: Field) -> bool:
+        """Whether the field is one formula without data, and the cells are straight."""
+        is_formula = isinstance(field, TextField) and not field.expression.inputs()
+        return is_formula and is_affine(space.mesh)
 
     def steepness(self, formula: Expression, t: float) -> Array:
         """Of the formula in each box; see `intervals.steepness`."""

@@ -1,5 +1,6 @@
 """The matrix of the terms inside the domain: assembled whole, or combined from kept parts."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,12 +13,12 @@ from fracdolfinx.core.arrays import Array, PerCell, Uniform
 from fracdolfinx.core.combination import Combination, Input, combine, evaluated
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.space import Integrand, Space, load
-from fracdolfinx.fem.streamline import Tests, add_upwinding
+from fracdolfinx.fem.streamline import StreamlineTerms, Tests
 from fracdolfinx.operators.flow.dispersion import dispersed
 from fracdolfinx.operators.flow.water import Water
 from fracdolfinx.operators.interior.coefficient import Coefficient
 from fracdolfinx.operators.interior.forms import skew_form, streamline_form, transport_form
-from fracdolfinx.operators.interior.upwinding import Upwinding
+from fracdolfinx.operators.interior.upwinding import Upwinding, positive_part
 
 T = TypeVar("T")
 _ROLES = ("diffusivity", "velocity", "reaction")
@@ -72,6 +73,7 @@ class Interior:
             for role, quantity in quantities.items()
         }
         self._supg = Upwinding(space, points, upwinding == "supg") if upwinding else None
+        self._streamline = StreamlineTerms(space)
         self._kept: dict[tuple[Any, ...], tuple[Any, Sequence[Array]]] = {}
         self._terms: dict[str, tuple[Array, ...]] = {}
         self.paths, self.delays = Counter[str](), Counter[tuple[str, str]]()
@@ -176,9 +178,15 @@ class Interior:
             form = skew_form if is_discrete and role == "velocity" else transport_form
             find = partial(lambda form, role, b: self._matrix(form, {role: b}), form, role)
             parts += [self._recall((form, role), find, b) for b in combination.terms]
-        matrix, reaction = combine(amplitudes, parts), None
         if tests:
-            self._add_upwinding(sums, tests, is_discrete, matrix)
+            galerkin, tensors = (
+                Combination(amplitudes, tuple(parts)),
+                self._tensors(sums, is_discrete),
+            )
+            matrix = self._streamline.added_to(galerkin, tests["upwinding"], tensors)
+        else:
+            matrix = combine(amplitudes, parts)
+        reaction = None
         if rates := sums.get("reaction"):
             loads = [self._recall("load", self._load, b) for b in rates.terms]
             reaction = combine(rates.amplitudes, loads)
@@ -195,18 +203,27 @@ class Interior:
         if not any_rank(self._space.comm, supg.may_act(float(speed), least)):
             return {}
         means = [self._recall("means", supg.means, b) for b in spread.terms]
-        if len({part.ndim for part in means}) > 1:
-            means = [self._recall("tensor", partial(_tensor, len(flows[0])), b) for b in means]
-        upwinding = supg.parameter(
-            evaluated(Combination(velocity.amplitudes, tuple(flows))),
-            evaluated(Combination(spread.amplitudes, tuple(means))),
-        )
-        if is_discrete:
-            # Such a velocity has one term, and this factor does not depend on its amplitude.
-            upwinding *= self._recall("caution", supg.caution, *velocity.terms)
-        if not any_rank(self._space.comm, upwinding.any()):
+        # A discrete flow has one term, and this factor does not depend on its amplitude.
+        caution = [self._recall("caution", supg.caution, *velocity.terms)] if is_discrete else []
+        upwinding: Input
+        size = abs(velocity.amplitudes.item(0))
+        if len(flows) == 1 and not supg.always and 1e-100 < size < 1e100:
+            find = partial(_weights, supg, len(caution))
+            weights = self._recall("weights", find, *caution, *flows, *means)
+            upwinding = positive_part(np.append(size, spread.amplitudes) / size**2, weights)
+            acts = upwinding.active.any()
+        else:
+            if len({part.ndim for part in means}) > 1:
+                means = [self._recall("tensor", partial(_tensor, len(flows[0])), b) for b in means]
+            upwinding = supg.parameter(
+                evaluated(Combination(velocity.amplitudes, tuple(flows))),
+                evaluated(Combination(spread.amplitudes, tuple(means))),
+            )
+            upwinding = math.prod(caution, start=upwinding).view(PerCell)
+            acts = upwinding.any()
+        if not any_rank(self._space.comm, acts):
             return {}
-        return {"velocity": velocity, "upwinding": upwinding.view(PerCell)}
+        return {"velocity": velocity, "upwinding": upwinding}
 
     def _can_upwind(self, sums: Mapping[str, Combination], fresh: bool) -> bool:
         """Whether element matrices would serve again, and would not take too much memory."""
@@ -219,9 +236,9 @@ class Interior:
             return False
         return not fresh
 
-    def _add_upwinding(
-        self, sums: Mapping[str, Combination], tests: Tests, is_discrete: bool, matrix: Array
-    ) -> None:
+    def _tensors(self, sums: Mapping[str, Combination], is_discrete: bool) -> Combination:
+        """The element matrices of the streamline terms, without δ."""
+
         def find(role: str, along: Array, term: Array) -> Array:
             inputs = self._with_divergences({role: term}, is_discrete) | {"along": along}
             return self._space.cell_tensors(streamline_form, inputs)
@@ -236,7 +253,7 @@ class Interior:
                     amplitudes.append(a * b)
                     key = ("streamline", role, is_discrete)
                     tensors.append(self._recall(key, partial(find, role), along, term))
-        add_upwinding(self._space, tests, amplitudes, tensors, matrix)
+        return Combination(np.array(amplitudes), tuple(tensors))
 
 
 def with_dispersion(inputs: Mapping[str, Input], points: np.ndarray | slice = slice(None)) -> Array:
@@ -252,6 +269,11 @@ def _dispersion(velocity: Array, *alphas: Array, spread: Array | None = None) ->
     tensor = dispersed(np.asarray(spread), [*map(np.asarray, alphas)], np.asarray(velocity))
     uniform = all(isinstance(part, Uniform) for part in (velocity, spread, *alphas))
     return tensor.view(Uniform) if uniform else tensor
+
+
+def _weights(supg: Upwinding, factors: int, *given: Array) -> tuple[Array, ...]:
+    """`Upwinding.weights` of the means, times the so many factors that are given first."""
+    return tuple(math.prod(given[:factors], start=w) for w in supg.weights(*given[factors:]))
 
 
 def _speed(velocity: Array) -> float:

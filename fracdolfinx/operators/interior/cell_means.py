@@ -1,17 +1,19 @@
 """The mean of a diffusivity in each cell, which is all that linear elements need of it."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fracdolfinx.coefficients.quantities import Samples
-from fracdolfinx.core.arrays import Array, PerCell
+from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.core.arrays import Array, Indices, Mask, PerCell
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.roughness.audit import Audit
 from fracdolfinx.fem.roughness.smoothness import MOST_UNSEEN
 from fracdolfinx.fem.space import Space
-from fracdolfinx.operators.interior.products import AUDIT_EVERY
+from fracdolfinx.operators.interior.products import AUDIT_EVERY, Range, full_values
 
 # A defect is the value at the centroid less the mean at the vertices. It is too large from the
 # first share of the value; or from the second, if it is also a share of the variation (a jump).
@@ -39,15 +41,22 @@ class CellMeans:
         # Unchecked, since it need not be finite on the boundary.
         self._at_nodes = samples.quantity.field.bind(space.nodes)
         self.is_spent = False
+        self._audit = Audit(space, samples.quantity, times, _MOST_ERROR)
         for i, t in enumerate(times):
-            if not self.is_spent and (found := self.at(t)) and i % AUDIT_EVERY == 0:
-                truth = self._by_quadrature(samples, t)
-                size = np.trace(truth) if truth.ndim == 3 else truth
-                wrong = np.abs(found[0] - truth) > _MOST_ERROR * size
-                self.is_spent = any_rank(space.comm, bool(wrong.any()))
+            if not self.is_spent and (found := self._means(t)) and i % AUDIT_EVERY == 0:
+                errors = _errors(space, self._quantity, t, found[0], space.cells, 1)
+                self.is_spent = any_rank(space.comm, (errors > _MOST_ERROR).any())
 
-    def at(self, t: float) -> tuple[Array, tuple[float, float]] | None:
+    def at(self, t: float) -> tuple[Array, Range] | None:
         """The means and the range, unless too many cells are in doubt."""
+        if (found := self._means(t)) is None:
+            return None
+        errors = partial(_errors, self._space, self._quantity, t, found[0])
+        self.is_spent = self._audit.misses(t, errors, found[1]) is not None
+        return None if self.is_spent else (found[0].view(PerCell), self._centroids.range)
+
+    def _means(self, t: float) -> tuple[Array, Mask] | None:
+        """The means, and the cells that have taken the full rule."""
         space, shape = self._space, self._quantity.field.shape
         with together(space.comm), np.errstate(all="ignore"):
             self._centroids.at(t)
@@ -62,27 +71,31 @@ class CellMeans:
         if (count := space.comm.allreduce(len(cells))) > _MOST_DOUBTFUL * space.cell_count:
             return None
         if count:
-            closer = Samples(self._quantity, space.points(space.rule[0], cells))
-            means[..., cells] = self._by_quadrature(closer, t)
-            self.is_spent |= self._count_within(closer, nodal) > MOST_UNSEEN * count
-        return None if self.is_spent else (means.view(PerCell), self._centroids.range)
+            inside = full_values(space, self._quantity, t, cells)
+            means[..., cells] = inside @ self._shares
+            within = _count_within(inside, nodal[..., space.unknowns[cells]])
+            self.is_spent |= space.comm.allreduce(within) > MOST_UNSEEN * count
+        return None if self.is_spent else (means, doubtful)
 
-    def _count_within(self, closer: Samples, nodal: Array) -> int:
-        """The cells with a feature that no vertex shows. The next such may escape the centroid."""
-        inside, corners = closer.full(), nodal[..., self._space.unknowns[closer.points.cells]]
-        if inside.ndim == 3:
-            inside, corners = np.trace(inside), np.trace(corners)
-        inside = inside.reshape(len(corners), len(self._shares))
-        above = inside.max(axis=1) > (1 + _LARGE_DEFECT) * corners.max(axis=1)
-        below = inside.min(axis=1) < (1 - _LARGE_DEFECT) * corners.min(axis=1)
-        return self._space.comm.allreduce(np.count_nonzero(above | below))
 
-    def _by_quadrature(self, samples: Samples, t: float) -> Array:
-        with together(self._space.comm):
-            samples.at(t)
-        values = samples.full()
-        cells = len(samples.points.cells)
-        return values.reshape(*values.shape[:-1], cells, len(self._shares)) @ self._shares
+def _count_within(inside: Array, corners: Array) -> int:
+    """The cells with a feature that no vertex shows. The next such may escape the centroid."""
+    if inside.ndim == 4:
+        inside, corners = np.trace(inside), np.trace(corners)
+    above = inside.max(axis=1) > (1 + _LARGE_DEFECT) * corners.max(axis=1)
+    below = inside.min(axis=1) < (1 - _LARGE_DEFECT) * corners.min(axis=1)
+    return int(np.count_nonzero(above | below))
+
+
+def _errors(
+    space: Space, quantity: Quantity, t: float, means: Array, cells: Indices, weight: int
+) -> Array:
+    """In some cells, the distance from the full rule's mean, as a share of that or of its trace."""
+    truth = full_values(space, quantity, t, cells) @ (space.rule[1] / space.rule[1].sum())
+    gaps = np.abs(means[..., cells] - truth)
+    if truth.ndim == 3:
+        gaps, truth = gaps.max(axis=(0, 1)), np.trace(truth)
+    return gaps / (truth + 1e-300)
 
 
 @compiled

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fracdolfinx.coefficients.products import Product
 from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes, least_eigenvalues
-from fracdolfinx.core.arrays import Array, Uniform
+from fracdolfinx.core.arrays import Array, Indices, Uniform
 from fracdolfinx.core.combination import Combination, evaluated
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
+from fracdolfinx.fem.roughness.audit import Audit, Errors
 from fracdolfinx.fem.space import Space
 
 Range = tuple[float, float]
@@ -26,6 +28,16 @@ _MISFIT = 1e-10
 def cell_samples(space: Space, quantity: Quantity) -> Samples:
     """At the first quadrature point of each cell; on a small mesh, at all of them."""
     return Samples(quantity, space.points(space.rule[0][: 1 if space.is_large else None]))
+
+
+def full_values(space: Space, quantity: Quantity, t: float, cells: Indices) -> Array:
+    """At the quadrature points of some cells, with the cells and their points last. Collective."""
+    samples = Samples(quantity, space.points(space.rule[0], cells))
+    with together(space.comm):
+        samples.at(t)
+    return np.ascontiguousarray(samples.full()).reshape(
+        *quantity.field.shape, len(cells), len(space.rule[1])
+    )
 
 
 class FormulaProducts:
@@ -102,7 +114,7 @@ class SnapshotProducts:
     """
 
     def __init__(self, space: Space, samples: Samples, times: Sequence[float]) -> None:
-        self._comm, self._samples = space.comm, samples
+        self._space, self._comm, self._samples = space, space.comm, samples
         self._check = cell_samples(space, samples.quantity)
         self._stride = len(space.rule[1]) // len(self._check.points.reference)
         self._terms: tuple[Array, ...] = ()
@@ -112,15 +124,25 @@ class SnapshotProducts:
         self._scales, self._largest = np.zeros(self._basis.shape[1]), 0.0
         self._found: tuple[Combination, Range] | None = None
         self.is_spent = False
+        self._audit = Audit(space, samples.quantity, times, 100 * _MISFIT)
         for i, t in enumerate(times):
-            if not self.is_spent and (found := self.at(t)) and i % AUDIT_EVERY == 0:
-                self._audit(t, found[0])
+            if not self.is_spent and (found := self._combined(t)) and i % AUDIT_EVERY == 0:
+                errors = self._errors(t, found[0])(space.cells, 1)
+                self.is_spent = any_rank(space.comm, (errors > 100 * _MISFIT).any())
 
     def at(self, t: float) -> tuple[Combination, Range] | None:
         """The coefficient and its range, unless this `is_spent`."""
+        if found := self._combined(t):
+            self.is_spent = self._audit.misses(t, self._errors(t, found[0])) is not None
+        return None if self.is_spent else found
+
+    def _errors(self, t: float, combination: Combination) -> Errors:
+        return partial(_misfits, self._space, self._samples.quantity, t, combination, self._scales)
+
+    def _combined(self, t: float) -> tuple[Combination, Range] | None:
         with together(self._comm):
             self._check.at(t)
-        if self._found and not any_rank(self._comm, self._check.changed()):
+        if not any_rank(self._comm, self._check.may_have_changed()) and self._found:
             return self._found
         amplitudes = self._fit(np.ascontiguousarray(self._check.full()).reshape(-1))
         if amplitudes is None and len(self._terms) < _MOST_SNAPSHOTS:
@@ -157,14 +179,39 @@ class SnapshotProducts:
         self._basis = np.vstack([self._basis, remainder / size])
         return values
 
-    def _audit(self, t: float, combination: Combination) -> None:
-        """Compare at all the quadrature points, each beside the greatest value of its cell."""
-        with together(self._comm):
-            self._samples.at(t)
-        truth, shape = self._samples.full(), (-1, self._stride)
-        sizes = np.maximum(np.abs(truth).reshape(shape).max(axis=1), self._scales)
-        gaps = np.abs(evaluated(combination) - truth).reshape(shape).max(axis=1)
-        self.is_spent |= any_rank(self._comm, (gaps > 100 * _MISFIT * sizes).any())
+
+def _misfits(
+    space: Space,
+    quantity: Quantity,
+    t: float,
+    combination: Combination,
+    scales: Array,
+    cells: Indices,
+    weight: int,
+) -> Array:
+    """The greatest in each of some cells, as a share of the greatest value that it has had."""
+    entries, count = math.prod(quantity.field.shape), len(space.rule[1])
+    truth = full_values(space, quantity, t, cells).reshape(entries, len(cells), count)
+    terms = tuple(b.reshape(entries, len(space.cells), count) for b in combination.terms)
+    scales = scales.reshape(entries, len(space.cells))
+    return _greatest_misfits(combination.amplitudes, terms, truth, scales, cells)
+
+
+@compiled
+def _greatest_misfits(
+    amplitudes: Array, terms: tuple[Array, ...], truth: Array, scales: Array, cells: Indices
+) -> Array:
+    shares = np.zeros(len(cells))
+    for e in range(len(truth)):
+        for i, c in enumerate(cells):
+            size, gap = scales[e, c] + 1e-300, 0.0
+            for q in range(truth.shape[2]):
+                misfit = truth[e, i, q]
+                for k in range(len(terms)):
+                    misfit -= amplitudes[k] * terms[k][e, c, q]
+                size, gap = max(size, abs(truth[e, i, q])), max(gap, abs(misfit))
+            shares[i] = max(shares[i], gap / size)
+    return shares
 
 
 @compiled

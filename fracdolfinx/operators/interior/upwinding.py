@@ -5,11 +5,14 @@ import math
 import basix
 import numpy as np
 
-from fracdolfinx.core.arrays import Array, PerCell, Uniform
+from fracdolfinx.core.arrays import Array, Mask, PerCell, Uniform
+from fracdolfinx.core.combination import Restricted
 from fracdolfinx.core.compiled import compiled
 from fracdolfinx.fem.space import Space
 from fracdolfinx.mesh.points import Points, is_affine, polynomial_basis
 
+# Of the greatest speed. The square of a slower one could underflow.
+_STILL = 1e-100
 _SIMPLICES = (basix.CellType.triangle, basix.CellType.tetrahedron)
 
 
@@ -17,7 +20,7 @@ class Upwinding:
     """Works on values at the quadrature points of all owned cells."""
 
     def __init__(self, space: Space, points: Points, always: bool) -> None:
-        self._space, self._always = space, always
+        self._space, self.always = space, always
         self._inverse = np.linalg.inv(points.jacobians())
         self._mean_inverse = np.ascontiguousarray(self._inverse.mean(axis=1))
         basis = polynomial_basis(space.mesh, space.degree + 1, points.reference, derivatives=1)
@@ -29,7 +32,7 @@ class Upwinding:
 
     def may_act(self, speed: float, diffusivity: float) -> bool:
         """Whether δ can be positive, given the greatest speed and the least diffusivity."""
-        return speed > 0 and (self._always or speed * self._longest > 2 * diffusivity)
+        return speed > 0 and (self.always or speed * self._longest > 2 * diffusivity)
 
     def parameter(self, velocity: Array, diffusivity: Array) -> Array:
         """δ = ξ h/(2|v|) from cell `means`, with h the node spacing along v and Pe = |v| h/(2K).
@@ -44,9 +47,24 @@ class Upwinding:
             np.ascontiguousarray(spread.reshape(math.prod(spread.shape[:-1]), spread.shape[-1])),
             float(space.degree),
             self._is_simplex,
-            self._always,
+            self.always,
             (0,) * space.dim,
         )
+
+    def weights(self, velocity: Array, *spreads: Array) -> tuple[Array, ...]:
+        """The w for which δ = max(0, w₀/|a| + Σ w_k k_k/a²), if v = a b and K = Σ k_k K_k.
+
+        From the cell `means` of b and the K_k: w₀ = h/(2|b|), and w_k = −bᵀK_k b/|b|⁴.
+        """
+        flow = np.broadcast_to(velocity, (len(velocity), len(self._inverse)))
+        size = np.sqrt((flow * flow).sum(axis=0))
+        inverse = np.divide(
+            1, size, out=np.zeros(len(size)), where=size > _STILL * size.max(initial=0)
+        )
+        unit = flow * inverse
+        along = [np.einsum("ic,ijc,jc->c", unit, k, unit) if k.ndim == 3 else k for k in spreads]
+        first = self.parameter(velocity, np.zeros(1)) * (inverse > 0)
+        return first, *(-k * inverse**2 for k in along)
 
     def caution(self, velocity: Array) -> Array:
         """A factor on δ for a rough flow, in which the whole of it lets some modes grow.
@@ -92,6 +110,23 @@ class Upwinding:
         weights = self._space.rule[1]
         per_cell = values.reshape(*values.shape[:-1], len(self._inverse), len(weights))
         return per_cell @ (weights / weights.sum())
+
+
+def positive_part(amplitudes: Array, weights: tuple[Array, ...]) -> Restricted:
+    """δ from its `Upwinding.weights`."""
+    return Restricted(amplitudes, weights, _are_positive(amplitudes, weights))
+
+
+@compiled
+def _are_positive(amplitudes: Array, weights: tuple[Array, ...]) -> Mask:
+    first = weights[0]
+    active = np.empty(len(first), dtype=np.bool_)
+    for c in range(len(first)):
+        total = (1 - 1e-12) * amplitudes[0] * first[c]
+        for k in range(1, len(weights)):
+            total += amplitudes[k] * weights[k][c]
+        active[c] = total > 0
+    return active
 
 
 @compiled

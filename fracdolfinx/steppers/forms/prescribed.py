@@ -11,7 +11,6 @@ from fracdolfinx.coefficients.scope import Scope
 from fracdolfinx.core.errors import InputError, describe_point
 from fracdolfinx.core.parallel import together
 from fracdolfinx.fem.unknowns import GhostScatter, node_points
-from fracdolfinx.steppers.forms.formulas import as_formula
 from fracdolfinx.steppers.forms.terms import common_value, in_all_cells, is_uniform
 from fracdolfinx.temporal.derivatives import Coefficient
 
@@ -44,7 +43,7 @@ class Prescribed:
             self._points = in_all_cells(mesh, np.full((1, mesh.topology.dim), 0.23))
             if is_uniform(value, self.field):
                 self._points = replace(self._points, cells=self._points.cells[:1])
-        self._evaluate = as_formula(value, self.field, scope.time).bind(self._points)
+        self._evaluate = self.field.bind(self._points)
 
     def update(self, t: float) -> None:
         """Take the value at time t."""

@@ -1,6 +1,8 @@
 """Coefficients that change in time: each shortcut is taken, is right, and knows when it is not."""
 
+import gc
 import warnings
+import weakref
 
 from mpi4py import MPI
 
@@ -213,6 +215,64 @@ def test_a_moving_spot_smaller_than_a_cell_is_not_taken_for_a_jump(large):
     with warnings.catch_warnings(action="ignore"):
         result = run(plume(large, storage=storage))
     assert result.coefficients == "quadrature" and [*result.slowed_by] == ["storage"]
+
+
+def lasting_spot(host):
+    """Around one quadrature point, from t = 0.3 to 0.45, between two sample times."""
+    X, Y = (24 + np.array([0.908424, 0.816848])) / 48
+
+    def spotted(x, t):
+        inside = (np.hypot(x[0] - X, x[1] - Y) < 2e-4) & (0.3 < t < 0.45)
+        return host(x, t) * (1 + 100 * inside)
+
+    return spotted
+
+
+@pytest.mark.parametrize(
+    ("role", "host"),
+    [
+        ("reaction", lambda x, t: 1 + x[0] * t),
+        ("diffusivity", lambda x, t: 0.02 * (1 + np.sin(3 * x[0] * t) / 2)),
+        ("storage", lambda x, t: np.where(x[0] < 0.1 + 0.2 * t, 2.0, 1.0)),
+    ],
+)
+def test_a_spot_that_the_turns_of_an_audit_find_late_is_told(large, role, host):
+    model, grid = plume(large, **{role: lasting_spot(host)}), TimeGrid.uniform(1, 100)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = run(model, grid)
+    told = any(f"{role} has a feature narrower" in str(warning.message) for warning in caught)
+    places = {"spot": [0.52, 0.52]}
+    if not told:
+        # Its cell had the first turn.
+        result = fd.solve(model, grid, probes=places)
+        full = fd.solve(model, grid, probes=places, coefficients="quadrature")
+        np.testing.assert_allclose(result.probes["spot"], full.probes["spot"], atol=2e-4)
+    assert result.path == "assembly" or role == "storage"
+
+
+def test_kept_streamline_sums_survive_a_velocity_that_passes_through_zero(monkeypatch):
+    """Without diffusion some cells stay upwinded, and the others' rounding is divided by v."""
+    model = plume(
+        fd.make_mesh("square", 8),
+        velocity=["(1 + y)*3*cos(pi*t)", 0],
+        diffusivity="where(y < 0.25, 0, 0.03*(1 + x))",
+    )
+    assert gap(run(model), assembled(monkeypatch, model)) < 1e-7
+
+
+def test_a_finished_run_is_freed_without_the_garbage_collector():
+    def finished():
+        domain = fd.make_mesh("square", 4)
+        run(plume(domain, diffusivity="1 + x*t", velocity=["99*t", 0]))
+        return weakref.ref(domain.mesh)
+
+    finished()
+    gc.disable()
+    try:
+        assert finished()() is None
+    finally:
+        gc.enable()
 
 
 def test_newton_from_the_predictor_finds_the_same_root_sooner(monkeypatch):

@@ -1,7 +1,6 @@
 """An order and a weight that vary smoothly in space, taken at the nodes as `Diffusion` does."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import basix
@@ -14,11 +13,11 @@ from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import any_rank, global_range
 from fracdolfinx.core.setup_cache import SetupCache
-from fracdolfinx.fem.roughness.smoothness import SmoothnessIndicator, find_rough_cells
+from fracdolfinx.fem.roughness.search import find_rough_cells
+from fracdolfinx.fem.roughness.smoothness import SmoothnessIndicator
 from fracdolfinx.fem.space import Space
 from fracdolfinx.fem.unknowns import node_points
 from fracdolfinx.models.variational import VariationalProblem
-from fracdolfinx.steppers.forms.formulas import as_formula
 from fracdolfinx.steppers.forms.split.parts import Watch
 from fracdolfinx.steppers.forms.terms import SampledTerm, Term
 
@@ -105,12 +104,9 @@ def at_nodes(
     term: SampledTerm, problem: VariationalProblem, times: Sequence[float]
 ) -> NodalTerm | tuple[str, str]:
     """The term at the nodes; or else the coefficient that rules that out, and why. Collective."""
-    quantities = {}
-    for role, quantity in term.quantities.items():
+    for quantity in term.quantities.values():
         if quantity.field.discontinuous:
             return quantity.name, "may jump between cells, so it needs quadrature"
-        field = as_formula(getattr(term.derivative, role), quantity.field, problem.time)
-        quantities[role] = replace(quantity, field=field)
     if not all(_is_lagrange(V, term.spaces[0]) for V in term.spaces):
         return (
             term.name,
@@ -118,7 +114,7 @@ def at_nodes(
         )
     if not Space.of(problem.domain, term.spaces[0].ufl_element().degree).is_large:
         return term.name, "varies in space, and on a small mesh keeps its quadrature"
-    nodal = NodalTerm(term, problem, quantities)
+    nodal = NodalTerm(term, problem, dict(term.quantities))
     return nodal.obstacle(times) or nodal
 
 

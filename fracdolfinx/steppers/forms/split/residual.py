@@ -12,9 +12,9 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from fracdolfinx.coefficients.ufl_tapes import Formula
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.mesh.jit import compile_form
-from fracdolfinx.steppers.forms.formulas import Formula
 from fracdolfinx.steppers.forms.split.parts import Matrix, Watch, acting_on
 from fracdolfinx.steppers.forms.split.rules import part_of, with_degrees
 from fracdolfinx.steppers.forms.split.separation import Separation, Summand
