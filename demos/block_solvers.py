@@ -9,7 +9,7 @@ Multigrid is given the rigid motions. The flow is pushed into a square duct with
     D^0.5 u − Δu + ∇p = 0,    div u = 0
 
 It is a list of two residuals, split by field: multigrid for the velocity, and the pressure's mass
-matrix in place of the Schur complement. Refining the mesh adds few iterations.
+matrix in place of the Schur complement. The iterations stay level as the mesh is refined.
 
     python demos/block_solvers.py --out block_solvers
 """
@@ -28,7 +28,7 @@ from ufl import div, dx, grad, inner
 import fracdolfinx as fd
 
 GRID = fd.TimeGrid.uniform(1, 2)
-CYCLE = {"pc_mg_cycle_type": "w", "pc_gamg_threshold": 0.05, "mg_levels_ksp_max_it": 4}
+VELOCITY = {"ksp_type": "gmres", "ksp_rtol": 1e-3, "pc_type": "gamg", "pc_gamg_threshold": 0.05}
 MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg", "pc_mg_cycle_type": "w"}
 SCHUR = {
     "ksp_type": "fgmres",
@@ -37,9 +37,8 @@ SCHUR = {
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
     "pc_fieldsplit_schur_precondition": "a11",
-    "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_0_pc_type": "gamg",
-    **{f"fieldsplit_0_{key}": value for key, value in CYCLE.items()},
+    "fieldsplit_0_pc_mg_cycle_type": "w",
+    **{f"fieldsplit_0_{key}": value for key, value in VELOCITY.items()},
     "fieldsplit_1_ksp_type": "preonly",
     "fieldsplit_1_pc_type": "sor",
 }

@@ -11,6 +11,7 @@ class SetupCache:
 
     def __init__(self) -> None:
         self._found: dict[Any, Any] = {}
+        self._done: set[Any] = set()
         self._space: object = None
 
     def serve(self, space: object) -> None:
@@ -24,6 +25,12 @@ class SetupCache:
         if key not in self._found:
             self._found[key] = find()
         return self._found[key]
+
+    def once(self, key: Any, action: Callable[[], None]) -> None:
+        """Do what the series needs only the first time, however far its runs are apart."""
+        if key not in self._done:
+            action()
+            self._done.add(key)
 
     def forget(self) -> None:
         """Drop all that was found."""

@@ -12,7 +12,6 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fracdolfinx.core.arrays import Array, Indices
-from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.mesh.jit import compile_expression
 from fracdolfinx.mesh.state import cell_nodes
@@ -52,9 +51,13 @@ class Points:
         """Coordinates in DOLFINx's convention, shape (3, points). Read-only."""
         x = self.known_x
         if x is None:
-            mesh, shape_functions = self.mesh, np.ascontiguousarray(self._geometry_basis(0)[0])
-            x = _mapped(mesh.geometry.x, cell_nodes(mesh)[self.cells], shape_functions)
-            x[mesh.topology.dim :] = 0.0
+            shape_functions = np.ascontiguousarray(self._geometry_basis(0)[0].T)
+            nodes, dim = cell_nodes(self.mesh).take(self.cells, axis=0), self.mesh.topology.dim
+            x = np.empty((3, len(nodes), len(self.reference)))
+            for axis in range(dim):
+                np.matmul(self.mesh.geometry.x[:, axis][nodes], shape_functions, out=x[axis])
+            x[dim:] = 0.0
+            x = x.reshape(3, -1)
             x = x if self.pick is None else x.take(self.pick, axis=1)
         x.flags.writeable = False
         return x
@@ -110,24 +113,6 @@ class Points:
     def _geometry_basis(self, derivatives: int) -> Array:
         element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         return tabulate(element, self.reference, derivatives)
-
-
-@compiled
-def _mapped(x: Array, nodes: Indices, shape_functions: Array) -> Array:
-    """Σ_i N_i(X_q) x_i, cell by cell."""
-    count = len(shape_functions)
-    points = np.empty((3, len(nodes) * count))
-    for c in range(len(nodes)):
-        for q in range(count):
-            first = second = third = 0.0
-            for i in range(nodes.shape[1]):
-                weight, node = shape_functions[q, i], np.uint32(nodes[c, i])
-                first += weight * x[node, 0]
-                second += weight * x[node, 1]
-                third += weight * x[node, 2]
-            place = c * count + q
-            points[0, place], points[1, place], points[2, place] = first, second, third
-    return points
 
 
 def tabulate(

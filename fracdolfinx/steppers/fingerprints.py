@@ -12,7 +12,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.hashes import Fingerprint, scattered
 from fracdolfinx.core.parallel import together
 from fracdolfinx.mesh.points import Points
-from fracdolfinx.mesh.state import cell_numbers
+from fracdolfinx.mesh.state import cell_nodes, cell_numbers
 from fracdolfinx.models.method import Method
 from fracdolfinx.temporal.derivatives import Derivative, DistributedOrder
 
@@ -53,7 +53,7 @@ def method_fingerprint(method: Method, engine: str, terms: Sequence[Derivative])
 def mesh_fingerprint(mesh: Mesh) -> list[float]:
     """Sums that tell whether the cells are the same, in the same order, vertex by vertex."""
     cells = mesh.topology.index_map(mesh.topology.dim)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: cells.size_local]]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[: cells.size_local]]
     edges = (nodes - nodes[:, :1]).reshape(len(nodes), 3 * nodes.shape[1]).T
     return [cells.size_global, 0.0, *_cell_sums(mesh, nodes[:, 0].T), *_cell_sums(mesh, edges)]
 

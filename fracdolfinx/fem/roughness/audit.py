@@ -16,7 +16,7 @@ from fracdolfinx.fem.space import Space
 # For some cells, each standing for so many, the shortcut's errors as shares of the coefficient.
 Errors = Callable[[Indices, int], Array]
 # Every cell is compared once in so many steps, or sooner if that takes no more than so many points.
-_MOST_TURNS, _FEW_POINTS = 32, 8192
+_MOST_TURNS, _FEW_POINTS = 64, 8192
 # Cells take their turns in runs, since neighbours in memory are read faster.
 _RUN = 32
 # An error in the steps already taken is told from this share on.

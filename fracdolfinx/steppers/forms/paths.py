@@ -72,7 +72,7 @@ class Paths:
 
     def start(self, step: Step, set_time: Callable[[float], None], highest_order: float) -> None:
         """Build the usual path, for a run whose first step this is."""
-        self._set_time, self._order = set_time, highest_order
+        self._order = highest_order
         set_time(step.t)
         self.current = self._path(True, step.t)
 
@@ -103,15 +103,17 @@ class Paths:
             self.nodal = {}
         return StepSystem(problem, form)
 
-    def solve(self, step: Step, previous: Array, rtol: float) -> None:
+    def solve(
+        self, step: Step, set_time: Callable[[float], None], previous: Array, rtol: float
+    ) -> None:
         """Pose and solve the step that the memories have begun."""
         if self._may_split:
-            self._set_time(step.t)
+            set_time(step.t)
         rough = [term for term, nodal in self.nodal.items() if not nodal.is_smooth(step.t)]
         for term in rough:
             self._slowed_by.setdefault(term.name, f"has a rough order or weight at t = {step.t:g}")
         self.current = system, newton, chord = self._path(not rough, step.t)
-        system.pose(step, self._set_time, previous)
+        system.pose(step, set_time, previous)
         if chord is None or step.jump:
             newton.solve(previous, rtol)
         else:

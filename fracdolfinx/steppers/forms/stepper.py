@@ -230,7 +230,8 @@ class VariationalStepper:
         for memory in (self._memory, *(term.memory for term in self._own_past)):
             memory.begin(step)
         try:
-            self._paths.solve(step, self._previous, self._rtol * rate_scale(self._plan, step))
+            rtol = self._rtol * rate_scale(self._plan, step)
+            self._paths.solve(step, self._set_time, self._previous, rtol)
         except BaseException as error:
             self._show(self._previous)
             if isinstance(error, SolverError):

@@ -76,4 +76,4 @@ def test_the_iterations_of_block_solvers_stay_level(tmp_path, monkeypatch):
     runpy.run_path(str(ROOT / "demos" / "block_solvers.py"), run_name="__main__")
     for counts in json.loads((tmp_path / "summary.json").read_text()).values():
         coarse, fine = counts.values()
-        assert fine < 1.3 * coarse
+        assert fine < 1.2 * coarse

@@ -45,7 +45,7 @@ class CollocationStepper(DiffusionStepper):
         except BaseException:
             self.close()
             raise
-        cache.recall(("warm-up", problem.plan.second_order), self._warm_up)
+        cache.once(("warm-up", problem.plan.second_order), self._warm_up)
         self.show_time()
 
     def _forget(self) -> None:

@@ -55,7 +55,7 @@ class OneStageStepper(DiffusionStepper):
 
             self._ellam = Ellam(problem)
         self.equation = StepEquation(problem)
-        cache.recall("warm-up", self._warm_up)
+        cache.once("warm-up", self._warm_up)
         self.show_time()
 
     def _forget(self) -> None:

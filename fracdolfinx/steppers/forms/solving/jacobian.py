@@ -122,9 +122,8 @@ class Jacobian:
         self._system.assemble_matrix(self.matrix)
         starts, columns, values = self.matrix.getValuesCSR()
         if self._slots is None:
-            labels = np.concatenate(self._comm.allgather(self._components.labels.astype(np.int16)))
             self._slots = np.repeat(np.arange(len(starts) - 1) * count, np.diff(starts))
-            self._slots += labels[columns]
+            self._slots += self._labels_of(columns)
         sums = _magnitudes(self._slots, values, self.magnitudes.size)
         self._earlier = self.magnitudes
         self.magnitudes = sums.reshape(-1, count)
@@ -133,6 +132,25 @@ class Jacobian:
         if not np.isfinite(totals).all():
             raise SolverError("the derivative of F is not finite")
         self._coupling = Coupling(totals, self._counts)
+
+    def _labels_of(self, columns: np.ndarray) -> np.ndarray:
+        """The components of unknowns with these global numbers."""
+        first, labels = self.matrix.getOwnershipRange()[0], self._components.labels
+        if self._comm.size == 1:
+            return labels[columns]
+        foreign = (columns < first) | (columns >= first + len(labels))
+        wanted, places = np.unique(columns[foreign], return_inverse=True)
+        theirs = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
+        indices = PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF)
+        self._x.array[:] = labels
+        scatter = PETSc.Scatter().create(self._x, indices, theirs, None)
+        scatter.scatter(self._x, theirs)
+        known = np.append(labels, theirs.array_r.astype(labels.dtype))
+        for item in (scatter, indices, theirs):
+            item.destroy()
+        local = columns - first
+        local[foreign] = len(labels) + places
+        return known[local]
 
     def _finish(self) -> None:
         """Scale the assembled matrix, fill its empty rows, and choose the method for it."""

@@ -1,6 +1,8 @@
 """Newton's method by PETSc's SNES, judged component by component on its corrections."""
 
+import weakref
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +53,9 @@ class Newton:
         self._options = Options(self._comm, own)
         others = {k: v for k, v in options.items() if not k.startswith("snes_")}
         declared = declared_vectors(problem.nullspace, problem.u.function_space)
-        self.jacobian = PinnedJacobian(system, others, declared=declared, evolves=self._evolves)
+        # A cycle would keep the mesh, and its communicators, until the next garbage collection.
+        evolves = partial(Newton._evolves, weakref.proxy(self))
+        self.jacobian = PinnedJacobian(system, others, declared=declared, evolves=evolves)
         matrix = self.jacobian.matrix
         self._x, self._b = matrix.createVecs()
         self._view = PETSc.Mat().createPython(matrix.getSizes(), self.jacobian, comm=self._comm)
