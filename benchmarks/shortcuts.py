@@ -110,9 +110,14 @@ def shortcuts():
             changing("K = 0.01 (1 + sin(x t))", 8),
         ),
         "A moving jump": (
-            "fracdolfinx.fem.layout._front",
+            "fracdolfinx.fem.layout.Front.of",
             lambda *given: None,
             changing("γ = 0.3 or 0.8, jumping at x = 0.3 + 0.4 t", 8),
+        ),
+        "SUPG's sums": (
+            "fracdolfinx.operators.interior.assembly._SIZES",
+            (0.0, 0.0),
+            changing("v = (2 cos t, 0, 0), with SUPG", 128),
         ),
         "Newton from the predictor": (
             ONE_STAGE + "stepper._FEW",
@@ -125,7 +130,7 @@ def shortcuts():
         "A guess at the stages": (STAGES + "stepper._REACH", 0.0, graded | adaptive),
         "A reused H": (STAGES + "equation.DRIFT", 1.0, graded),
     }
-    return {k: (partial(patch, name, new, create=True), on) for k, (name, new, on) in off.items()}
+    return {k: (partial(patch, name, new), on) for k, (name, new, on) in off.items()}
 
 
 def main(turns=3, only=None):

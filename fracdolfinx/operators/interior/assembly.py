@@ -24,6 +24,8 @@ T = TypeVar("T")
 _ROLES = ("diffusivity", "velocity", "reaction")
 # Under SUPG, the most numbers to keep for each unknown of a cell.
 _MOST_KEPT = 100
+# The amplitudes of a velocity by whose square it is safe to divide.
+_SIZES = (1e-100, 1e100)
 
 
 class Assembly(NamedTuple):
@@ -207,7 +209,7 @@ class Interior:
         caution = [self._recall("caution", supg.caution, *velocity.terms)] if is_discrete else []
         upwinding: Input
         size = abs(velocity.amplitudes.item(0))
-        if len(flows) == 1 and not supg.always and 1e-100 < size < 1e100:
+        if len(flows) == 1 and not supg.always and _SIZES[0] < size < _SIZES[1]:
             find = partial(_weights, supg, len(caution))
             weights = self._recall("weights", find, *caution, *flows, *means)
             upwinding = positive_part(np.append(size, spread.amplitudes) / size**2, weights)
