@@ -14,6 +14,8 @@ from fracdolfinx.fem.space import Space
 from fracdolfinx.linalg.linear import STIFF, LinearSolver
 from fracdolfinx.linalg.sparse import SharedMatrix
 
+_STIFFENING = 10.0
+
 
 class CorrectionSystem:
     """Write this rank's share of S to `matrix.values`, `publish` it, and `solve`. Collective.
@@ -55,6 +57,8 @@ class CorrectionSystem:
         except BaseException:
             self._free()
             raise
+        self.solver.entries = pattern.runs, self.matrix.values
+        self._chosen_for = np.empty(0)
 
     def combine(
         self,
@@ -100,6 +104,12 @@ class CorrectionSystem:
         excess = space.exchange.to_owners(reach - STIFF * capacity)
         stiff = np.any((excess > 0)[: space.owned] & ~self.is_fixed[: space.owned])
         self.solver.choose(any_rank(space.comm, bool(stiff)), symmetric)
+        self._chosen_for = np.abs(self.matrix.values[pattern.diagonal])
+
+    def has_stiffened(self) -> bool:
+        """Whether S has grown so much in some row that the method must be chosen again."""
+        grown = _has_grown(self.matrix.values, self.space.pattern.diagonal, self._chosen_for)
+        return any_rank(self.space.comm, grown)
 
     def solve(self, residual: Array, scale: float) -> tuple[Array, float]:
         """The correction for this rank's share of r, accurate relative to `scale` or to itself.
@@ -172,6 +182,14 @@ def _residual_and_matrix(
             values[k] = m * mass_coefficient[j] + theta * a
         residual[rows[run]] += gain - loss
     return residual
+
+
+@compiled
+def _has_grown(values: Array, diagonal: NDArray, before: Array) -> bool:
+    count = 0
+    for i in range(len(before)):
+        count += abs(values[diagonal[i]]) > _STIFFENING * before[i]
+    return count > 0
 
 
 @compiled

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import SolverError
+from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.linalg.checked_solve import CheckedSolve, absolute_row_sums
+from fracdolfinx.linalg.leaps import has_leapt
 from fracdolfinx.linalg.petsc_options import Options, cause_of, divergence
 
 DEFAULT_RTOL = 1e-8
@@ -45,6 +47,8 @@ class LinearSolver:
     Attributes:
         iterations: The total so far.
         method: The last one used.
+        entries: Where the rows start, and this rank's values, for a matrix that may change without
+            a call of `choose`.
     """
 
     def __init__(self, matrix: PETSc.Mat, dim: int, options: Mapping[str, Any]) -> None:
@@ -64,6 +68,8 @@ class LinearSolver:
         self._floor, self._symmetric, self._renewing, self._stiff = 0, False, True, True
         self._stale, self._outdated, self._fresh_iterations = False, True, 0
         self.method, self.iterations = "", 0
+        self.entries: tuple[np.ndarray, Array] | None = None
+        self._built_from = np.empty(0)
 
     @property
     def is_exact(self) -> bool:
@@ -120,7 +126,10 @@ class LinearSolver:
         ksp = self._ksp
         assert ksp is not None
         factorised = self.method in ("direct", "pivoting") and not self._custom
-        renew = self._outdated or self.is_exact or self.method == "jacobi"
+        follows = self.is_exact or self.method == "jacobi"
+        if self.entries is not None and (self.is_checked or not follows):
+            self._watch(*self.entries)
+        renew = self._outdated or follows
         if renew != self._renewing:
             ksp.getPC().setReusePreconditioner(not renew)
             self._renewing = renew
@@ -157,6 +166,13 @@ class LinearSolver:
             if not failure:
                 self._options.require_used()
         return failure
+
+    def _watch(self, starts: np.ndarray, values: Array) -> None:
+        if self._stale and not self._outdated:
+            comm = self._matrix.getComm().tompi4py()
+            self._outdated = any_rank(comm, has_leapt(starts, self._built_from, values))
+        if self._outdated:
+            self._built_from = values.copy()
 
     def _iterate(self, ksp: PETSc.KSP, rhs: PETSc.Vec, x: PETSc.Vec, scale: float) -> str:
         """A solve by one of our own methods, whose preconditioned residual has the units of x."""

@@ -163,7 +163,9 @@ def _narrow_pulses(events: Events, grid: TimeGrid) -> Iterator[float]:
             narrow &= ~sampled | (np.abs(near) > _NOISE * np.ptp(signal(events.times)))
         # Near an end, one side is cut short, and a trend would pass for a pulse.
         whole = (t - 1.5 * width > grid.start) & (t + width <= grid.end)
-        narrow &= whole | ((top - b) * (top - c) > 0)
+        # So would a steep ramp, after which the trend goes on from another level.
+        returns = np.abs(2 * (c - b) - (d - a)) < np.abs(near)
+        narrow &= (whole & returns) | ((top - b) * (top - c) > 0)
         jumps = np.sort([low for low, _ in events.jumps])
         yield from t[narrow & (np.searchsorted(jumps, at[0]) == np.searchsorted(jumps, at[-1]))]
 

@@ -179,6 +179,14 @@ def _add_shortcuts(dice, problem):
             problem["velocity"] = [f"({speed})*(1 + T)*{dice.pick(1, 4)}"]
 
 
+def _add_contrast(dice, problem):
+    """A vast sink, which stays in one place and fades in another."""
+    is_fixed = problem["grid"][0] != "adaptive" and not problem.get("second order")
+    if is_fixed and not problem.get("walls") and dice.chance(0.05):
+        fading = "where(T < 0.45, where(X < 0.5, 0.45 - T, 0), 0)"
+        problem["reaction"] = f"{dice.decades(6, 14)}*(where(X > 0.5, 1 + T, 0) + {fading})"
+
+
 def _raise_order(dice, problem, kinds):
     """Inertia, or an order that is above 1 or crosses it."""
     dim, terms, problem["second order"] = problem["dim"], problem["memory"], True
@@ -275,6 +283,8 @@ def draw_diffusion(dice):
     check = dice.pick("plain", "plain", "quadrature", "view", "view", "view", "adaptive", "pulse")
     problem = draw_problem(dice, check == "adaptive" or (check == "view" and dice.chance(0.12)))
     _add_shortcuts(Dice(dice.rng.bit_generator.seed_seq.spawn(1)[0]), problem)
+    if check == "plain":
+        _add_contrast(Dice(dice.rng.bit_generator.seed_seq.spawn(1)[0]), problem)
     view = draw_view(dice, problem) if check in ("view", "pulse") else {}
     if check == "pulse":
         dim = min(problem["dim"], 2)

@@ -83,6 +83,7 @@ def _draw_split(dice):
             dice.pick(*range(2, 30)): (name, dice.decades(-2, 1))
             for name in ("diffusivity", "field", "load", "shift")
         },
+        "penalty": dice.pick(1, dice.decades(2, 12)),
     }
 
 
@@ -101,6 +102,7 @@ def _split_run(problem, view, **options):
     units = [view.get(name, 1.0) for name in ("length", "time", "size", "other equation")]
     made.geometry.x[:] *= units[0]
     numbers = [0, *units, problem["diffusivity"], 0.3, *problem["numbers"]]
+    numbers[-2] *= problem["penalty"]
     t, length, time, size, scale, K, shift, *c = (fem.Constant(made, float(n)) for n in numbers)
     u, v, g, load = fem.Function(V), ufl.TestFunction(V), fem.Function(V), fem.Function(V)
     field = fem.Function(fem.functionspace(made, ("DG", 0)))

@@ -7,12 +7,15 @@ import numpy as np
 
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.core.arrays import Array, Indices, Mask
+from fracdolfinx.core.parallel import greatest
 from fracdolfinx.fem.roughness.audit import Audit
 from fracdolfinx.fem.roughness.search import misses_many, quick_indicator
-from fracdolfinx.fem.roughness.smoothness import SmoothnessIndicator, are_beside
+from fracdolfinx.fem.roughness.smoothness import MOST_UNSEEN, SmoothnessIndicator, are_beside
 from fracdolfinx.fem.space import Space
 
 _MOST_DEFECT = 0.002
+# Of the greatest hidden defect, by which the nodes of a cell differ if the jump parts them.
+_PARTING = 0.25
 
 
 class Front:
@@ -53,10 +56,13 @@ def _hidden_defects(
     cells: Indices,
     weight: int,
 ) -> Array:
-    """Beside a curved jump, some cells are clipped. They count only if they outnumber the seen."""
+    """A curved jump clips a few cells beside those whose nodes it parts. These do not count."""
     defects = indicator.defects(t, cells, ends)
     found = np.flatnonzero(defects > _MOST_DEFECT)
-    count, shown = space.comm.allreduce(np.array([len(found), np.count_nonzero(seen)]))
-    if 0 < count * weight <= shown:
-        defects[found[are_beside(space, cells[found], seen)]] = 0.0
+    if height := greatest(space.comm, defects[found].max(initial=0)):
+        parted = seen.copy()
+        parted[seen] = indicator.rises(t, seen) > _PARTING * height * max(ends[1], -ends[0])
+        count, shown = space.comm.allreduce(np.array([len(found), np.count_nonzero(parted)]))
+        if count * weight <= MOST_UNSEEN * shown:
+            defects[found[are_beside(space, cells[found], parted)]] = 0.0
     return defects

@@ -195,6 +195,13 @@ class SmoothnessIndicator:
             )
         return np.where(rough, defect / (max(high, -low) or 1.0), 0.0)
 
+    @np.errstate(all="ignore")
+    def rises(self, t: float, cells: Mask) -> Array:
+        """By how much the values at the nodes differ, in each of these cells."""
+        with together(self._space.comm):
+            at_nodes = _spread(self._at_nodes(t), self._space.size)
+        return np.ptp(at_nodes[self._space.unknowns[cells].T], axis=0)
+
     @cached_property
     def _at_rule(self) -> Array:
         return tabulate(self._space.element, self._space.rule[0])[0]

@@ -45,7 +45,7 @@ class Boxes:
         """Of the formula in each box; see `intervals.steepness`."""
         return steepness(formula, self._low, self._high, t)
 
-    def of_cells(self, values: Array) -> Array:
+    def of_cells(self, values: NDArray) -> NDArray:
         """The values of the boxes that hold the owned cells."""
         return np.broadcast_to(values, self._shape).ravel()[self._homes]
 

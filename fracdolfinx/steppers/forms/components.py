@@ -21,10 +21,12 @@ class Components:
         entries: For each, the flat entries of u that it holds.
         fields: For each, the number of its field: a part of a mixed space, or else the whole.
         labels: The component of each owned unknown.
+        cells: The nodes of each cell.
     """
 
     def __init__(self, V: fem.FunctionSpace, stages: int = 1) -> None:
         self.comm, self.exchange, self.stages = V.mesh.comm, GhostScatter(V, stages), stages
+        self.cells = V.dofmap.list
         self.unknowns: list[np.ndarray] = []
         self.entries: list[set[int]] = []
         self.fields: list[int] = []

@@ -15,6 +15,7 @@ from fracdolfinx.steppers.forms.lowering import StepForm
 from fracdolfinx.steppers.forms.solving.chord import Chord
 from fracdolfinx.steppers.forms.solving.newton import Newton
 from fracdolfinx.steppers.forms.split.nodal import NodalTerm, at_nodes
+from fracdolfinx.steppers.forms.split.parts import Unsound
 from fracdolfinx.steppers.forms.split.system import SplitSystem
 from fracdolfinx.steppers.forms.system import StepSystem
 from fracdolfinx.steppers.forms.terms import SampledTerm, Term, UniformTerm
@@ -51,6 +52,7 @@ class Paths:
         self._may_split = not self._slowed_by
         self.nodal: dict[Any, NodalTerm] = {}
         self._paths: dict[bool, Path] = {}
+        self._iterations = 0
         for term in form.terms if self._may_split else ():
             if isinstance(term, SampledTerm):
                 found = at_nodes(term, problem, times)
@@ -99,14 +101,29 @@ class Paths:
             if system.is_sound(t):
                 return system
             system.close()
-            self._slowed_by["F"] = "differs from the sum of its parts, so it is assembled whole"
-            self.nodal = {}
+            self._stop_splitting("differs from the sum of its parts")
         return StepSystem(problem, form)
+
+    def _stop_splitting(self, reason: str) -> None:
+        self._slowed_by["F"] = f"{reason}, so it is assembled whole"
+        self._may_split, self.nodal = False, {}
 
     def solve(
         self, step: Step, set_time: Callable[[float], None], previous: Array, rtol: float
     ) -> None:
         """Pose and solve the step that the memories have begun."""
+        try:
+            self._solve(step, set_time, previous, rtol)
+        except Unsound as reason:
+            self._stop_splitting(str(reason))
+            self._iterations = self._count_iterations()
+            self.close()
+            self._paths, self._problem.u.x.array[:] = {}, previous
+            self._solve(step, set_time, previous, rtol)
+
+    def _solve(
+        self, step: Step, set_time: Callable[[float], None], previous: Array, rtol: float
+    ) -> None:
         if self._may_split:
             set_time(step.t)
         rough = [term for term, nodal in self.nodal.items() if not nodal.is_smooth(step.t)]
@@ -118,6 +135,12 @@ class Paths:
             newton.solve(previous, rtol)
         else:
             chord.solve(previous, step.width, rtol)
+        if isinstance(system, SplitSystem):
+            system.require_no_cancelling_loads(newton.jacobian.magnitudes)
+
+    def _count_iterations(self) -> int:
+        counts = (path.newton.jacobian.solver.iterations for path in self._paths.values())
+        return self._iterations + sum(counts)
 
     def accept(self, step: Step, increment: Array) -> None:
         """End the step. The array is kept."""
@@ -149,7 +172,7 @@ class Paths:
         return {
             "coefficients": "nodal" if nodal else "quadrature",
             "quadrature_cells": 0 if nodal else topology.index_map(topology.dim).size_global,
-            "iterations": sum(p.newton.jacobian.solver.iterations for p in self._paths.values()),
+            "iterations": self._count_iterations(),
             "path": systems[-1].path,
             "slowed_by": slowed_by,
         }

@@ -217,6 +217,23 @@ def test_a_moving_spot_smaller_than_a_cell_is_not_taken_for_a_jump(large):
     assert result.coefficients == "quadrature" and [*result.slowed_by] == ["storage"]
 
 
+def test_a_thin_moving_band_that_the_centroids_half_see_takes_quadrature():
+    order = "where(abs(x - 0.2 - 0.61*t) < 0.003, 0.9, 0.1)"
+    model = fd.Diffusion(fd.make_mesh("square", 64), memory=fd.Caputo(order, 10), source=100)
+    grid = TimeGrid.uniform(1, 24)
+    fast, full = (fd.solve(model, grid, coefficients=c) for c in ("auto", "quadrature"))
+    assert fast.quadrature_cells < 500
+    np.testing.assert_allclose(fast.u.x.array, full.u.x.array, rtol=1e-6)
+
+
+def test_a_steep_moving_ramp_is_no_pulse():
+    order = lambda x, t: np.clip(0.5 + 100 * (x[0] - 0.3 - 0.4 * t), 0.1, 0.9)  # noqa: E731
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fd.solve(plume(fd.make_mesh("square", 64), memory=fd.Caputo(order)), GRID)
+    assert not any("pulse" in str(warning.message) for warning in caught)
+
+
 def lasting_spot(host):
     """Around one quadrature point, from t = 0.3 to 0.45, between two sample times."""
     X, Y = (24 + np.array([0.908424, 0.816848])) / 48

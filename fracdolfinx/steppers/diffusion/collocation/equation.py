@@ -1,5 +1,6 @@
 """The coupled equations of a step's stages: their residuals, their solve, and their integrals."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.evaluation import EvaluationPoints, NodalPoints
 from fracdolfinx.history.engine import sampled
+from fracdolfinx.linalg.leaps import LEAP, has_leapt
 from fracdolfinx.linalg.stages import (
     DRIFT,
     PATIENCE,
@@ -63,6 +65,8 @@ class StageEquation(Equation):
         self._stages: list[_Stage] = []
         self._means: list[tuple[Array, Array]] | None = None
         self._built: list[Array] = []
+        # The two parts of H, as it was last written.
+        self._mass = self._operator = np.empty(0)
         self._outdated = True
         self._krylov = StageKrylov(self.system.matrix.petsc, solver, self._scheme.stages)
         self._whole: WholeSystem | None = None
@@ -213,8 +217,10 @@ class StageEquation(Equation):
             np.any((mean > DRIFT * built) | (built > DRIFT * mean))
             for (mean, _), built in zip(means, self._built, strict=True)
         )
-        if any_rank(self.space.comm, drifted) or self._outdated or self._krylov.is_slow:
+        drifted = drifted or self._outdated or self._has_leapt(self._stages[-1].transport.matrix)
+        if any_rank(self.space.comm, drifted) or self._krylov.is_slow:
             self._write_matrix()
+        balance = self._row_factors()
         couplings = [
             built * (built / np.where(mean > 0, mean, 1) * inverse - np.eye(len(rhs))[..., None])
             for built, (mean, inverse) in zip(self._built, means, strict=True)
@@ -226,7 +232,7 @@ class StageEquation(Equation):
                 self._weak(stage, [term.change(values) for term in stage.terms], value)
                 for stage, value in zip(self._stages, values, strict=True)
             ]
-            return -self._owned(np.array(rows))
+            return self._owned(np.array(rows)) * -balance
 
         def couple(owned: Array) -> Array:
             values, rows = self._local(owned), np.zeros((len(owned), self.space.size))
@@ -242,7 +248,27 @@ class StageEquation(Equation):
             diagonal = self._diagonal(couplings)
             return lambda owned: np.array([pointwise_product(row, owned) for row in diagonal])
 
-        return self._local(self._krylov.solve(apply, coupler, rhs, self.rtol, scale))
+        return self._local(self._krylov.solve(apply, coupler, balance * rhs, self.rtol, scale))
+
+    def _has_leapt(self, operator: Array) -> bool:
+        """Whether H would be far from what it is, with this A in place of its own."""
+        if operator is self._operator:
+            return False
+        return has_leapt(
+            self.space.pattern.runs, self._mass + self._operator, self._mass + operator
+        )
+
+    def _row_factors(self) -> Array | float:
+        """They bring each stage's rows to the size of those of H, if A leaps within the step."""
+        space, operators = self.space, [stage.transport.matrix for stage in self._stages]
+        if not any_rank(space.comm, any(map(self._has_leapt, operators[:-1]))):
+            return 1.0
+        places, sizes = space.pattern.diagonal, np.zeros((len(operators) + 1, space.size))
+        for row, operator in zip(sizes, [self._operator, *operators], strict=True):
+            row[space.pattern.rows[places]] = np.abs(self._mass[places]) + np.abs(operator[places])
+        built, *own = self._owned(sizes)
+        ratios = np.divide(built, own, out=np.ones(np.shape(own)), where=built * own > 0)
+        return ratios / ratios.clip(1 / math.sqrt(LEAP), math.sqrt(LEAP))
 
     def _diagonal(self, couplings: list[Array]) -> Array:
         """For each pair of stages, the owned diagonal of the mass matrix with these weights."""
@@ -275,9 +301,10 @@ class StageEquation(Equation):
     def _write_matrix(self) -> None:
         system, operator = self.system, self._stages[-1].transport.matrix
         self._require_level()
-        system.matrix.values[:] = operator
+        self._operator, self._mass = operator, np.zeros(len(operator))
         for mass in self.masses:
-            mass.evaluation.add_matrix(mass.mass_coefficient, system.matrix.values)
+            mass.evaluation.add_matrix(mass.mass_coefficient, self._mass)
+        np.add(self._mass, operator, out=system.matrix.values)
         system.publish()
         # Every step takes dozens of solves with it, which repay any factorisation that fits.
         if system.solver.is_small:

@@ -24,10 +24,12 @@ class Change(NamedTuple):
     Attributes:
         large: Since the last large change, the mass coefficient or the size of A has drifted.
         symmetric: The mass term is symmetric.
+        operator: A has changed.
     """
 
     large: bool
     symmetric: bool
+    operator: bool
 
 
 class MatrixWatch:
@@ -80,7 +82,7 @@ class MatrixWatch:
         self._layout, self._theta, self.lag = layout, theta, 0.0
         if large:
             self._settled, self._settled_operator = self._written, (size, skew)
-        return Change(large, not skew)
+        return Change(large, not skew, operator)
 
     def _distance(self, terms: list[PointwiseTerms], coefficients: list[Values]) -> float:
         distance = 0.0

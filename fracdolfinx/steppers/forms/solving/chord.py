@@ -84,7 +84,7 @@ class Chord:
         tolerance = self._tolerances(norms)[0]
         for count in range(_ITERATIONS):
             rhs = jacobian.rows * residual
-            left = self._components.norms(rhs, 1.0)
+            left = self._components.norms(rhs * jacobian.row_weights, 1.0)
             if not np.isfinite(left).all():
                 return False
             ratio = np.ones(len(left)) if before is None else _ratio(left, before[0])

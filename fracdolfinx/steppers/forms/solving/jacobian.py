@@ -22,7 +22,7 @@ class Jacobian:
 
     Attributes:
         is_constant: J does not depend on u.
-        is_mild: u is a scalar, and its time derivatives outweigh the rest.
+        is_mild: u is a scalar, and its time derivatives outweigh the rest in every cell.
         fixed: The local unknowns that Dirichlet conditions set.
         rows: R at the owned unknowns.
         columns: C at the owned unknowns.
@@ -46,6 +46,7 @@ class Jacobian:
         self._scales: tuple[Array, Array] | None = None
         self._changed, self._trace, self._scalar = True, np.nan, system.is_scalar
         self.magnitudes = self._earlier = np.zeros((owned, len(components)))
+        self._weights: Array | None = None
         self._rounding: tuple[Array, Array] | None = None
         self.matrix = system.create_matrix()
         self._x, self._b = self.matrix.createVecs()
@@ -88,6 +89,14 @@ class Jacobian:
         self.rows, self.columns = (scales[labels] for scales in self._scales)
 
     @property
+    def row_weights(self) -> Array:
+        """They give all rows of R J C the size 1, so that no penalty's rows outweigh the others."""
+        if self._weights is None:
+            sizes = self.rows * (self.magnitudes @ self.column_scales)
+            self._weights = np.divide(1, sizes, out=np.ones(len(sizes)), where=sizes > 0)
+        return self._weights
+
+    @property
     def column_scales(self) -> Array:
         """C by component."""
         assert self._scales is not None
@@ -121,6 +130,7 @@ class Jacobian:
         self._seen, count = None, len(self._components)
         self._system.assemble_matrix(self.matrix)
         starts, columns, values = self.matrix.getValuesCSR()
+        self.solver.entries = starts, values
         if self._slots is None:
             self._slots = np.repeat(np.arange(len(starts) - 1) * count, np.diff(starts))
             self._slots += self._labels_of(columns)
@@ -157,16 +167,33 @@ class Jacobian:
         self._b.array[:], self._x.array[:] = self.rows, self.columns
         self.matrix.diagonalScale(self._b, self._x)
         trace = self.matrix.getDiagonal(self._b).sum()
-        if not abs(trace - self._trace) <= 0.4 * abs(trace):
-            # Diffusion adds to the diagonal but not to the rows' sums.
-            sums = self.matrix.getRowSum(self._b).sum()
-            self._trace, self.is_mild = trace, self._scalar and 0 < trace < STIFF * sums
-            self.solver.choose(stiff=not self.is_mild, symmetric=False)
+        is_mild = self._scalar and self._outweighs_diffusion(trace)
+        if is_mild != self.is_mild or not abs(trace - self._trace) <= 0.4 * abs(trace):
+            self._trace, self.is_mild = trace, is_mild
+            self.solver.choose(stiff=not is_mild, symmetric=False)
         self._b.array[:] = ~self._free
         self.matrix.setDiagonal(self._b, PETSc.InsertMode.ADD)
-        self._changed = True
+        self._changed, self._weights = True, None
         if self.is_constant:
             self._seen = [np.array(values) for values in self._system.inputs()]
+
+    def _outweighs_diffusion(self, trace: float) -> bool:
+        """Diffusion adds to the diagonal but not to the rows' sums.
+
+        Sums over all rows would hide any behind a penalty's. A cell is judged by its best row,
+        since some rows of a mass matrix of higher degree add up to nothing.
+        """
+        if not 0 < trace < STIFF * self.matrix.getRowSum(self._b).sum():
+            return False
+        sizes = self.magnitudes[:, 0] * np.abs(self.rows * self.columns)
+        stiff = 2 * STIFF * np.abs(self._b.array_r) < sizes
+        if not any_rank(self._comm, stiff.any()):
+            return True
+        exchange = self._components.exchange
+        marks = np.zeros(len(self._system.u))
+        marks[: len(stiff)] = stiff
+        cells = exchange.to_ghosts(marks)[self._components.cells].all(axis=1)
+        return not any_rank(self._comm, cells.any())
 
     def solve(self, rhs: Array, scale: float = 0.0) -> Array:
         """x with R J C x = rhs, at the owned unknowns. `scale` is that of `LinearSolver.solve`."""

@@ -136,8 +136,9 @@ class PinnedJacobian(Jacobian):
         self._x.array[:] = vector / self.columns
         self.matrix.mult(self._x, self._b)
         # A row whose entries are all rounding is judged by the others of its equation.
-        typical = 1e-3 * (self._coupling.blocks @ sizes)[self._components.labels]
-        terms = self.rows * (self.magnitudes @ sizes + typical)
+        typical = (self._coupling.blocks @ sizes)[self._components.labels]
+        own = self.magnitudes @ sizes
+        terms = self.rows * (own + typical * np.where(own < _ROUNDING * typical, 1.0, 1e-3))
         image = np.abs(self._b.array_r)
         leaks = np.divide(image, np.maximum(terms, image), where=image > 0, out=0 * image)
         return greatest(self._comm, leaks.max(initial=0))

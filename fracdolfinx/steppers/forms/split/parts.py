@@ -14,10 +14,15 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import SolverError
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.linalg.checked_solve import absolute_row_sums
 from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.steppers.forms.system import inputs_of, values_of
+
+
+class Unsound(SolverError):
+    """The parts do not give F in this step. The message says why."""
 
 
 class Watch:
@@ -42,6 +47,7 @@ class Matrix:
 
     Attributes:
         petsc: The matrix, once it has been assembled.
+        diagonal: Of its owned rows.
         inputs: The form's Functions and Constants.
     """
 
@@ -57,6 +63,7 @@ class Matrix:
         petsc.assemble_matrix(self.petsc, self._form)
         self.petsc.assemble()
         self._row_sizes: Array | None = None
+        self.diagonal = self.petsc.getDiagonal(self._y).array_r.copy()
 
     @property
     def row_sizes(self) -> Array:

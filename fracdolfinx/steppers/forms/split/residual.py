@@ -15,7 +15,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from fracdolfinx.coefficients.ufl_tapes import Formula
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.mesh.jit import compile_form
-from fracdolfinx.steppers.forms.split.parts import Matrix, Watch, acting_on
+from fracdolfinx.steppers.forms.split.parts import Matrix, Unsound, Watch, acting_on
 from fracdolfinx.steppers.forms.split.rules import part_of, with_degrees
 from fracdolfinx.steppers.forms.split.separation import Separation, Summand
 from fracdolfinx.steppers.forms.system import inputs_of
@@ -121,6 +121,8 @@ class SplitResidual:
                 matrix.assemble()
         for part in self.linear + self._known:
             part.value = part.number * math.prod(float(factor(t)) for factor in part.factors)
+            if not math.isfinite(part.value):
+                raise Unsound("has a factor that is not finite where a condition hides it")
             if part.matrix is not None:
                 continue
             found = set(changed).intersection(inputs_of(part.form)) if changed else set()
@@ -142,6 +144,18 @@ class SplitResidual:
             else:
                 terms = self._products.setdefault(part.matrix, [])
                 terms.append((part.value, part.function.x.array))
+
+    def gross_load(self, owned: int) -> Array | float:
+        """About what the known parts would add to each owned row, if none cancelled another."""
+        parts = [part for part in self._known if part.value != 0]
+        total: Array | float = 0.0
+        for part in parts if len(parts) > 1 else ():
+            if part.matrix is not None:
+                size = np.abs(part.function.x.array).max(initial=0) * part.matrix.row_sizes
+            else:
+                size = np.abs(part.load[:owned])  # type: ignore[index]
+            total = total + abs(part.value) * size
+        return total
 
     def __call__(self) -> Array:
         """This rank's share of F."""

@@ -11,11 +11,11 @@ from petsc4py import PETSc
 from ufl.algorithms import analysis, expand_derivatives
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.core.parallel import any_rank, greatest
 from fracdolfinx.mesh.jit import compile_form
 from fracdolfinx.models.variational import VariationalProblem
 from fracdolfinx.steppers.forms.lowering import StepForm
-from fracdolfinx.steppers.forms.split.parts import Matrix, MatrixSum
+from fracdolfinx.steppers.forms.split.parts import Matrix, MatrixSum, Unsound
 from fracdolfinx.steppers.forms.split.residual import SplitResidual
 from fracdolfinx.steppers.forms.system import StepSystem, inputs_of, values_of
 from fracdolfinx.steppers.forms.terms import PointTerm, Term, UniformTerm
@@ -23,6 +23,9 @@ from fracdolfinx.temporal.grid import Step
 
 # How closely the parts must add up to F, as a share of each equation's greatest entry.
 _AGREEMENT = 1e-9
+# The parts may be this many times as large as their sum, before rounding would show.
+_MOST_CANCELLATION = 1e6
+_CANCEL = "has large parts that cancel"
 _SWITCHES = (ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue)
 
 
@@ -74,6 +77,8 @@ class SplitSystem(StepSystem):
         self._free = np.ones(self.components.exchange.owned)
         self._free[self.fixed[self.fixed < len(self._free)]] = 0.0
         self._assembled: list[Any] | None = None
+        self._cancellation = 1.0
+        self._own = {*self._at_points, *(term.weight for term in form.terms)}
 
     def _derivatives_of_rest(self) -> dict[Any, ufl.Form]:
         """By each nodal rate, whose weights scale the columns; and under u, by all else."""
@@ -96,6 +101,10 @@ class SplitSystem(StepSystem):
         """Whether the parts add up to F, for random unknowns. It leaves u as it is."""
         if self._sum is None:
             return False
+        try:
+            self._split.update(t)
+        except Unsound:
+            return False
         exchange, rng = self.components.exchange, np.random.default_rng(self.components.comm.rank)
         kept = [(f, f.x.array.copy()) for f in self._unknowns + self._at_points]
         sizes = self.components.greatest(self.u)[0]
@@ -107,7 +116,6 @@ class SplitSystem(StepSystem):
             function.x.array[:] += 1.0
         whole = np.zeros(len(self.u))
         fem.assemble_vector(whole, compile_form(self._whole))
-        self._split.update(t)
         whole, parts = exchange.to_owners(whole), exchange.to_owners(self._split())
         for function, values in kept:
             function.x.array[:] = values
@@ -161,21 +169,21 @@ class SplitSystem(StepSystem):
         weights = self._weights()
         return [np.asarray(weights.get(matrix, 0.0)) for matrix in self._matrices]
 
-    def _state(self) -> list[Any]:
-        time = self._problem.time
-        return self._numbers() + [values_of(item) for item in self._read if item is not time]
-
     def lags_within(self, share: float, minor: Array | None) -> bool:
-        """Whether each number in the Jacobian, but u and t, is that near its last assembly's.
+        """Whether each factor in the Jacobian is that near its last assembly's.
+
+        Any other input but u must be the same, since the least change of t could move a front.
 
         Stored matrices whose factors have changed by more may still pass, if Σ |Δc| Σ_j |A_ij| is
         at most `minor` in each row i.
         """
         if self._assembled is None:
             return False
-        near, shift = True, 0.0
-        for matrix, now, then in zip_longest(self._matrices, self._state(), self._assembled):
-            if np.all(np.abs(now - then) <= share * np.abs(then)):
+        near, shift, share = True, 0.0, share / self._cancellation
+        shares = [share] * len(self._matrices) + [share * (i in self._own) for i in self._read]
+        states = zip(shares, self.inputs(), self._assembled, strict=True)
+        for matrix, (allowed, now, then) in zip_longest(self._matrices, states):
+            if np.all(np.abs(now - then) <= allowed * np.abs(then)):
                 continue
             if minor is None or matrix is None or matrix in self._of_rest:
                 near = False
@@ -196,8 +204,25 @@ class SplitSystem(StepSystem):
         self._show_rates()
         for part in self._of_rest:
             part.assemble()
-        self._sum.write(matrix, self._weights(), self._free)
-        self._assembled = [np.array(values) for values in self._state()]
+        weights, owned = self._weights(), len(self._free)
+        terms = [(w[:owned] if np.ndim(w) else w) * A.diagonal for A, w in weights.items()]
+        gross, net = self._free * sum(map(np.abs, terms)), np.abs(sum(terms)) + 1e-300
+        with np.errstate(over="ignore"):
+            self._cancellation = greatest(
+                self.components.comm, np.fmax.reduce(gross / net, initial=1)
+            )
+        if self._cancellation > _MOST_CANCELLATION:
+            raise Unsound(_CANCEL)
+        self._sum.write(matrix, weights, self._free)
+        self._assembled = [np.array(values) for values in self.inputs()]
+
+    def require_no_cancelling_loads(self, magnitudes: Array) -> None:
+        """Compare them with the terms in u, given `Jacobian.magnitudes`, after a step's solve."""
+        if np.ndim(gross := self._split.gross_load(len(self._free))):
+            sizes = magnitudes @ self.components.greatest(self.u, self.increment).max(axis=0)
+            cancels = self._free * gross > _MOST_CANCELLATION * sizes
+            if any_rank(self.components.comm, cancels.any()):
+                raise Unsound(_CANCEL)
 
     def causes(self) -> dict[Any, str]:
         """The terms and inputs that have kept assembly in the steps, each with the reason."""
