@@ -183,6 +183,7 @@ def _add_contrast(dice, problem):
     """A vast sink, which stays in one place and fades in another."""
     is_fixed = problem["grid"][0] != "adaptive" and not problem.get("second order")
     if is_fixed and not problem.get("walls") and dice.chance(0.05):
+        problem["vast sink"], problem["probes"][0][0] = True, 0.2
         fading = "where(T < 0.45, where(X < 0.5, 0.45 - T, 0), 0)"
         problem["reaction"] = f"{dice.decades(6, 14)}*(where(X > 0.5, 1 + T, 0) + {fading})"
 

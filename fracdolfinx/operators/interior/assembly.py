@@ -11,6 +11,7 @@ import numpy as np
 from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array, PerCell, Uniform
 from fracdolfinx.core.combination import Combination, Input, combine, evaluated
+from fracdolfinx.core.compiled import compiled
 from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.fem.space import Integrand, Space, load
 from fracdolfinx.fem.streamline import StreamlineTerms, Tests
@@ -18,10 +19,12 @@ from fracdolfinx.operators.flow.dispersion import dispersed
 from fracdolfinx.operators.flow.water import Water
 from fracdolfinx.operators.interior.coefficient import Coefficient
 from fracdolfinx.operators.interior.forms import skew_form, streamline_form, transport_form
+from fracdolfinx.operators.interior.products import MOST_CANCELLATION
 from fracdolfinx.operators.interior.upwinding import Upwinding, positive_part
 
 T = TypeVar("T")
 _ROLES = ("diffusivity", "velocity", "reaction")
+_SUMMED = ("diffusivity", "reaction")
 # Under SUPG, the most numbers to keep for each unknown of a cell.
 _MOST_KEPT = 100
 # The amplitudes of a velocity by whose square it is safe to divide.
@@ -75,6 +78,7 @@ class Interior:
             for role, quantity in quantities.items()
         }
         self._supg = Upwinding(space, points, upwinding == "supg") if upwinding else None
+        self._slowest = 1 / (times[-1] - times[0] or math.inf)
         self._streamline = StreamlineTerms(space)
         self._kept: dict[tuple[Any, ...], tuple[Any, Sequence[Array]]] = {}
         self._terms: dict[str, tuple[Array, ...]] = {}
@@ -98,7 +102,7 @@ class Interior:
         self.paths["assembly"] += 1
         whole = {
             role: self.coefficients[role].values()
-            if isinstance(given, PerCell)
+            if role in _SUMMED and isinstance(given, Combination | PerCell)
             else evaluated(given)
             for role, given in inputs.items()
         }
@@ -179,7 +183,11 @@ class Interior:
         for role, combination in sums.items():
             form = skew_form if is_discrete and role == "velocity" else transport_form
             find = partial(lambda form, role, b: self._matrix(form, {role: b}), form, role)
-            parts += [self._recall((form, role), find, b) for b in combination.terms]
+            own = [self._recall((form, role), find, b) for b in combination.terms]
+            if role in _SUMMED and len(own) > 1 and self._cancel(combination.amplitudes, own):
+                self.delays[role, "has large products that cancel"] += 1
+                return None
+            parts += own
         if tests:
             galerkin, tensors = (
                 Combination(amplitudes, tuple(parts)),
@@ -193,6 +201,21 @@ class Interior:
             loads = [self._recall("load", self._load, b) for b in rates.terms]
             reaction = combine(rates.amplitudes, loads)
         return Assembly(matrix, inputs, tests, reaction)
+
+    def _cancel(self, amplitudes: Array, parts: list[Array]) -> bool:
+        """Whether their rounding would show at a node, beside their sum and the run's own pace."""
+        rates = [self._recall("rates", self._rates, part) for part in parts]
+        sizes = [self._recall("size", lambda r: np.abs(r).max(initial=0), r) for r in rates]
+        cancel = False
+        if np.abs(amplitudes) @ sizes > MOST_CANCELLATION * self._slowest:
+            cancel = _cancel_somewhere(amplitudes, tuple(rates), self._slowest)
+        return any_rank(self._space.comm, cancel)
+
+    def _rates(self, matrix: Array) -> Array:
+        """Its diagonal over that of the mass matrix."""
+        places = self._space.pattern.diagonal
+        mass = self._space.mass[places]
+        return np.divide(matrix[places], mass, out=np.zeros(len(mass)), where=mass > 0)
 
     def _tests(self, sums: Mapping[str, Combination], is_discrete: bool) -> Tests:
         if (supg := self._supg) is None:
@@ -271,6 +294,18 @@ def _dispersion(velocity: Array, *alphas: Array, spread: Array | None = None) ->
     tensor = dispersed(np.asarray(spread), [*map(np.asarray, alphas)], np.asarray(velocity))
     uniform = all(isinstance(part, Uniform) for part in (velocity, spread, *alphas))
     return tensor.view(Uniform) if uniform else tensor
+
+
+@compiled
+def _cancel_somewhere(amplitudes: Array, rates: tuple[Array, ...], floor: float) -> bool:
+    count = 0
+    for i in range(len(rates[0])):
+        net = gross = 0.0
+        for k in range(len(rates)):
+            part = amplitudes[k] * rates[k][i]
+            net, gross = net + part, gross + abs(part)
+        count += gross > MOST_CANCELLATION * (abs(net) + floor)
+    return count > 0
 
 
 def _weights(supg: Upwinding, factors: int, *given: Array) -> tuple[Array, ...]:

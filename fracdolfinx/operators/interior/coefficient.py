@@ -7,8 +7,8 @@ import numpy as np
 
 from fracdolfinx.coefficients.products import separate
 from fracdolfinx.coefficients.quantities import Samples
-from fracdolfinx.core.arrays import Array, PerCell
-from fracdolfinx.core.combination import Combination, Input, evaluated
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.combination import Combination, Input
 from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.roughness.search import hides_features
 from fracdolfinx.fem.space import Space
@@ -117,8 +117,7 @@ class Coefficient:
 
     def values(self) -> Array:
         """At all the quadrature points, or once if it is uniform."""
-        is_means = isinstance(self.input, PerCell)
-        return self._plain.at(self._t)[0] if is_means else evaluated(self.input)
+        return self._plain.at(self._t)[0]
 
 
 def _same(a: Input, b: Input) -> bool:

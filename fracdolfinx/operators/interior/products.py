@@ -17,12 +17,12 @@ from fracdolfinx.fem.space import Space
 
 Range = tuple[float, float]
 # The products may be this many times as large as their sum, before rounding would show.
-_MOST_CANCELLATION = 1e4
+MOST_CANCELLATION = 1e4
 _MOST_SNAPSHOTS = 4
 # Of the sample times, at which a shortcut is compared with the full rule.
 AUDIT_EVERY = 4
-# Of the coefficient at the same point.
-_MISFIT = 1e-10
+# Of the coefficient at the same point; and what rounding may leave, of the terms that make it up.
+_MISFIT, _ROUNDING = 1e-10, 1e-13
 
 
 def cell_samples(space: Space, quantity: Quantity) -> Samples:
@@ -74,7 +74,7 @@ class FormulaProducts:
         combination, quantity = Combination(amplitudes, self._terms), self._quantity
         if len(self._terms) > 1:
             seen = np.abs(evaluated(combination, self._peaks)).max(initial=0)
-            if size > _MOST_CANCELLATION * greatest(self._comm, float(seen)):
+            if size > MOST_CANCELLATION * greatest(self._comm, float(seen)):
                 return None
         ends = amplitudes[:, None] * self._spectra
         low, high = ends.min(axis=1).sum(), ends.max(axis=1).sum()
@@ -121,7 +121,6 @@ class SnapshotProducts:
         self._basis = np.empty(
             (0, math.prod(samples.quantity.field.shape) * len(self._check.points))
         )
-        self._scales, self._largest = np.zeros(self._basis.shape[1]), 0.0
         self._found: tuple[Combination, Range] | None = None
         self.is_spent = False
         self._audit = Audit(space, samples.quantity, times, 100 * _MISFIT)
@@ -137,7 +136,7 @@ class SnapshotProducts:
         return None if self.is_spent else found
 
     def _errors(self, t: float, combination: Combination) -> Errors:
-        return partial(_misfits, self._space, self._samples.quantity, t, combination, self._scales)
+        return partial(_misfits, self._space, self._samples.quantity, t, combination)
 
     def _combined(self, t: float) -> tuple[Combination, Range] | None:
         with together(self._comm):
@@ -157,8 +156,8 @@ class SnapshotProducts:
         if not self._terms:
             return None
         amplitudes = self._comm.allreduce(self._basis @ values)
-        share = min(1.0, math.hypot(*amplitudes) / (self._largest or 1.0))
-        fits = _fits(amplitudes, self._basis, values, self._scales, share)
+        amplitudes[np.abs(amplitudes) < _ROUNDING * math.hypot(*amplitudes)] = 0.0
+        fits = _fits(amplitudes, self._basis, values)
         return None if any_rank(self._comm, not fits) else amplitudes
 
     def _take_snapshot(self, t: float) -> Array:
@@ -166,8 +165,6 @@ class SnapshotProducts:
             self._samples.at(t)
         term = np.array(self._samples.full())
         values = term[..., :: self._stride].flatten()
-        self._scales = np.maximum(self._scales, np.abs(values))
-        self._largest = max(self._largest, math.sqrt(self._comm.allreduce(values @ values)))
         # Twice, since one pass of Gram and Schmidt leaves its rounding in a small remainder.
         for _ in range(2):
             shares = self._comm.allreduce(self._basis @ term[..., :: self._stride].ravel())
@@ -185,42 +182,43 @@ def _misfits(
     quantity: Quantity,
     t: float,
     combination: Combination,
-    scales: Array,
     cells: Indices,
     weight: int,
 ) -> Array:
-    """The greatest in each of some cells, as a share of the greatest value that it has had."""
+    """The greatest in each of some cells, as a share of its greatest value, beyond rounding."""
     entries, count = math.prod(quantity.field.shape), len(space.rule[1])
     truth = full_values(space, quantity, t, cells).reshape(entries, len(cells), count)
     terms = tuple(b.reshape(entries, len(space.cells), count) for b in combination.terms)
-    scales = scales.reshape(entries, len(space.cells))
-    return _greatest_misfits(combination.amplitudes, terms, truth, scales, cells)
+    return _greatest_misfits(combination.amplitudes, terms, truth, cells)
 
 
 @compiled
 def _greatest_misfits(
-    amplitudes: Array, terms: tuple[Array, ...], truth: Array, scales: Array, cells: Indices
+    amplitudes: Array, terms: tuple[Array, ...], truth: Array, cells: Indices
 ) -> Array:
     shares = np.zeros(len(cells))
     for e in range(len(truth)):
         for i, c in enumerate(cells):
-            size, gap = scales[e, c] + 1e-300, 0.0
+            size, gap = 1e-300, 0.0
             for q in range(truth.shape[2]):
-                misfit = truth[e, i, q]
+                misfit, gross = truth[e, i, q], 0.0
                 for k in range(len(terms)):
-                    misfit -= amplitudes[k] * terms[k][e, c, q]
-                size, gap = max(size, abs(truth[e, i, q])), max(gap, abs(misfit))
+                    part = amplitudes[k] * terms[k][e, c, q]
+                    misfit, gross = misfit - part, gross + abs(part)
+                size = max(size, abs(truth[e, i, q]))
+                gap = max(gap, abs(misfit) - 100 * _ROUNDING * gross)
             shares[i] = max(shares[i], gap / size)
     return shares
 
 
 @compiled
-def _fits(amplitudes: Array, basis: Array, values: Array, scales: Array, share: float) -> bool:
-    """Whether each misfit is small beside its value, or beside a share of its greatest so far."""
+def _fits(amplitudes: Array, basis: Array, values: Array) -> bool:
+    """Whether each misfit is small beside its value, or is rounding."""
     faults = 0
     for i in range(len(values)):
-        misfit = values[i]
+        misfit, gross = values[i], 0.0
         for k in range(len(amplitudes)):
-            misfit -= amplitudes[k] * basis[k, i]
-        faults += abs(misfit) > _MISFIT * max(abs(values[i]), share * scales[i])
+            part = amplitudes[k] * basis[k, i]
+            misfit, gross = misfit - part, gross + abs(part)
+        faults += abs(misfit) > _MISFIT * abs(values[i]) + _ROUNDING * gross
     return faults == 0

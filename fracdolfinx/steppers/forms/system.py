@@ -70,8 +70,8 @@ class StepSystem:
         return residual
 
     def load_sizes(self) -> Array:
-        """For each equation, the size of known terms whose rounding Newton's method cannot see."""
-        return np.zeros(len(self.components))
+        """For each owned row, the size of known terms whose rounding Newton's method cannot see."""
+        return np.zeros(self.components.exchange.owned)
 
     def inputs(self) -> list[Array]:
         """All that the Jacobian depends on, if the system is linear."""

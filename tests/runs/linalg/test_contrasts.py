@@ -41,6 +41,19 @@ def test_a_sink_that_fades_in_one_region_releases_it(size):
     assert result.probes["p"][-1] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    "sink",
+    [
+        "1 + 1e17*(1 - (x > 0.125)*min(2*t, 1)/3*3)",
+        lambda x, t: 1 + 1e17 * np.where(x[0] > 0.125, max(1 - 2 * t, 0), 1),
+    ],
+)
+def test_products_that_cancel_in_one_region_leave_no_sink_there(sink):
+    model = fd.Diffusion(fd.make_mesh("square", 48), diffusivity=1e-5, reaction=sink, source=1)
+    expected = backward_euler(lambda t: 1e17 * max(1 - 2 * t, 0) + 1)
+    assert fd.solve(model, GRID, probes=MIDDLE).probes["p"][-1] == pytest.approx(expected, rel=1e-7)
+
+
 def test_the_same_within_a_step_of_several_stages():
     """In 1D the stages are factorised together at every step."""
     ends = [

@@ -209,15 +209,15 @@ class Jacobian:
         """
         if self._scales is None or not sizes.any():
             return np.zeros(len(sizes))
-        loads = self._system.load_sizes()
-        state = np.append(self._coupling.blocks, self._coupling.blocks @ sizes + loads)
+        loads = self._free * self._system.load_sizes()
+        terms = self._coupling.blocks @ sizes + self._components.greatest(loads)[0]
+        state = np.append(self._coupling.blocks, terms)
         if self._rounding is not None:
             known, answer = self._rounding
             if np.all((state <= 2 * known) & (known <= 2 * state)):
                 return answer
         signs = np.random.default_rng(self._comm.rank).uniform(-2, 2, len(self._free))
-        terms = self.magnitudes @ sizes + self._free * loads[self._components.labels]
-        errors = np.finfo(float).eps * signs * terms
+        errors = np.finfo(float).eps * signs * (self.magnitudes @ sizes + loads)
         answer = self._components.greatest(self.columns * self.solve(self.rows * errors))[0]
         self._rounding = (state, answer)
         return answer

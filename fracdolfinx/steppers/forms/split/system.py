@@ -148,10 +148,10 @@ class SplitSystem(StepSystem):
 
     def load_sizes(self) -> Array:
         """See `StepSystem.load_sizes`. A stored load rounds the same way in every iteration."""
-        loads = self._split.loads
-        if not loads:
-            return super().load_sizes()
-        return np.abs([c for c, _ in loads]) @ self.components.greatest(*(b for _, b in loads))
+        sizes, exchange = np.zeros(len(self.u)), self.components.exchange
+        for factor, load in self._split.loads:
+            sizes += abs(factor) * np.abs(load)
+        return exchange.to_owners(sizes)[: exchange.owned]
 
     def _weights(self) -> dict[Matrix, Any]:
         """c w for each matrix."""
