@@ -73,7 +73,7 @@ def shortcuts():
             steps,
         ),
         "Its blend of degrees": (ONE_STAGE + "predictor._STEPS_BETWEEN_REVIEWS", 10**9, steps),
-        "A reused preconditioner": (ONE_STAGE + "matrix_watch._DRIFT", 0.0, stiff),
+        "A reused preconditioner": (ONE_STAGE + "matrix_watch.DRIFT", 0.0, stiff),
         "1/Γ as a polynomial": (
             "fracdolfinx.temporal.weights.newest_mean_weight",
             lambda order, width: width**-order * rgamma(2 - order),

@@ -25,7 +25,8 @@ def enclose(
     They may be too wide, and NaN where nothing is known. Of tan, gamma and atan2 only the values
     at the ends are taken. Inputs that jump between cells need the cell of each box.
     """
-    return _enclosures(expression, low, high, t, cells)[len(expression.tape) - 1]
+    end = len(expression.tape) - 1
+    return _enclosures(expression, low, high, t, cells, end)[end]
 
 
 @np.errstate(all="ignore")
@@ -38,12 +39,19 @@ def steepness(
     smooth: radians, e-foldings, or the distance from a singularity. A kink or a jump in the box has
     none. The corners broadcast to three dimensions, and so does the result.
     """
-    found, worst = _enclosures(expression, low, high, t, None), np.zeros((1, 1, 1))
-    for i in expression.needed():
-        name, arguments, variables = expression.tape[i]
-        if name not in OPERATIONS or name in _PLAIN or variables.isdisjoint(AXES):
-            continue
-        first, last = (found[a] for a in (arguments[0], arguments[-1]))
+    tape, worst = expression.tape, np.zeros((1, 1, 1))
+    curved = [
+        i
+        for i in expression.needed()
+        if tape[i].name in OPERATIONS and tape[i].name not in _PLAIN
+        if not tape[i].variables.isdisjoint(AXES)
+    ]
+    # Of a choice, only the condition matters.
+    end = max((tape[i].arguments[0] if tape[i].name == "where" else i for i in curved), default=-1)
+    found = _enclosures(expression, low, high, t, None, end)
+    for i in curved:
+        name, arguments, _ = tape[i]
+        first, last = found[arguments[0]], found[arguments[0 if name == "where" else -1]]
         if name in _ENTIRE:
             change = first[1] - first[0]
         elif name == "pow" and np.ndim(last[0]) == 0 and last[0] == last[1] in (0, 1, 2, 3):
@@ -67,10 +75,11 @@ def steepness(
 
 
 def _enclosures(
-    expression: Expression, low: Any, high: Any, t: Values, cells: Indices | None
+    expression: Expression, low: Any, high: Any, t: Values, cells: Indices | None, end: int
 ) -> dict[int, Interval]:
+    """Of the entries that are needed, up to the one at `end`."""
     found: dict[int, Interval] = {}
-    for i in expression.needed():
+    for i in (i for i in expression.needed() if i <= end):
         name, arguments, variables = expression.tape[i]
         if name in AXES:
             found[i] = low[AXES.index(name)], high[AXES.index(name)]

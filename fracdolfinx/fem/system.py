@@ -14,6 +14,9 @@ from fracdolfinx.fem.space import Space
 from fracdolfinx.linalg.linear import STIFF, LinearSolver
 from fracdolfinx.linalg.sparse import SharedMatrix
 
+# A preconditioner serves until the numbers that it was built from have moved by this share.
+DRIFT = 0.4
+# A row that has grown by this factor may have turned stiff, whatever the others have done.
 _STIFFENING = 10.0
 
 
@@ -106,10 +109,11 @@ class CorrectionSystem:
         self.solver.choose(any_rank(space.comm, bool(stiff)), symmetric)
         self._chosen_for = np.abs(self.matrix.values[pattern.diagonal])
 
-    def has_stiffened(self) -> bool:
-        """Whether S has grown so much in some row that the method must be chosen again."""
-        grown = _has_grown(self.matrix.values, self.space.pattern.diagonal, self._chosen_for)
-        return any_rank(self.space.comm, grown)
+    def has_drifted(self) -> bool:
+        """Whether the diagonal of S has changed so much that the method must be chosen again."""
+        places, comm = self.space.pattern.diagonal, self.space.comm
+        now, before, grown = comm.allreduce(_compared(self.matrix.values, places, self._chosen_for))
+        return bool(grown or abs(now - before) > DRIFT * max(now, before))
 
     def solve(self, residual: Array, scale: float) -> tuple[Array, float]:
         """The correction for this rank's share of r, accurate relative to `scale` or to itself.
@@ -185,11 +189,13 @@ def _residual_and_matrix(
 
 
 @compiled
-def _has_grown(values: Array, diagonal: NDArray, before: Array) -> bool:
-    count = 0
+def _compared(values: Array, diagonal: NDArray, before: Array) -> Array:
+    """The trace now and before, and the count of entries that have grown much."""
+    now = then = grown = 0.0
     for i in range(len(before)):
-        count += abs(values[diagonal[i]]) > _STIFFENING * before[i]
-    return count > 0
+        entry = abs(values[diagonal[i]])
+        now, then, grown = now + entry, then + before[i], grown + (entry > _STIFFENING * before[i])
+    return np.array([now, then, grown])
 
 
 @compiled

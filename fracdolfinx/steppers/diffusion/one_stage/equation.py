@@ -103,7 +103,7 @@ class StepEquation(Equation):
 
     def _publish(self, change: Change) -> None:
         self.system.publish()
-        if change.large or (change.operator and self.system.has_stiffened()):
+        if change.large or (change.operator and self.system.has_drifted()):
             symmetric = self.transport.symmetric and change.symmetric
             self.system.choose_solver(self.transport.matrix, self.theta, symmetric)
 

@@ -10,21 +10,18 @@ from fracdolfinx.core.compiled import compiled, entry
 from fracdolfinx.core.parallel import any_rank, greatest
 from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.space import Space
+from fracdolfinx.fem.system import DRIFT
 from fracdolfinx.operators.transport import Transport
 from fracdolfinx.steppers.diffusion.pointwise import PointwiseTerms
-
-# A preconditioner serves until the numbers that it was built from have moved by this share.
-_DRIFT = 0.4
-_SAMPLED = 2000
 
 
 class Change(NamedTuple):
     """How the matrix differs from the last one.
 
     Attributes:
-        large: Since the last large change, the mass coefficient or the size of A has drifted.
+        large: Since the last large change, the mass coefficient has drifted.
         symmetric: The mass term is symmetric.
-        operator: A has changed.
+        operator: θ A has changed.
     """
 
     large: bool
@@ -42,22 +39,17 @@ class MatrixWatch:
 
     def __init__(self, space: Space, transport: Transport) -> None:
         self._space, self._transport = space, transport
-        self._version, self._theta, self._trace = -1, 0.0, 0.0
+        self._version, self._theta = -1, 0.0
         self._layout: list[EvaluationPoints] = []
         self._written: list[Values] = []
         self._settled: list[Values] = []
-        self._settled_operator = (0.0, False)
+        self._was_skew = False
         self.lag = 0.0
 
     def compare(self, terms: list[PointwiseTerms], theta: float, slack: float) -> Change | None:
         """The change that these terms bring, or None if the matrix lags by `slack` at most."""
         comm, operator = self._space.comm, self._version != self._transport.version
-        if operator:
-            self._version = self._transport.version
-            # Some of the diagonal tells its drift, and all of it is far apart in memory.
-            places = self._space.pattern.diagonal
-            diagonal = self._transport.matrix[places[:: 1 + len(places) // _SAMPLED]]
-            self._trace = comm.allreduce(np.abs(diagonal).sum())
+        self._version = self._transport.version
         layout = [term.evaluation for term in terms]
         same = layout == self._layout
         lag = self._distance(terms, self._written) if same else math.inf
@@ -71,17 +63,12 @@ class MatrixWatch:
                 t.evaluation.is_nodal and isinstance(t.mass_coefficient, np.ndarray) for t in terms
             ),
         )
-        size, (settled, was_skew) = theta * self._trace, self._settled_operator
-        large = (
-            not same
-            or skew != was_skew
-            or abs(size - settled) > _DRIFT * max(size, settled)
-            or self._distance(terms, self._settled) > _DRIFT
-        )
+        large = not same or skew != self._was_skew or self._distance(terms, self._settled) > DRIFT
+        operator |= theta != self._theta
         self._written = [term.mass_coefficient for term in terms]
         self._layout, self._theta, self.lag = layout, theta, 0.0
         if large:
-            self._settled, self._settled_operator = self._written, (size, skew)
+            self._settled, self._was_skew = self._written, skew
         return Change(large, not skew, operator)
 
     def _distance(self, terms: list[PointwiseTerms], coefficients: list[Values]) -> float:
