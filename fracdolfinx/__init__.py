@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from fracdolfinx.operators.boundaries import Dirichlet, Flux, Inflow, Transfer, Well
     from fracdolfinx.operators.flow.description import Flow, FlowWell
     from fracdolfinx.operators.laplacian.term import FractionalLaplacian
+    from fracdolfinx.steppers.fractional_operator import FractionalOperator
     from fracdolfinx.steppers.solve import evolve, solve
+    from fracdolfinx.steppers.steady import solve_steady
     from fracdolfinx.stepping.run import Result, State
     from fracdolfinx.temporal.derivatives import (
         Caputo,
@@ -76,6 +78,8 @@ _HOMES = {
     "Method": "models.method",
     "solve": "steppers.solve",
     "evolve": "steppers.solve",
+    "solve_steady": "steppers.steady",
+    "FractionalOperator": "steppers.fractional_operator",
     "State": "stepping.run",
     "Result": "stepping.run",
     "order_weighted_masses": "models.masses",

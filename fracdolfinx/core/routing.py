@@ -57,3 +57,39 @@ def sorted_places(comm: MPI.Comm, keys: Integers) -> tuple[Integers, int]:
     counts = comm.allgather(len(distinct))
     places = route.reply(places + sum(counts[: comm.rank]))
     return places[inverse].reshape(keys.shape), sum(counts)
+
+
+class Halo:
+    """Some entries of a vector of which each rank owns a stretch. Everything is collective.
+
+    Args:
+        comm: The ranks, whose stretches follow each other in order.
+        wanted: The entries' places in the whole vector. They may repeat.
+        owned: The length of this rank's stretch.
+    """
+
+    def __init__(self, comm: MPI.Comm, wanted: NDArray[np.integer], owned: int) -> None:
+        starts = np.cumsum([0, *comm.allgather(owned)])
+        self._owned, self._places = owned, wanted - starts[comm.rank]
+        self._route: Route | None = None
+        if comm.size > 1:
+            owners = np.searchsorted(starts, wanted, side="right") - 1
+            self._remote = np.flatnonzero(owners != comm.rank)
+            self._route = Route(comm, owners[self._remote])
+            self._asked = self._route.send(wanted[self._remote]) - starts[comm.rank]
+            self._places[self._remote] = owned
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        """The wanted entries, given this rank's stretch."""
+        if self._route is None:
+            return owned.take(self._places)
+        values = owned.take(self._places, mode="clip") if owned.size else 0.0 * self._places
+        values[self._remote] = self._route.reply(owned.take(self._asked))
+        return values
+
+    def add(self, values: np.ndarray) -> np.ndarray:
+        """This rank's stretch of the vector that sums all ranks' values for the wanted entries."""
+        owned = np.bincount(self._places, values, self._owned + 1)[:-1].astype(float, copy=False)
+        if self._route is not None:
+            np.add.at(owned, self._asked, self._route.send(values[self._remote]))
+        return owned

@@ -36,7 +36,7 @@ _KEYS: dict[str, tuple[str, ...] | None] = {
         "rate",
         "start",
     ),
-    "equation.fractional_laplacian": ("order", "weight"),
+    "equation.fractional_laplacian": ("order", "weight", "kind", "skewness", "diffusivity"),
     "boundary": ("on", "value", "flux", "transfer", "ambient", "inflow"),
     "well": ("at", "rate", "withdrawal"),
     "flow": ("conductivity", "recharge", "recharge_concentration", "boundary", "well"),

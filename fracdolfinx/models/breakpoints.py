@@ -47,7 +47,7 @@ _FAINT = 1e-3
 # Every sample of a noisy series is a peak, so there it must be this share of the whole range.
 _NOISE = 0.1
 # The fields of descriptions whose strings are not expressions.
-_WORDS = ("l1_weights", "start", "name", "measure")
+_WORDS = ("l1_weights", "start", "name", "measure", "kind")
 
 
 class Timetable(NamedTuple):
@@ -85,6 +85,12 @@ def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
 
     with np.errstate(all="ignore"):
         return on_root(model.domain.comm, search)
+
+
+def formula_in_time(model: Diffusion) -> str | None:
+    """One of the model's expressions that depends on t, if it has any."""
+    texts = (v for v in _coefficients(model) if isinstance(v, str))
+    return next((v for v in texts if any("t" in e.variables for e in _formula(v, model))), None)
 
 
 def find_timetable(model: Model, grid: TimeGrid) -> Timetable:

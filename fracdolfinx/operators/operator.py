@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from fracdolfinx.coefficients.quantities import Quantity
 from fracdolfinx.coefficients.scope import Scope
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.core.snapshots import shallow_copy
 from fracdolfinx.fem.space import Space
 from fracdolfinx.fem.system import CorrectionSystem, sparse_solver
@@ -21,13 +22,17 @@ class Setting(NamedTuple):
         space: The finite element space.
         scope: What its coefficients may refer to.
         times: A sample of the run's times, at which to check them.
-        lattice: The mesh as a uniform box, if the run needs one.
+        lattice: The mesh as a uniform box, if the run can use one.
+        is_fixed: Whether each local unknown has a Dirichlet value.
+        cache: Holds what nearly equal runs have found.
     """
 
     space: Space
     scope: Scope
     times: Sequence[float]
     lattice: Lattice | None
+    is_fixed: Mask
+    cache: SetupCache
 
 
 class Operator(ABC):
@@ -37,11 +42,13 @@ class Operator(ABC):
 
     Attributes:
         quantities: Its coefficients, which enter a checkpoint's fingerprint.
-        constants: By name, the other numbers that do.
+        constants: By name, the other numbers and words that do.
+        anchors: For one without a matrix, whether it tells u from u + 1.
     """
 
     quantities: Sequence[Quantity] = ()
-    constants: Mapping[str, float] = {}
+    constants: Mapping[str, float | str] = {}
+    anchors = True
 
     @abstractmethod
     def update(self, t: float) -> None:

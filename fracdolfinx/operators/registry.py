@@ -7,7 +7,7 @@ from typing import Any
 from fracdolfinx.operators.operator import Operator, Setting
 
 # Each is imported when a run needs it, since their libraries are slow to load.
-OPERATORS = {"fractional_laplacian": ("laplacian.operator", "BoxLaplacian")}
+OPERATORS = {"fractional_laplacian": ("laplacian.operator", "LaplacianOperator")}
 
 
 def make_operator(name: str, term: Any, setting: Setting) -> Operator:

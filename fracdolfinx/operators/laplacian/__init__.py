@@ -1,1 +1,1 @@
-"""The fractional Laplacian on a uniform box."""
+"""The fractional Laplacian: integral on a uniform box or on simplices, and spectral."""

@@ -56,6 +56,32 @@ def circulant_symbol(entries: Array, order: float, spacing: Sequence[float]) -> 
     return np.where(low, by_parts, symbol)
 
 
+def odd_entries(entries: Array, order: float, h: float) -> Array:
+    """What the skewness β = 1 adds to the entries on a line, for row less column = 0, 1, ...
+
+    The whole is H_k = c δ⁴((1 + β sign k) |k|^{3−α}), so beyond the stencil's reach it is
+    (1 + β sign k) times the even entry.
+    """
+    odd = entries.copy()
+    odd[0], odd[1], odd[-1] = 0.0, entries[1] - 2 * _closed_form_factor(order, h), 0.0
+    return odd
+
+
+def flux_entries(order: float, h: float, count: int) -> Array:
+    """−c δ²(k₊^{3−α}) for k = 0, 1, ...: the flux in a cell from a unit step of u, k cells before.
+
+    Times 1 + β, and with its mirror image times 1 − β, its second difference is −H.
+    """
+    power, k = 3 - order, np.arange(2.0, count)
+    far = k**power * (np.expm1(power * np.log1p(1 / k)) + np.expm1(power * np.log1p(-1 / k)))
+    return -_closed_form_factor(order, h) * np.append([1.0, 2**power - 2], far)
+
+
+def _closed_form_factor(order: float, h: float) -> float:
+    """c = h^{1−α} / (2 Γ(4 − α) cos(πα/2))."""
+    return h ** (1 - order) / (2 * math.gamma(4 - order) * math.sin(math.pi * (1 - order) / 2))
+
+
 def kernel_constant(order: float) -> float:
     """C_α in the 1D operator C_α ∫ (u(x) − u(y)) / |x − y|^{1+α} dy."""
     gammas = math.gamma((1 + order) / 2) / math.gamma(1 - order / 2)

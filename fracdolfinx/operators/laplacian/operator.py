@@ -6,58 +6,138 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.coefficients.parser import constant
-from fracdolfinx.coefficients.quantities import Quantity, Samples
+from fracdolfinx.coefficients.quantities import Quantity, Samples, least_eigenvalues
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.core.parallel import global_range, together
+from fracdolfinx.core.parallel import any_rank, global_range, together
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.operators.laplacian.solver import NonlocalSolver
-from fracdolfinx.operators.laplacian.term import FractionalLaplacian, require_order
-from fracdolfinx.operators.laplacian.toeplitz import FractionalStiffness
+from fracdolfinx.operators.laplacian.stiffness import Stiffness
+from fracdolfinx.operators.laplacian.surrogate import Surrogate
+from fracdolfinx.operators.laplacian.term import (
+    FractionalLaplacian,
+    require_order,
+    require_skewness,
+)
+from fracdolfinx.operators.laplacian.toeplitz import ColumnStiffness, ToeplitzStiffness
 from fracdolfinx.operators.operator import Operator, Setting
 
-_ORDER, _WEIGHT = "fractional_laplacian.order", "fractional_laplacian.weight"
+_ORDER, _WEIGHT, _KIND, _SKEWNESS, _DIFFUSIVITY = (
+    f"fractional_laplacian.{key}" for key in ("order", "weight", "kind", "skewness", "diffusivity")
+)
 
 
-class BoxLaplacian(Operator):
-    """ν (−Δ)^{α/2} u on a uniform box, with u = 0 outside. It has no matrix: FFTs apply it."""
+class LaplacianOperator(Operator):
+    """ν (−Δ)^{α/2} u, whose matrix is never formed.
+
+    Attributes:
+        stiffness: Applies it for ν = 1.
+        weight: The present ν.
+    """
+
+    stiffness: Stiffness
+    _inner: Samples | None = None
 
     def __init__(self, term: FractionalLaplacian, setting: Setting) -> None:
-        space, scope, times, lattice = setting
-        assert lattice is not None
+        space, scope = setting.space, setting.scope
         order = require_order(constant(_ORDER, term.order, scope.parameters))
+        skewness = require_skewness(constant(_SKEWNESS, term.skewness, scope.parameters), order)
         weight = Quantity(_WEIGHT, scope.field(_WEIGHT, term.weight), low=0.0)
-        self.quantities, self.constants = [weight], {_ORDER: order}
+        # What has its default is left out, so that stored checkpoints keep their fingerprint.
+        self.constants = {_ORDER: order} | ({_SKEWNESS: skewness} if skewness else {})
+        self.quantities = [weight]
         self._space, self._samples = space, Samples(weight, space.nodes)
-        for t in times:
+        for t in setting.times:
             self.update(t)
-        self._stiffness = FractionalStiffness(lattice, order)
+        self._surrogate = Surrogate(space, setting.is_fixed, order)
+        if term.is_spectral:
+            self._make_spectral(term, order, setting)
+        else:
+            self.stiffness = self._integral(order, skewness, setting)
+        self.anchors = self.stiffness.anchors
         # Its product with u is the rate at which jumps carry u out of the domain, for ν = 1.
-        self._escape = self._stiffness.apply(np.ones(space.owned))
+        self._escape = np.zeros(space.owned)
+        if any_rank(space.comm, setting.is_fixed.any()):
+            self._escape = self.stiffness.apply_transpose(np.ones(space.owned))
+
+    def _integral(self, order: float, skewness: float, setting: Setting) -> Stiffness:
+        space, lattice, is_free = setting.space, setting.lattice, self._surrogate.is_free
+        if lattice is None:
+            from fracdolfinx.operators.laplacian.split.stiffness import SplitStiffness
+
+            # Only the last is kept, which serves a fit whose order stays.
+            kept: dict[float, Stiffness] = setting.cache.recall(_ORDER, dict)
+            if order not in kept:
+                kept.clear()
+                kept[order] = SplitStiffness(space, setting.is_fixed, order)
+            return kept[order]
+        if not any_rank(space.comm, is_free[lattice.boundary].any()):
+            return ToeplitzStiffness(lattice, order, skewness)
+        if order <= 1:
+            raise InputError(
+                f"{_ORDER} is {order:g}, and with an inflow boundary it must exceed 1, or the flux "
+                "through the ends is not finite; raise it, or give the tracer by a well"
+            )
+        return ColumnStiffness(lattice, order, skewness, is_free)
+
+    def _make_spectral(self, term: FractionalLaplacian, order: float, setting: Setting) -> None:
+        from fracdolfinx.operators.laplacian.spectral import SpectralStiffness
+
+        space, dim = setting.space, setting.space.dim
+        field = setting.scope.field(_DIFFUSIVITY, term.diffusivity, [(), (dim, dim)])
+        samples = Samples(Quantity(_DIFFUSIVITY, field, low=0.0), space.points(space.rule[0]))
+        self.quantities = [*self.quantities, samples.quantity]
+        self.constants = {**self.constants, _KIND: term.kind}
+        self._inner = samples
+        with together(space.comm):
+            samples.at(t := setting.times[0])
+            samples.changed()
+            values = samples.full()
+            least = least_eigenvalues(values, -1e-300) if field.shape else values
+            samples.refuse(least, least <= 0, t, "reaches", "be positive")
+        for t in setting.times:
+            self._require_same_diffusivity(t)
+        self.stiffness = SpectralStiffness(space, setting.is_fixed, order, samples.as_input())
+        self._surrogate = self.stiffness.surrogate
+
+    def _require_same_diffusivity(self, t: float) -> None:
+        if self._inner is None or self._inner.quantity.field.steady:
+            return
+        with together(self._space.comm):
+            self._inner.at(t)
+            if self._inner.changed():
+                raise InputError(
+                    f"{_DIFFUSIVITY} has changed at t = {t:g}; it may vary in space but not in "
+                    f"time, so put a factor in t into {_WEIGHT}"
+                )
 
     def update(self, t: float) -> None:
+        self._require_same_diffusivity(t)
         if self._samples.quantity.field.uniform:
-            self._weight = float(self._samples.at(t))
+            self.weight = float(self._samples.at(t))
             return
         with together(self._space.comm):
             self._samples.at(t)
-        least, self._weight = global_range(self._space.comm, self._samples.range)
-        if self._weight - least > 1e-12 * self._weight:
+        least, self.weight = global_range(self._space.comm, self._samples.range)
+        if self.weight - least > 1e-12 * self.weight:
             raise InputError(
-                f"{_WEIGHT} ranges from {least:g} to {self._weight:g} over the domain at "
+                f"{_WEIGHT} ranges from {least:g} to {self.weight:g} over the domain at "
                 f"t = {t:g}; it may vary in time but not in space"
             )
 
     def apply(self, u: Array) -> Array:
-        image, owned = np.zeros(len(u)), self._space.owned
-        image[:owned] = self._weight * self._stiffness.apply(u[:owned])
-        return image
+        return self._shared(self.stiffness.apply(u[: self._space.owned]))
 
     def apply_transpose(self, v: Array) -> Array:
-        return self.apply(v)
+        return self._shared(self.stiffness.apply_transpose(v[: self._space.owned]))
+
+    def _shared(self, owned: Array) -> Array:
+        image = np.zeros(self._space.size)
+        image[: len(owned)] = self.weight * owned
+        return image
 
     def rates(self, u: Array) -> dict[str, float]:
-        return {"jumps": -self._weight * self._escape.dot(u[: self._space.owned])}
+        return {"jumps": -self.weight * self._escape.dot(u[: self._space.owned])}
 
     def make_solver(self, system: CorrectionSystem, options: Mapping[str, Any]) -> NonlocalSolver:
-        return NonlocalSolver(system, self._stiffness, lambda: self._weight, options)
+        return NonlocalSolver(system, self.stiffness, self._surrogate, lambda: self.weight, options)

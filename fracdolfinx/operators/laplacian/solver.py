@@ -11,30 +11,24 @@ from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.linalg.checked_solve import absolute_row_sums
 from fracdolfinx.linalg.linear import LinearSolver
 from fracdolfinx.linalg.sparse import SharedMatrix
-from fracdolfinx.operators.laplacian.toeplitz import (
-    FractionalStiffness,
-    SinePreconditioner,
-    StepOperator,
-)
+from fracdolfinx.operators.laplacian.stiffness import StepOperator, Stiffness
+from fracdolfinx.operators.laplacian.surrogate import Surrogate
 
-# By dimension, the iterations after which a sparse factorisation is the cheaper preconditioner.
-_SINE_ITERATIONS = {1: 40, 2: 100, 3: 300}
 _LAST_ITERATIONS = 2000
-_MAX_CONTRAST = 100.0
 _FACTORISE_IN_3D_UP_TO = 50_000
 
 
 class NonlocalSolver(LinearSolver):
     """Solves (S + ν H) e = r without forming H. All methods are collective.
 
-    The method is CG, or GMRES where S is not symmetric, with the sine-transform preconditioner.
-    That knows neither advection nor jumps in the coefficients, so where these are strong the
-    preconditioner is built from a sparse surrogate, in which a reaction and a Laplacian stand
-    for H. A user's `pc_type` acts on the surrogate too.
+    The method is CG, or GMRES where the matrix is not symmetric, with H's "own" preconditioner.
+    Where that does not suit S, the preconditioner is built from a "sparse" surrogate, in which a
+    reaction and a Laplacian stand for H; and if that fails, it is "pivoted". A user's `pc_type`
+    acts on the surrogate too.
 
     Args:
         system: Holds S.
-        stiffness: H.
+        stiffness, surrogate: H, and what stands for it.
         weight: Gives the operator's present weight, of which ν is the step's share.
         options: PETSc options.
     """
@@ -42,7 +36,8 @@ class NonlocalSolver(LinearSolver):
     def __init__(
         self,
         system: CorrectionSystem,
-        stiffness: FractionalStiffness,
+        stiffness: Stiffness,
+        surrogate: Surrogate,
         weight: Callable[[], float],
         options: Mapping[str, Any],
     ) -> None:
@@ -51,12 +46,11 @@ class NonlocalSolver(LinearSolver):
                 "solver.ksp_type 'preonly' cannot solve with the fractional Laplacian, whose "
                 "matrix is never formed; use 'cg' or 'gmres'"
             )
-        self._weight = weight
-        self._system, self._stiffness = system, stiffness
-        self._operator = StepOperator(system.matrix.petsc, stiffness)
-        self._sine = SinePreconditioner(self._operator)
-        self._surrogate: SharedMatrix | None = None
-        super().__init__(self._operator.as_matrix(), system.space.dim, options)
+        self._weight, self._system = weight, system
+        self._step = StepOperator(system.matrix.petsc, stiffness, surrogate)
+        self._own = stiffness.preconditioner(self._step)
+        self._sparse: SharedMatrix | None = None
+        super().__init__(self._step.as_matrix(), system.space.dim, options)
 
     @property
     def weight(self) -> float:
@@ -65,75 +59,74 @@ class NonlocalSolver(LinearSolver):
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """See `LinearSolver.choose`."""
-        method = self.method or ("sparse" if "pc_type" in self._options.given else "sine")
+        first = "sparse" if self._own is None or "pc_type" in self._options.given else "own"
+        method, symmetric = self.method or first, symmetric and self._step.stiffness.symmetric
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
         self._outdated = True
 
     def solve(self, rhs: PETSc.Vec, x: PETSc.Vec, changed: bool, scale: float) -> None:
         """See `LinearSolver.solve`."""
-        changed |= self.weight != self._operator.weight
-        self._operator.weight = self.weight
+        changed |= self.weight != self._step.weight
+        self._step.weight = self.weight
         self._stale |= changed
-        if self.method == "sine" and (changed or self._outdated):
-            self._sine.update()
+        if self.method == "own" and self._own and (changed or self._outdated):
             self._stale = False
-            if self._sine.contrast() > _MAX_CONTRAST:
+            if not self._own.update(self._symmetric):
                 self._build("sparse", self._symmetric)
                 self._outdated = True
         while True:
-            if self._surrogate is not None and (self._outdated or self._custom):
-                self._write_surrogate(self._surrogate)
+            if self._sparse is not None and (self._outdated or self._custom):
+                self._write_surrogate(self._sparse)
             failure = self._attempt(rhs, x, scale)
             if not failure:
                 return
-            if self.method == "sine" and not self._fixed:
-                self._build("sparse", self._symmetric)
-            elif not self._stale:
-                raise self._error(failure)
+            if not self._stale:
+                if self._fixed or self.method == "pivoted":
+                    raise self._error(failure)
+                self._build("sparse" if self.method == "own" else "pivoted", self._symmetric)
             self._outdated = True
 
     def _defaults(self, method: str, symmetric: bool) -> dict[str, Any]:
         options: dict[str, Any] = {"pc_type": "none"}
-        if method == "sparse":
+        if method != "own":
             large = self._dim == 3 and self._matrix.getSize()[0] > _FACTORISE_IN_3D_UP_TO
-            options = super()._defaults("multigrid" if large and symmetric else "pivoting", False)
-        options["ksp_type"] = "cg" if symmetric and method == "sine" else "gmres"
-        first_try = method == "sine" and not self._fixed
-        options["ksp_max_it"] = _SINE_ITERATIONS[self._dim] if first_try else _LAST_ITERATIONS
+            first = "multigrid" if large and symmetric else "direct"
+            options = super()._defaults(first if method == "sparse" else "pivoting", False)
+        options["ksp_type"] = "cg" if symmetric and method == "own" else "gmres"
+        options["ksp_max_it"] = _LAST_ITERATIONS
+        if method == "own" and self._own and not self._fixed:
+            options["ksp_max_it"] = self._own.patience
         return options | {"ksp_gmres_restart": 100}
 
     def _build(self, method: str, symmetric: bool) -> None:
-        if method == "sparse" and self._options.given.get("pc_type") != "none":
-            self._surrogate = self._surrogate or SharedMatrix(self._system.space.pattern)
-            self._preconditioning = self._surrogate.petsc
+        if method != "own" and self._options.given.get("pc_type") != "none":
+            self._sparse = self._sparse or SharedMatrix(self._system.space.pattern)
+            self._preconditioning = self._sparse.petsc
         super()._build(method, symmetric)
         assert self._ksp is not None
-        if method == "sine":
+        if method == "own":
             self._ksp.getPC().setType("python")
-            self._ksp.getPC().setPythonContext(self._sine)
+            self._ksp.getPC().setPythonContext(self._own)
 
     def _row_sizes(self) -> Array:
         """The entries beside H's diagonal add up to about as much as it."""
-        sparse = absolute_row_sums(self._system.matrix.petsc)
-        return sparse + 2 * self.weight * self._stiffness.diagonal
+        sparse, surrogate = absolute_row_sums(self._system.matrix.petsc), self._step.surrogate
+        return sparse + 2 * self.weight * surrogate.blend(*surrogate.diagonals)
 
-    def _write_surrogate(self, surrogate: SharedMatrix) -> None:
-        space, fixed = self._system.space, self._system.is_fixed
-        pattern = space.pattern
-        reaction, diffusivity = self._stiffness.local_equivalent()
-        values = diffusivity * space.stiffness
-        values += reaction * space.mass
-        values[fixed[pattern.rows] | fixed[pattern.columns]] = 0.0
-        surrogate.values[:] = self.weight * values
+    def _write_surrogate(self, matrix: SharedMatrix) -> None:
+        step = self._step
+        values = step.stiffness.sparse(step.surrogate, step.tangent()[0])
+        matrix.values[:] = self.weight * step.surrogate.cut_loose(values, diagonal=True)
         # S is published, so its owned rows are complete.
-        owned = slice(pattern.owned_count)
-        surrogate.values[owned] += self._system.matrix.values[owned]
-        surrogate.publish()
+        owned = slice(self._system.space.pattern.owned_count)
+        matrix.values[owned] += self._system.matrix.values[owned]
+        matrix.publish()
 
     def close(self) -> None:
         """See `LinearSolver.close`."""
         super().close()
         self._matrix.destroy()
-        if self._surrogate is not None:
-            self._surrogate.close()
+        for part in (self._sparse, self._own, self._step.stiffness):
+            if part is not None:
+                part.close()

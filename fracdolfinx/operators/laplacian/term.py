@@ -2,25 +2,36 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-from fracdolfinx.core.errors import InputError, require_number
+from fracdolfinx.core.errors import InputError, require_choice, require_number
+from fracdolfinx.temporal.derivatives import Coefficient
+
+KINDS = ("integral", "spectral")
 
 
 @dataclass(frozen=True)
 class FractionalLaplacian:
-    """The term ν (−Δ)^{α/2} u, where u = 0 outside the domain.
-
-    It is the integral fractional Laplacian, normalised so that its Fourier symbol is |ξ|^α.
+    """The term ν (−Δ)^{α/2} u.
 
     Attributes:
         order: α, with 0 < α < 2: a number, or an expression in the model's parameters.
         weight: ν ≥ 0: a number, an expression, or a callable `(x, t)`. It may vary in time but
             not in space.
+        kind: "integral" has the Fourier symbol |ξ|^α, and u = 0 outside the domain. "spectral" is
+            the power of −∇·(K∇) under the model's boundary conditions.
+        skewness: β in [−1, 1], given like the order, for the integral kind in 1D. The symbol is
+            |ξ|^α (1 + iβ sign(ξ) tan(πα/2)), and for β > 0 the heavy tail points to +x.
+        diffusivity: K, for the spectral kind: a positive scalar or tensor that may vary in space
+            but not in time. It is apart from the equation's.
     """
 
     order: float | str
     weight: float | str | Callable[..., Any] = 1.0
+    kind: str = "integral"
+    skewness: float | str = 0.0
+    diffusivity: Coefficient = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.order, Mapping) or callable(self.order):
@@ -31,6 +42,26 @@ class FractionalLaplacian:
             require_order(self.order)
         if not isinstance(self.weight, str) and not callable(self.weight):
             require_number("fractional_laplacian.weight", self.weight, low=0.0)
+        require_choice("fractional_laplacian.kind", self.kind, KINDS)
+        if not isinstance(self.skewness, str):
+            require_skewness(self.skewness, self.order)
+        if self.is_spectral and self.is_skewed:
+            raise InputError("fractional_laplacian.skewness needs the kind 'integral'")
+        if not (self.is_spectral or (isinstance(self.diffusivity, Real) and self.diffusivity == 1)):
+            raise InputError(
+                "fractional_laplacian.diffusivity needs the kind 'spectral'; the integral kind has "
+                "only a weight"
+            )
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether that is its kind."""
+        return self.kind == "spectral"
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether β may differ from 0."""
+        return self.skewness != 0
 
 
 def require_order(value: object) -> float:
@@ -42,3 +73,14 @@ def require_order(value: object) -> float:
             f"fractional_laplacian.order is {order:g}; it must lie strictly between 0 and 2{hint}"
         )
     return order
+
+
+def require_skewness(value: object, order: float | str) -> float:
+    """`value` as a skewness β that goes with this order."""
+    skewness = require_number("fractional_laplacian.skewness", value, -1.0, 1.0)
+    if skewness and order == 1:
+        raise InputError(
+            "fractional_laplacian.skewness has no meaning at the order 1, where tan(πα/2) is "
+            "infinite; set it to 0, or change fractional_laplacian.order"
+        )
+    return skewness

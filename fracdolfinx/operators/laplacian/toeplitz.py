@@ -1,168 +1,191 @@
-"""The fractional Laplacian as a matrix-free PETSc operator, and its preconditioner.
-
-Every rank gathers the whole lattice and transforms it: the FFTs are not distributed.
-"""
+"""The integral fractional Laplacian on a uniform box, where FFTs apply its Toeplitz matrix."""
 
 import itertools
 import math
-from functools import cached_property, reduce
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import fft
 
-from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.parallel import greatest
 from fracdolfinx.mesh.lattice import Lattice
-from fracdolfinx.operators.laplacian.entries import circulant_symbol, toeplitz_entries
+from fracdolfinx.operators.laplacian.entries import (
+    circulant_symbol,
+    flux_entries,
+    odd_entries,
+    toeplitz_entries,
+)
+from fracdolfinx.operators.laplacian.stiffness import Preconditioner, StepOperator, Stiffness
+from fracdolfinx.operators.laplacian.surrogate import Surrogate
+from fracdolfinx.operators.laplacian.transforms import Convolution, SineFilter
+
+_MOST_CONTRAST = 100.0
 
 
-class FractionalStiffness:
-    """H_ij = ((−Δ)^{α/2} φ_j, φ_i) for the interior nodes, applied by FFT in O(n) memory."""
+class _OnLattice(Stiffness):
+    """With the symbol |ξ|^α (1 + iβ sign(ξ) tan(πα/2)), where β is 0 unless the box is a line."""
 
-    def __init__(self, lattice: Lattice, order: float) -> None:
-        self.lattice = lattice
-        padded = [fft.next_fast_len(n, real=True) for n in lattice.cells]
-        entries = toeplitz_entries(order, lattice.spacing, padded)
+    def __init__(self, lattice: Lattice, order: float, skewness: float) -> None:
+        self.lattice, self.order, self._skewness = lattice, order, skewness
+        self.symmetric = not skewness
+        self._padded = [fft.next_fast_len(n, real=True) for n in lattice.cells]
+        self._periods = [2 * n for n in self._padded]
+
+    def sparse(self, surrogate: Surrogate, touching: float) -> Array:
+        """See `Stiffness.sparse`. The odd part acts like a velocity."""
+        values, space = surrogate.values(touching), surrogate.space
+        if self._skewness:
+            tangent = math.tan(math.pi * self.order / 2)
+            speed = self._skewness * tangent * touching ** ((self.order - 1) / 2)
+            x, pattern = space.nodes.x[0], space.pattern
+            values -= speed / 2 * space.stiffness * (x[pattern.columns] - x[pattern.rows])
+        return values
+
+
+class ToeplitzStiffness(_OnLattice):
+    """With u = 0 outside the box. It takes O(n) memory, shared among the ranks.
+
+    Attributes:
+        inner: This rank's own unknowns that are not on the boundary.
+        at: For each axis, their indices in the lattice.
+    """
+
+    def __init__(self, lattice: Lattice, order: float, skewness: float = 0.0) -> None:
+        super().__init__(lattice, order, skewness)
+        self.inner = np.delete(np.arange(len(lattice.points)), lattice.boundary)
+        self.at = np.unravel_index(lattice.points[self.inner], lattice.shape)
+        shape, at = [n - 1 for n in lattice.cells], [index - 1 for index in self.at]
+        self._convolution = convolution = Convolution(lattice.comm, shape, self._periods, at)
+        entries = toeplitz_entries(order, lattice.spacing, self._padded)
         symbol = circulant_symbol(entries, order, lattice.spacing)
-        self._periods = [2 * n for n in padded]
-        self._symbol, self.diagonal = symbol, float(entries.flat[0])
-        for axis, period in enumerate(self._periods[:-1]):
-            k = np.arange(period)
-            self._symbol = self._symbol.take(np.minimum(k, period - k), axis=axis)
-        if tuple(padded) != lattice.cells:
+        self._symbol: np.ndarray = symbol[convolution.folded]
+        if skewness:
+            odd = fft.fft(odd_entries(entries, order, lattice.spacing[0]), self._periods[0]).imag
+            self._symbol = self._symbol + 2j * skewness * odd[convolution.frequencies[0]]
+            return
+        if tuple(self._padded) != lattice.cells:
             entries = entries[tuple(slice(n) for n in lattice.shape)]
             symbol = circulant_symbol(entries, order, lattice.spacing)
+        self.sines = SineFilter(lattice.comm, lattice.cells, self.at)
         #: The eigenvalues of the matrix nearest to H that the sine transform makes diagonal.
-        self.sine_eigenvalues: Array = symbol[lattice.interior]
-
-    def local_equivalent(self) -> tuple[float, float]:
-        """The r and c with which r − c Δ acts like H on the longest and on the shortest wave."""
-        h, cosines = np.array(self.lattice.spacing), np.cos(np.pi / np.array(self.lattice.cells))
-        stiffness = np.sum((2 + 2 * cosines) / (h**2 * (2 - cosines) / 3))
-        longest = self.sine_eigenvalues.flat[0] / np.prod(h * (2 + cosines) / 3)
-        shortest = self.sine_eigenvalues.flat[-1] / np.prod(h * (2 - cosines) / 3)
-        return float(longest), float(max(shortest - longest, 0.0) / stiffness)
+        self.sine_eigenvalues: Array = symbol[self.sines.waves]
+        self.diagonal = float(entries.flat[0])
 
     def apply(self, owned: Array) -> Array:
-        """H u on this rank's own unknowns, and zero on the boundary. Collective."""
-        lattice = self.lattice
-        return lattice.owned_from_interior(self.convolve(lattice.gather(owned)[lattice.interior]))
+        """See `Stiffness.apply`."""
+        return self._convolved(owned, self._symbol)
 
-    def convolve(self, inner: Array) -> Array:
-        """H u from the values at the interior nodes."""
-        # Axis by axis, so that lines which are all padding are never transformed.
-        leading = list(enumerate(self._periods[:-1]))
-        spectrum = fft.rfft(inner, self._periods[-1])
-        for axis, period in reversed(leading):
-            spectrum = fft.fft(spectrum, period, axis=axis, overwrite_x=True)
-        spectrum *= self._symbol
-        for axis, _ in leading:
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)
-            spectrum = spectrum[(*[slice(None)] * axis, slice(inner.shape[axis]))]
-        return fft.irfft(spectrum, self._periods[-1])[..., : inner.shape[-1]]
+    def apply_transpose(self, owned: Array) -> Array:
+        """See `Stiffness.apply_transpose`."""
+        return self._convolved(owned, self._symbol.conj())
 
+    def _convolved(self, owned: Array, symbol: np.ndarray) -> Array:
+        image = np.zeros(len(owned))
+        image[self.inner] = self._convolution(owned.take(self.inner), symbol)
+        return image
 
-class StepOperator:
-    """S + ν H, where S leaves the boundary uncoupled: a PETSc Python matrix context."""
-
-    def __init__(self, sparse: PETSc.Mat, stiffness: FractionalStiffness) -> None:
-        self.sparse = sparse
-        self.stiffness = stiffness
-        self.weight = 0.0
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = (S + ν H) x."""
-        self.sparse.mult(x, y)
-        if self.weight:
-            y.array[:] += self.weight * self.stiffness.apply(x.array_r)
-
-    def as_matrix(self) -> PETSc.Mat:
-        """The PETSc matrix, which the caller destroys. Collective."""
-        matrix = PETSc.Mat().createPython(self.sparse.getSizes(), self, comm=self.sparse.comm)
-        return matrix.setUp()
+    def preconditioner(self, step: StepOperator) -> Preconditioner | None:
+        """See `Stiffness.preconditioner`."""
+        return SinePreconditioner(step, self) if self.symmetric else None
 
 
-class SinePreconditioner:
-    """The inverse of the τ matrix of S + ν H: a PETSc Python preconditioner context.
+class ColumnStiffness(_OnLattice):
+    """On a line, beyond whose ends u keeps its value there. It needs α > 1.
+
+    The term is then the divergence of a flux that sums u′ over the line, with Caputo's derivatives
+    of order α − 1 from both ends. So H = Dᵀ T D, where D takes differences and T is Toeplitz.
+    """
+
+    anchors = False
+
+    def __init__(self, lattice: Lattice, order: float, skewness: float, is_free: Mask) -> None:
+        super().__init__(lattice, order, skewness)
+        self._is_free, (cells,), (period,) = is_free, lattice.cells, self._periods
+        # Each node ends the cell before it and begins its own.
+        sides = np.array([lattice.points - 1, lattice.points])
+        self._signs = np.array([[1.0], [-1.0]]) * ((sides >= 0) & (sides < cells))
+        at = [sides.clip(0, cells - 1).ravel()]
+        self._convolution = Convolution(lattice.comm, [cells], [period], at)
+        entries = flux_entries(order, lattice.spacing[0], cells)
+        downstream = fft.fft(entries, period)[self._convolution.frequencies[0]]
+        self._symbol = 2 * (downstream.real + 1j * skewness * downstream.imag)
+
+    def apply(self, owned: Array) -> Array:
+        """See `Stiffness.apply`."""
+        return self._divergence(owned, self._symbol) * self._is_free
+
+    def apply_transpose(self, owned: Array) -> Array:
+        """See `Stiffness.apply_transpose`."""
+        return self._divergence(owned * self._is_free, self._symbol.conj())
+
+    def _divergence(self, owned: Array, symbol: np.ndarray) -> Array:
+        fluxes = self._convolution((self._signs * owned).ravel(), symbol)
+        return (self._signs * fluxes.reshape(self._signs.shape)).sum(axis=0)
+
+
+class SinePreconditioner(Preconditioner):
+    """The inverse of the τ matrix of S + ν H.
 
     A τ matrix is one that the sine transform makes diagonal. With constant coefficients the
     symmetric part of S is one, and that of H is within a factor of H that does not depend on h.
     """
 
-    def __init__(self, operator: StepOperator) -> None:
-        self.lattice = operator.stiffness.lattice
-        self.operator = operator
-        self._inverse = np.empty(0)
+    def __init__(self, step: StepOperator, operator: ToeplitzStiffness) -> None:
+        self._step, self._operator, self._lattice = step, operator, operator.lattice
+        self.patience = (40, 100, 300)[len(operator.at) - 1]
+        axes = list(zip(operator.at, self._lattice.cells, strict=True))
+        self._longest = math.prod(math.sqrt(2 / n) * np.sin(np.pi * i / n) for i, n in axes)
+        self._signs = [1 - 2 * (i & 1).astype(np.int8) for i in operator.at]
+        # Beside the boundary a row has lost some of its entries.
+        self._is_whole = np.all([(i > 1) & (i < n - 1) for i, n in axes], axis=0)
 
-    def update(self) -> None:
-        """Follow a change in S or ν. Collective."""
-        eigenvalues = self._sparse_eigenvalues()
-        eigenvalues += self.operator.weight * self.operator.stiffness.sine_eigenvalues
+    def update(self, symmetric: bool) -> bool:
+        """See `Preconditioner.update`. It knows neither advection nor a coefficient's variation."""
+        comm, operator = self._lattice.comm, self._operator
         # A growth term can make the step indefinite; the preconditioner stays definite.
-        size = np.abs(eigenvalues)
-        self._inverse = 1 / np.maximum(size, 1e-16 * size.max() or 1.0)
+        size = np.abs(self._sparse_eigenvalues() + self._step.weight * operator.sine_eigenvalues)
+        highest = greatest(comm, size.max(initial=0))
+        self._inverse = 1 / np.maximum(size, 1e-16 * highest or 1.0)
+        self._on_boundary = 1 / (highest or 1.0)
+        is_longest = sum(operator.sines.waves) == len(operator.at)
+        return (
+            self._contrast(greatest(comm, self._inverse[is_longest].max(initial=0)))
+            <= _MOST_CONTRAST
+        )
 
-    def contrast(self) -> float:
-        """How many times stiffer the τ matrix is than the softest place, after `update`.
+    def _contrast(self, longest_inverse: float) -> float:
+        """How many times stiffer the τ matrix is than the softest place.
 
         The preconditioned residual understates the error there by this much. On short waves the
-        diagonal shows it, and on long ones the row sums. Collective.
+        diagonal shows it, and on long ones the row sums.
         """
-        lattice, operator = self.lattice, self.operator
-        ones, image = operator.sparse.createVecs()
-        ones.set(1.0)
-        operator.sparse.mult(ones, image)
-        # Beside the boundary a row has lost some of its entries.
-        sums = np.abs(lattice.gather(image.array_r)[(slice(2, -2),) * len(lattice.cells)])
-        operator.sparse.getDiagonal(image)
-        diagonal = np.abs(lattice.gather(image.array_r)[lattice.interior])
-        ones.destroy()
-        image.destroy()
-        diagonal += operator.weight * operator.stiffness.diagonal
-        short = diagonal.mean() / max(diagonal.min(), 1e-300)
-        if not sums.size:
-            return float(short)
+        comm, step, inner = self._lattice.comm, self._step, self._operator.inner
+        diagonal = step.diagonal()[inner] + step.weight * self._operator.diagonal
+        mean = comm.allreduce(diagonal.sum()) / math.prod(n - 1 for n in self._lattice.cells)
+        short = mean / max(-greatest(comm, -diagonal.min(initial=np.inf)), 1e-300)
+        sums = np.abs(step.times(1.0))[inner][self._is_whole]
+        sums += greatest(comm, -sums.min(initial=np.inf))
         # The longest wave is a product of sines, so it weighs the rows by their squares.
-        weights = reduce(np.multiply.outer, [waves[0, 1:-1] ** 2 for waves in self._waves])
-        excess = np.sum(weights * (sums - sums.min())) * self._inverse.flat[0]
+        excess = comm.allreduce(self._longest[self._is_whole] ** 2 @ sums) * longest_inverse
         return float(max(short, 1 / max(1 - excess, 1e-16)))
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = τ⁻¹ x inside. The boundary's rows hold only a diagonal of their neighbours' size."""
-        values = self.lattice.gather(x.array_r)
-        inner = self.deconvolve(values[self.lattice.interior])
-        values *= self._inverse.flat[-1]
-        values[self.lattice.interior] = inner
-        y.array[:] = self.lattice.owned(values)
-
-    def deconvolve(self, inner: Array) -> Array:
-        """τ⁻¹ x from the values at the interior nodes."""
-        return fft.idstn(self._inverse * fft.dstn(inner, type=1), type=1, overwrite_x=True)
-
-    @cached_property
-    def _waves(self) -> list[Array]:
-        """The longest and the shortest sine wave along each axis."""
-        waves = []
-        for n in self.lattice.cells:
-            longest = math.sqrt(2 / n) * np.sin(np.pi * np.arange(1, n) / n)
-            waves.append(np.array([longest, longest * (-1) ** np.arange(n - 1)]))
-        return waves
+    def solve(self, residual: Array) -> Array:
+        """τ⁻¹ x inside. The boundary's rows hold only a diagonal of their neighbours' size."""
+        inner, image = self._operator.inner, residual * self._on_boundary
+        image[inner] = self._operator.sines(residual.take(inner), self._inverse)
+        return image
 
     def _sparse_eigenvalues(self) -> Array:
         """A stencil of neighbours has a symbol linear in each cos θ_i, so 2^d waves give it all."""
-        lattice, sparse = self.lattice, self.operator.sparse
-        dim = len(lattice.cells)
-        wave, image = sparse.createVecs()
-        symbol = np.empty((2,) * dim)
-        for corner in itertools.product(range(2), repeat=dim):
-            factors = [waves[end] for waves, end in zip(self._waves, corner, strict=True)]
-            wave.array[:] = lattice.owned_from_interior(reduce(np.multiply.outer, factors))
-            sparse.mult(wave, image)
-            symbol[corner] = wave.dot(image)
-        wave.destroy()
-        image.destroy()
-        for n in lattice.cells:
-            height = np.sin(np.pi * np.arange(1, n) / (2 * n)) ** 2
-            share = (height - height[0]) / (np.ptp(height) or 1.0)
-            symbol = np.tensordot(symbol, np.array([1 - share, share]), axes=(0, 0))
+        lattice, shares = self._lattice, []
+        for k, n in zip(self._operator.sines.waves, lattice.cells, strict=True):
+            first, last = np.sin(np.pi * np.array([1, n - 1]) / (2 * n)) ** 2
+            share = (np.sin(np.pi * k / (2 * n)) ** 2 - first) / (last - first or 1.0)
+            shares.append((1 - share, share))
+        wave, symbol = np.zeros(len(lattice.points)), np.zeros(())
+        for corner in itertools.product(range(2), repeat=len(shares)):
+            flips = itertools.compress(self._signs, corner)
+            wave[self._operator.inner] = self._longest * math.prod(flips)
+            value = lattice.comm.allreduce(wave @ self._step.times(wave))
+            symbol = symbol + math.prod(map(tuple.__getitem__, shares, corner), start=value)
         return symbol

@@ -43,7 +43,8 @@ class Bounds:
         self._reached = np.array([low, high])
         self._outside, self._ends_outside = 0.0, False
         self._nonlinear: list[NonlinearTerms] = []
-        drains = problem.matrix_free or any(term.weighs_initial for term in problem.plan.terms)
+        drains = any(operator.anchors for operator in problem.matrix_free)
+        drains = drains or any(term.weighs_initial for term in problem.plan.terms)
         self._low, self._high = (min(low, 0.0), max(high, 0.0)) if drains else (low, high)
         self._magnified, self.allowed = False, (math.inf, -math.inf)
         if problem.steady_source is not None:

@@ -52,7 +52,7 @@ class Discretisation:
         scheme: The formula in time.
         transport: The sparse operator.
         matrix_free: The other operators.
-        box: The mesh as a lattice, if an operator or ELLAM needs that.
+        box: What an operator or ELLAM asks of the mesh and its boundary, if there is one.
         layout: Where the pointwise terms are evaluated.
         plan: How the memory is kept.
         steady_source: A source that is constant in time, at the quadrature points; or None.
@@ -151,10 +151,11 @@ class Discretisation:
                 )
                 cache.recall(f"layers of {role}", check)
         if self.box is not None:
-            self.box.require_no_inner_boundary(self.transport)
+            self.box.require_no_inner_boundary(self.transport.fixed)
             for t in times:
                 self.box.require_zero_boundary(self.transport, t)
-        setting = Setting(space, scope, times, self.box.lattice if self.box else None)
+        lattice, is_fixed = self.box.lattice if self.box else None, self.transport.edges.values.mask
+        setting = Setting(space, scope, times, lattice, is_fixed, cache)
         terms = {name: getattr(model, name) for name in OPERATORS}
         self.matrix_free = [make_operator(k, v, setting) for k, v in terms.items() if v is not None]
 

@@ -35,7 +35,7 @@ class Ellam:
     """
 
     def __init__(self, problem: Discretisation) -> None:
-        assert problem.box is not None
+        assert problem.box is not None and problem.box.lattice is not None
         self._problem, self._space, self._lattice = problem, problem.space, problem.box.lattice
         self._flow = self._characteristics()
         self._source = np.zeros(self._space.size)

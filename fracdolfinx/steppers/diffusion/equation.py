@@ -120,7 +120,7 @@ class Equation:
     def capacity(self, duration: float) -> float | None:
         """The mass that raises u by 1 over the run; None if a value or a jump ties u down."""
         tied = any_rank(self.space.comm, len(self.transport.fixed) > 0)
-        if tied or self._matrix_free or not self.masses:
+        if tied or any(operator.anchors for operator in self._matrix_free) or not self.masses:
             return None
         held = self.step.width * sum(
             term.total(np.abs(term.mass_coefficient)) for term in self.masses
@@ -132,9 +132,8 @@ class Equation:
         """With no capacity, something else has to tell u from u + 1."""
         anchored = len(self.transport.fixed) or any(v.any() for v in self.transport.losses.values())
         anchored = anchored or any(np.any(term.mass_coefficient) for term in self.masses)
-        if not (self._matrix_free or self._nonlinear) and not any_rank(
-            self.space.comm, bool(anchored)
-        ):
+        anchored = anchored or any(operator.anchors for operator in self._matrix_free)
+        if not self._nonlinear and not any_rank(self.space.comm, bool(anchored)):
             raise InputError(
                 "with storage 0 and no memory, nothing fixes the level of u; add a memory term, "
                 "a reaction, or a value or transfer on some boundary"

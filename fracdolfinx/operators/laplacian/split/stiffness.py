@@ -1,0 +1,64 @@
+"""The integral fractional Laplacian of hats on simplices, with u = 0 outside the mesh."""
+
+import numpy as np
+
+from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.parallel import any_rank, machine_count
+from fracdolfinx.core.resources import require_memory
+from fracdolfinx.fem.space import Space
+from fracdolfinx.operators.laplacian.split.far import far_fields
+from fracdolfinx.operators.laplacian.split.kernels import Kernels
+from fracdolfinx.operators.laplacian.split.multilevel import MultilevelPreconditioner
+from fracdolfinx.operators.laplacian.split.near import NearField
+from fracdolfinx.operators.laplacian.split.sheets import Cells
+from fracdolfinx.operators.laplacian.stiffness import StepOperator, Stiffness
+
+_BYTES_PER_SHEET = 600
+
+
+class SplitStiffness(Stiffness):
+    """H_ij = (Δφ_i, G ∗ Δφ_j), where G has the symbol |ξ|^{α−4}. Everything is collective.
+
+    Δφ lives on the facets, so nothing is integrated outside the mesh. G is split at a width near
+    the cells' size into a `NearField` and a `FarField` for each level.
+
+    Attributes:
+        memory: The bytes that all ranks were estimated to need.
+    """
+
+    def __init__(self, space: Space, is_fixed: Mask, order: float) -> None:
+        self._space, cells = space, Cells(space, order)
+        sheets, far = cells.sheets(is_fixed), far_fields(cells)
+        near = {
+            level: NearField(cells, sheets.take(sheets.levels >= level), level)
+            for level in far
+            if any_rank(space.comm, np.any(sheets.levels == level))
+        }
+        needed = sum(part.memory() for parts in (near, far) for part in parts.values())
+        self.memory = space.comm.allreduce(needed + _BYTES_PER_SHEET * len(sheets.levels))
+        require_memory(
+            self.memory,
+            f"the fractional Laplacian on {space.cell_count:.3g} cells",
+            "lower mesh.cells, or use a mesh with fewer or rounder cells",
+            machine_count(space.comm),
+        )
+        kernels = Kernels(order, space.dim)
+        for level in far:
+            sheets = sheets.take(sheets.levels >= level)
+            if level in near:
+                near[level].build(sheets, kernels)
+            far[level].build(sheets, kernels)
+        self._near, self._far = list(near.values()), list(far.values())
+        self._scale = cells.extent ** (space.dim - order)
+
+    def apply(self, owned: Array) -> Array:
+        """See `Stiffness.apply`."""
+        space, u = self._space, np.zeros(self._space.size)
+        u[: space.owned] = owned
+        space.exchange.to_ghosts(u)
+        image = space.exchange.to_owners(np.sum([far.apply(u) for far in self._far], axis=0))
+        return self._scale * sum((near.apply(owned) for near in self._near), image[: space.owned])
+
+    def preconditioner(self, step: StepOperator) -> MultilevelPreconditioner:
+        """See `Stiffness.preconditioner`."""
+        return MultilevelPreconditioner(step)

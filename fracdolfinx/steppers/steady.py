@@ -1,0 +1,53 @@
+"""`solve_steady`."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.setup_cache import SetupCache
+from fracdolfinx.fem.probes import Place
+from fracdolfinx.models.breakpoints import formula_in_time
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method
+from fracdolfinx.steppers.setup import start
+from fracdolfinx.stepping.run import Result
+from fracdolfinx.temporal.grid import TimeGrid
+
+
+def solve_steady(
+    model: Diffusion,
+    *,
+    coefficients: str | None = None,
+    advection: str | None = None,
+    solver: Mapping[str, Any] | None = None,
+    probes: Mapping[str, Place] | None = None,
+) -> Result:
+    """Solve a model without its time derivatives. Collective.
+
+    It is one step from t = 0 to 1 with no storage, memory or inertia. So the result's `balance`
+    holds rates, and a probe's last value is the steady one. Terms in u start from `initial`.
+
+    Args:
+        model: The problem. An expression in t is refused, and a function gets t = 1.
+        coefficients, advection, solver, probes: As for `solve`.
+
+    Raises:
+        InputError: The problem is invalid or not supported, or nothing fixes the level of u.
+        SolverError: The solve failed.
+    """
+    if not isinstance(model, Diffusion):
+        raise InputError(f"solve_steady needs a Diffusion, not {brief(model)}")
+    if advection == "ellam":
+        raise InputError("a steady problem has no characteristics to follow; use 'galerkin'")
+    model = replace(model, storage=0.0, memory=(), inertia=0.0, initial_rate=None)
+    if (text := formula_in_time(model)) is not None:
+        raise InputError(f"a steady problem cannot depend on t, but it has {brief(text)}")
+    given: dict[str, Any] = {"coefficients": coefficients, "advection": advection, "solver": solver}
+    method = Method(**{key: value for key, value in given.items() if value is not None})
+    # Trying the first step ahead would double the work of the only one.
+    (cache := SetupCache()).recall("warm-up", lambda: None)
+    run = start(model, TimeGrid.uniform(1.0, 1), method, probes, cache=cache)
+    deque(run.states(None), maxlen=0)
+    return run.result()
