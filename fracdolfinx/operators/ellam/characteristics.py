@@ -12,9 +12,10 @@ from scipy.linalg import lapack
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
-from fracdolfinx.core.parallel import any_rank
+from fracdolfinx.core.parallel import any_rank, greatest
 from fracdolfinx.mesh.lattice import Lattice
 from fracdolfinx.operators.ellam import traceback
+from fracdolfinx.operators.ellam.inflow import Inlets, inflow_load, sample_times
 from fracdolfinx.operators.ellam.tracking import strain_rate, substeps, track_back
 
 # The greatest |∇V| Δt of a step: the work grows in proportion to it.
@@ -33,11 +34,18 @@ class Characteristics:
         velocity: V at this rank's own unknowns at a time, shape (dim, unknowns). Collective.
         steady: Whether V is known not to change.
         tracking: "euler" or "rk4".
+        inlets: On a line with an inflow, its values. ũ is then free at the ends.
     """
 
     def __init__(
-        self, lattice: Lattice, velocity: Callable[[float], Array], steady: bool, tracking: str
+        self,
+        lattice: Lattice,
+        velocity: Callable[[float], Array],
+        steady: bool,
+        tracking: str,
+        inlets: Inlets | None = None,
     ) -> None:
+        self._inlets = inlets
         self.lattice = lattice
         self.steady = steady
         self.tracking = tracking
@@ -53,7 +61,7 @@ class Characteristics:
         self._feet = np.full_like(self._heads, np.nan)
         self._factors: list[sparse.csr_array] = []
         self._span, self._too_long = math.nan, math.inf
-        self._mass = [_factor_mass(n - 1) for n in lattice.cells]
+        self._mass = [_factor_mass(n, has_ends=inlets is not None) for n in lattice.cells]
 
     def require_step(self, step: float, time: float) -> None:
         """Refuse a step too long to track in the velocity at `time`. Collective."""
@@ -80,7 +88,12 @@ class Characteristics:
 
     def _carry(self, values: Array, start: float, end: float, halvings: int) -> Array:
         if self._prepare(start, end):
-            return self.project(self._load(values))
+            load = self._load(values)
+            if self._inlets is not None:
+                self._add_inflow(self._inlets, start, end, load[self._slab])
+            if self.lattice.comm.size > 1:
+                self.lattice.comm.Allreduce(MPI.IN_PLACE, load)
+            return self.project(load)
         if halvings == _MAX_HALVINGS:
             raise SolverError(
                 f"characteristics cross between t = {start:g} and {end:g}, however the step is "
@@ -156,22 +169,35 @@ class Characteristics:
             load[self._slab] = values
         elif self._factors:
             load[self._slab] = (self._factors[0] @ values.ravel()).reshape(self._heads.shape[1:])
-        if self.lattice.comm.size > 1:
-            self.lattice.comm.Allreduce(MPI.IN_PLACE, load)
         return load
 
+    def _add_inflow(self, inlets: Inlets, start: float, end: float, load: Array) -> None:
+        """To the load of this rank's slab. The far end is the near one in a mirror."""
+        for side, inward in enumerate((1, -1)):
+            feet = inward * (self._feet[0][::inward] - side * self.lattice.cells[0])
+            depth = greatest(self.lattice.comm, -feet[0] if len(feet) > 1 else 0.0)
+            if depth > self._slack:
+                times = sample_times(start, end, depth)
+                speeds = inward * np.array([self._velocity(t)[0][0, -side] for t in times])
+                values = inlets(times)[:, side]
+                if len(feet) > 1:
+                    load[::inward] += inflow_load(feet, depth, speeds, values)
+
     def project(self, load: Array) -> Array:
-        """Solve with the mass matrix of the interior nodes, which is tridiagonal axis by axis."""
-        inner = load[self.lattice.interior]
+        """Solve with the mass matrix of the free nodes, which is tridiagonal axis by axis."""
+        free = self.lattice.interior if self._inlets is None else (slice(None),)
+        inner = load[free]
         for axis, factors in enumerate(self._mass):
             inner = _along(axis, inner, partial(_solve_mass, factors))
         values = np.zeros_like(load)
-        values[self.lattice.interior] = inner
+        values[free] = inner
         return values
 
 
-def _factor_mass(n: int) -> tuple[Array, Array]:
+def _factor_mass(cells: int, has_ends: bool) -> tuple[Array, Array]:
+    n = cells + 1 if has_ends else cells - 1
     diagonal, beside = np.full(n, 2 / 3), np.full(n - 1, 1 / 6)
+    diagonal[[0, -1]] /= 1 + has_ends
     return lapack.dpttrf(diagonal, beside)[:2] if n > 1 else (diagonal, beside)
 
 

@@ -53,7 +53,7 @@ class Box(NamedTuple):
         fixed = fixed[fixed < self.space.owned]
         if any_rank(self.space.comm, not np.isin(fixed, self.lattice.boundary).all()):
             raise InputError(
-                f"{self.purpose} does not support a boundary that runs inside a uniform box"
+                f"{self.purpose} does not support a boundary that runs inside the mesh, on a uniform box"
             )
 
     def require_zero_boundary(self, transport: Transport, t: float) -> None:
@@ -99,7 +99,7 @@ def fit_to_box(model: Diffusion, method: Method) -> tuple[Diffusion, Method, Box
     if is_column and not is_ellam:
         return model, method, Box(space, lattice, purpose, False)
     for label, condition in conditions.items():
-        if isinstance(condition, Dirichlet):
+        if isinstance(condition, Dirichlet) or (is_column and isinstance(condition, Inflow | None)):
             continue
         if condition is not None:
             cause = f"{label} is a {type(condition).__name__} condition"

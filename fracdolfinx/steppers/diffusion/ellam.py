@@ -1,18 +1,21 @@
 """The advective part of an ELLAM step, and what a characteristic meets on its way."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
 
 from fracdolfinx.coefficients.expressions import ANY_U
-from fracdolfinx.coefficients.quantities import Samples
+from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.core.parallel import together
+from fracdolfinx.core.parallel import any_rank, together
 from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.space import load
+from fracdolfinx.operators.boundaries import DirichletValues, Inflow, assign_facets
 from fracdolfinx.operators.ellam.characteristics import Characteristics
+from fracdolfinx.operators.ellam.inflow import Inlets
 from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 from fracdolfinx.temporal.grid import Step
 
@@ -76,10 +79,33 @@ class Ellam:
             return values[:, : space.owned] / self._storage
 
         tracking = self._problem.method.tracking
-        characteristics = Characteristics(self._lattice, at_nodes, velocity.field.steady, tracking)
+        characteristics = Characteristics(
+            self._lattice, at_nodes, velocity.field.steady, tracking, self._inlets()
+        )
         longest = grid.step(1 + int(np.argmax(grid.widths)))
         characteristics.require_step(longest.width, longest.t)
         return characteristics
+
+    def _inlets(self) -> Inlets | None:
+        model, space, lattice = self._problem.model, self._space, self._lattice
+        given, scope = DirichletValues(space), model.scope(self._problem.grid.start)
+        for label, condition, facets in assign_facets(model.domain, model.boundary):
+            if isinstance(condition, Inflow) and any_rank(space.comm, len(facets) > 0):
+                name = f"the inflow on {label}"
+                given.add(facets, Quantity(name, scope.field(name, condition.value)))
+        if not given.samples:
+            return None
+        own, sides = lattice.boundary, np.sign(lattice.points[lattice.boundary])
+
+        def inlets(times: Sequence[float]) -> Array:
+            ends, values = np.zeros((len(times), 2)), np.zeros(space.size)
+            with together(space.comm):
+                for row, t in zip(ends, times, strict=True):
+                    given.set(t, values)
+                    row[sides] = values[own]
+            return space.comm.allreduce(ends)
+
+        return inlets
 
     def carry(self, u: Array, step: Step) -> Array:
         """The value from which a backward Euler step without advection completes the step."""

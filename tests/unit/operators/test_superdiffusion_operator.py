@@ -17,12 +17,18 @@ from fracdolfinx.mesh.lattice import Lattice, find_lattice
 from fracdolfinx.mesh.shapes import make_mesh
 from fracdolfinx.operators.laplacian.entries import toeplitz_entries
 from fracdolfinx.operators.laplacian.term import FractionalLaplacian
-from fracdolfinx.operators.laplacian.toeplitz import FractionalStiffness
+from fracdolfinx.operators.laplacian.toeplitz import ToeplitzStiffness
 from fracdolfinx.verification.stable_pulse import StablePulse
 
 
 def serial_lattice(cells, spacing):
     return Lattice(MPI.COMM_SELF, cells, spacing, np.arange(math.prod(n + 1 for n in cells)))
+
+
+def convolved(cells, spacing, order, inner):
+    lattice = serial_lattice(cells, spacing)
+    image = ToeplitzStiffness(lattice, order).apply(lattice.owned_from_interior(inner))
+    return lattice.gather(image)[lattice.interior]
 
 
 def lattice_of(domain, degree=1):
@@ -80,19 +86,21 @@ def test_entries_of_distant_hats_match_the_singular_kernel(order, offset):
 def test_a_million_unknowns_give_the_exact_energy_of_a_gaussian(order):
     n, width = 2**20, 0.06
     u = np.exp(-((np.arange(1, n) / n - 0.5) ** 2) / (2 * width**2))
-    image = FractionalStiffness(serial_lattice((n,), (1 / n,)), order).convolve(u)
+    image = convolved((n,), (1 / n,), order, u)
     assert u @ image == pytest.approx(width ** (1 - order) * math.gamma((1 + order) / 2), 1e-9)
 
 
 @pytest.mark.parametrize("cells", [(2,), (13,), (131,), (7, 11), (2, 5), (4, 7, 3)])
 def test_the_fft_product_is_the_dense_one(cells):
     spacing = (0.1, 0.3, 0.2)[: len(cells)]
-    stiffness = FractionalStiffness(serial_lattice(cells, spacing), 1.3)
+    stiffness = ToeplitzStiffness(serial_lattice(cells, spacing), 1.3)
     entries = toeplitz_entries(1.3, spacing, cells)
     index = np.indices([n - 1 for n in cells]).reshape(len(cells), -1)
     dense = entries[tuple(abs(index[:, :, None] - index[:, None, :]))]
     u = np.random.default_rng(1).normal(size=[n - 1 for n in cells])
-    np.testing.assert_allclose(stiffness.convolve(u).ravel(), dense @ u.ravel(), atol=1e-13)
+    np.testing.assert_allclose(
+        convolved(cells, spacing, 1.3, u).ravel(), dense @ u.ravel(), atol=1e-13
+    )
     assert stiffness.sine_eigenvalues.min() > 0
 
 

@@ -14,8 +14,11 @@ from scipy import special
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.compiled import compiled_with
 
-# For inner loops that allocate nothing, and so need not count references to their arrays.
-tight = compiled_with(fastmath={"contract", "reassoc"}, error_model="numpy", _nrt=False)
+# For inner loops that allocate nothing, and so need not count references to their arrays. A call
+# would copy all the arrays' descriptions, so they are inlined.
+tight = compiled_with(
+    fastmath={"contract", "reassoc"}, error_model="numpy", _nrt=False, forceinline=True
+)
 
 # A table has a cubic for each value of z's exponent and leading bits. Its error is 1e-11.
 _BITS, _FIRST, _LAST = 7, -72, 10

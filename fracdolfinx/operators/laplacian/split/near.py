@@ -24,7 +24,7 @@ from fracdolfinx.operators.laplacian.split.sheets import Cells, Sheets, block_ke
 Integers = NDArray[np.int64]
 
 #: By dimension, the error allowed in a pair's mean, before the cancellation magnifies it.
-TOLERANCES = {1: 1e-8, 2: 1e-4, 3: 1e-3}
+TOLERANCES = {1: 1e-8, 2: 1e-4, 3: 2e-3}
 _LEAST_TOLERANCE = 1e-13
 # A pair's mean is about the kernel at the centres' distance less this share of the radii.
 _OVERHANG = 0.6

@@ -1,6 +1,7 @@
 """The mean of the near kernel over two facets, to a tolerance. Lengths are in the kernel's widths.
 
-A facet has one to three vertices, and a vertex always three coordinates.
+A simplex is always three points of three coordinates, with its last vertex repeated. As tuples
+they stay in registers.
 """
 
 import math
@@ -20,6 +21,9 @@ SMOOTH = 1.5
 # A rule's error is about this share of Cauchy's bound for it.
 _SHARPNESS = 0.05
 _DEPTH, _MOST_POINTS = 160, 64
+
+Point = tuple[float, float, float]
+Simplex = tuple[Point, Point, Point]
 
 
 class Rules(NamedTuple):
@@ -44,7 +48,7 @@ class Workspace(NamedTuple):
 
 def workspace() -> Workspace:
     """Room for `pair_mean`."""
-    return Workspace(np.zeros((_DEPTH, 2, 3, 3)), np.zeros(_DEPTH), np.zeros((_MOST_POINTS, 4)))
+    return Workspace(np.zeros((_DEPTH, 2, 3, 3)), np.zeros(_DEPTH), np.zeros((_MOST_POINTS, 3)))
 
 
 @cache
@@ -96,46 +100,56 @@ def pair_mean(
     count = corners.shape[1]
     if count == 1:
         return look_up(tables, 0, (corners[i, 0, 2] - corners[j, 0, 2]) ** 2)
+    one, other = _facet(corners, i, count), _facet(corners, j, count)
     # For each vertex of i that j has too, two bits for its number in each.
     matches = shared = 0
-    for a in range(count):
-        for b in range(count):
-            if (
-                corners[i, a, 2] == corners[j, b, 2]
-                and corners[i, a, 1] == corners[j, b, 1]
-                and corners[i, a, 0] == corners[j, b, 0]
-            ):
+    for a, point in enumerate(one):
+        for b, other_point in enumerate(other):
+            if _distance(point, other_point) == 0 and max(a, b) < count:
                 matches, shared = matches << 4 | a << 2 | b, shared + 1
     total = 0.0
     for choice in range(1 << shared):
-        weight, first, second, dropped = 1, count, count, 0
+        weight, first, second, left, right = 1, count, count, one, other
+        # From the last vertex, since both facets list theirs in the same order.
         for k in range(shared):
             if choice >> k & 1:
-                first, dropped = first - 1, dropped | 1 << (matches >> 4 * k + 2 & 3)
+                left, first = _without(left, matches >> 4 * k + 2 & 3, first), first - 1
                 weight *= first
             else:
-                second, dropped = second - 1, dropped | 8 << (matches >> 4 * k & 3)
+                right, second = _without(right, matches >> 4 * k & 3, second), second - 1
                 weight *= second
         if weight:
-            _load(corners, i, dropped, work.pairs, 0)
-            _load(corners, j, dropped >> 3, work.pairs, 1)
-            total += weight * _disjoint_mean(first, second, shared, tolerance, tables, rules, work)
+            total += weight * _disjoint_mean(
+                left, first, right, second, shared, tolerance, tables, rules, work
+            )
     return total
 
 
 @tight
-def _load(corners: Array, i: int, dropped: int, pairs: Array, side: int) -> None:
-    place = 0
-    for vertex in range(corners.shape[1]):
-        if not dropped >> vertex & 1:
-            for axis in range(3):
-                pairs[0, side, place, axis] = corners[i, vertex, axis]
-            place += 1
+def _facet(corners: Array, i: int, count: int) -> Simplex:
+    row, last = np.uint64(i), np.uint64(count - 1)
+    return (
+        (corners[row, 0, 0], corners[row, 0, 1], corners[row, 0, 2]),
+        (corners[row, 1, 0], corners[row, 1, 1], corners[row, 1, 2]),
+        (corners[row, last, 0], corners[row, last, 1], corners[row, last, 2]),
+    )
+
+
+@tight
+def _without(simplex: Simplex, vertex: int, count: int) -> Simplex:
+    a, b, c = simplex
+    if vertex == 0:
+        return b, c, c
+    if vertex == 2:
+        return a, b, b
+    return (a, c, c) if count == 3 else (a, a, a)
 
 
 @tight
 def _disjoint_mean(
+    one: Simplex,
     first: int,
+    other: Simplex,
     second: int,
     which: int,
     tolerance: float,
@@ -143,133 +157,129 @@ def _disjoint_mean(
     rules: Rules,
     work: Workspace,
 ) -> float:
-    """Over the first pair in `work`, which is halved until Gauss rules serve.
+    """Over simplices of `first` and `second` vertices, which are halved until Gauss rules serve.
 
     A part may err by the tolerance over the root of its share. So the halving ends even where
     facets touch without sharing a vertex.
     """
-    pairs, shares = work.pairs, work.shares
-    total, top, shares[0] = 0.0, 0, 1.0
-    while top >= 0:
-        radius, edge = _longest_edge(pairs, top, 0, first)
-        other_radius, other_edge = _longest_edge(pairs, top, 1, second)
-        gap = _gap(pairs, top, first, second)
-        clearance, gain = min(gap, SMOOTH), math.sqrt(shares[top]) / tolerance
+    total, waiting, share, allowed = 0.0, 0, 1.0, 1 / tolerance
+    while True:
+        radius, other_radius, gap = _radius(one), _radius(other), _gap(one, first, other, second)
+        clearance, gain = min(gap, SMOOTH), allowed * math.sqrt(share)
         if which == 0:
             gain *= look_up(tables, len(tables) - 1, (gap - 0.8 * clearance) ** 2)
         degree = degree_for(radius, clearance, gain)
         other_degree = degree_for(other_radius, clearance, gain)
         if max(degree, other_degree) > MOST_DEGREE:
+            rest, other_rest = one, other
             if radius >= other_radius:
-                _halve(pairs, top, 0, edge)
+                one, rest = _halves(one, first)
             else:
-                _halve(pairs, top, 1, other_edge)
-            shares[top] = shares[top + 1] = shares[top] / 2
-            top += 1
-        else:
-            mean = _gauss(top, first, degree, second, other_degree, which, tables, rules, work)
-            total += shares[top] * mean
-            top -= 1
-    return total
+                other, other_rest = _halves(other, second)
+            for k, point in enumerate(rest + other_rest):
+                pair = work.pairs[waiting]
+                pair[k // 3, k % 3, 0], pair[k // 3, k % 3, 1], pair[k // 3, k % 3, 2] = point
+            share = work.shares[waiting] = share / 2
+            waiting += 1
+            continue
+        spans = rules.spans[first, degree], rules.spans[second, other_degree]
+        total += share * _gauss(one, other, spans, which, tables, rules.points, work.points)
+        if not waiting:
+            return total
+        waiting -= 1
+        one, other = _facet(work.pairs[waiting], 0, 3), _facet(work.pairs[waiting], 1, 3)
+        share = work.shares[waiting]
 
 
 @tight
-def _longest_edge(pairs: Array, top: int, side: int, count: int) -> tuple[float, int]:
-    """Half its length, and its ends as 3 a + b."""
-    longest, edge = 0.0, 0
-    for a in range(1, count):
-        for b in range(a):
-            square = 0.0
-            for axis in range(3):
-                square += (pairs[top, side, a, axis] - pairs[top, side, b, axis]) ** 2
-            if square > longest:
-                longest, edge = square, 3 * a + b
-    return math.sqrt(longest) / 2, edge
+def _minus(a: Point, b: Point) -> Point:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
 @tight
-def _halve(pairs: Array, top: int, side: int, edge: int) -> None:
-    for each in range(2):
-        for vertex in range(3):
-            for axis in range(3):
-                pairs[top + 1, each, vertex, axis] = pairs[top, each, vertex, axis]
-    a, b = divmod(edge, 3)
-    for axis in range(3):
-        middle = (pairs[top, side, a, axis] + pairs[top, side, b, axis]) / 2
-        pairs[top, side, a, axis] = pairs[top + 1, side, b, axis] = middle
+def _dot(a: Point, b: Point) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @tight
-def _gap(pairs: Array, top: int, first: int, second: int) -> float:
+def _distance(a: Point, b: Point) -> float:
+    """Squared."""
+    return _dot(_minus(a, b), _minus(a, b))
+
+
+@tight
+def _mixed(simplex: Simplex, u: float, v: float, w: float) -> Point:
+    a, b, c = simplex
+    return (
+        u * a[0] + v * b[0] + w * c[0],
+        u * a[1] + v * b[1] + w * c[1],
+        u * a[2] + v * b[2] + w * c[2],
+    )
+
+
+@tight
+def _radius(simplex: Simplex) -> float:
+    """Half the longest edge."""
+    a, b, c = simplex
+    return math.sqrt(max(_distance(a, b), _distance(b, c), _distance(a, c))) / 2
+
+
+@tight
+def _halves(simplex: Simplex, count: int) -> tuple[Simplex, Simplex]:
+    """Cut across the longest edge."""
+    a, b, c = simplex
+    if _distance(a, c) > max(_distance(a, b), _distance(b, c)) and count == 3:
+        b, c = c, b
+    elif _distance(b, c) > _distance(a, b):
+        a, c = c, a
+    middle = _mixed((a, b, c), 0.5, 0.5, 0.0)
+    return (a, middle, c if count == 3 else middle), (middle, b, c)
+
+
+@tight
+def _gap(one: Simplex, first: int, other: Simplex, second: int) -> float:
     """A lower bound on the distance, by a few steps of Gilbert's algorithm from the centroids."""
-    x = y = z = gap = 0.0
-    for side, count, weight in ((0, first, 1 / first), (1, second, -1 / second)):
-        for a in range(count):
-            x += weight * pairs[top, side, a, 0]
-            y += weight * pairs[top, side, a, 1]
-            z += weight * pairs[top, side, a, 2]
+    u, v, gap = 1 / first, 1 / second, 0.0
+    z = _minus(_mixed(one, u, (1 - u) / 2, (1 - u) / 2), _mixed(other, v, (1 - v) / 2, (1 - v) / 2))
     for _ in range(5):
-        a, b = _lowest(pairs, top, 0, first, x, y, z), _lowest(pairs, top, 1, second, -x, -y, -z)
-        dx = x - pairs[top, 0, a, 0] + pairs[top, 1, b, 0]
-        dy = y - pairs[top, 0, a, 1] + pairs[top, 1, b, 1]
-        dz = z - pairs[top, 0, a, 2] + pairs[top, 1, b, 2]
-        square, slack = x * x + y * y + z * z, x * dx + y * dy + z * dz
+        step = _minus(z, _minus(_lowest(one, z), _lowest(other, (-z[0], -z[1], -z[2]))))
+        square, slack = _dot(z, z), _dot(z, step)
         if square == 0:
             break
         gap = max(gap, (square - slack) / math.sqrt(square))
         if slack < 0.37 * square:
             break
-        step = min(slack / (dx * dx + dy * dy + dz * dz), 1.0)
-        x, y, z = x - step * dx, y - step * dy, z - step * dz
+        z = _mixed((z, step, step), 1.0, -min(slack / _dot(step, step), 1.0), 0.0)
     return gap
 
 
 @tight
-def _lowest(pairs: Array, top: int, side: int, count: int, x: float, y: float, z: float) -> int:
-    least, lowest = math.inf, 0
-    for a in range(count):
-        height = (
-            x * pairs[top, side, a, 0] + y * pairs[top, side, a, 1] + z * pairs[top, side, a, 2]
-        )
-        if height < least:
-            least, lowest = height, a
-    return lowest
+def _lowest(simplex: Simplex, up: Point) -> Point:
+    """By arithmetic, since a branch could not be predicted."""
+    a, b, c = _dot(simplex[0], up), _dot(simplex[1], up), _dot(simplex[2], up)
+    first = 1.0 * (a <= min(b, c))
+    second = (1 - first) * (b <= c)
+    return _mixed(simplex, first, second, 1 - first - second)
 
 
 @tight
 def _gauss(
-    top: int,
-    first: int,
-    degree: int,
-    second: int,
-    other_degree: int,
+    one: Simplex,
+    other: Simplex,
+    spans: tuple[NDArray[np.int64], NDArray[np.int64]],
     which: int,
     tables: Array,
-    rules: Rules,
-    work: Workspace,
+    rule: Array,
+    points: Array,
 ) -> float:
-    points, start = work.points, rules.spans[second, other_degree, 0]
-    count = rules.spans[second, other_degree, 1] - start
-    for q in range(count):
-        points[q, 0], points[q, 1], points[q, 2] = _point(
-            work.pairs, top, 1, rules.points, start + q
-        )
-        points[q, 3] = rules.points[start + q, 3]
-    total = 0.0
-    for p in range(rules.spans[first, degree, 0], rules.spans[first, degree, 1]):
-        (x, y, z), inner = _point(work.pairs, top, 0, rules.points, p), 0.0
-        for q in range(count):
-            square = (x - points[q, 0]) ** 2 + (y - points[q, 1]) ** 2 + (z - points[q, 2]) ** 2
-            inner += points[q, 3] * look_up(tables, which, square)
-        total += rules.points[p, 3] * inner
+    start, end, total = np.uint64(spans[1][0]), np.uint64(spans[1][1]), 0.0
+    for q in range(start, end):
+        k = q - start
+        points[k, 0], points[k, 1], points[k, 2] = _mixed(other, rule[q, 0], rule[q, 1], rule[q, 2])
+    for p in range(np.uint64(spans[0][0]), np.uint64(spans[0][1])):
+        x, inner = _mixed(one, rule[p, 0], rule[p, 1], rule[p, 2]), 0.0
+        for q in range(start, end):
+            y = points[q - start, 0], points[q - start, 1], points[q - start, 2]
+            inner += rule[q, 3] * look_up(tables, which, _distance(x, y))
+        total += rule[p, 3] * inner
     return total
-
-
-@tight
-def _point(pairs: Array, top: int, side: int, rule: Array, q: int) -> tuple[float, float, float]:
-    a, b, c = rule[q, 0], rule[q, 1], rule[q, 2]
-    return (
-        a * pairs[top, side, 0, 0] + b * pairs[top, side, 1, 0] + c * pairs[top, side, 2, 0],
-        a * pairs[top, side, 0, 1] + b * pairs[top, side, 1, 1] + c * pairs[top, side, 2, 1],
-        a * pairs[top, side, 0, 2] + b * pairs[top, side, 1, 2] + c * pairs[top, side, 2, 2],
-    )

@@ -23,7 +23,7 @@ MOST_GRADING = {1: 1e12, 2: 1e8, 3: 1e5}
 # Rounding is magnified by that ratio to the power 2 − α, which may reach this.
 _MOST_MAGNIFIED = 1e12
 # By dimension, the near kernel's width over the cells' longest edge.
-_WIDTHS = {1: 2.0, 2: 0.9, 3: 0.7}
+_WIDTHS = {1: 2.0, 2: 0.8, 3: 0.5}
 # Cells within so many octaves of the mean size share its level.
 _ONE_LEVEL = 0.93
 # Rules are chosen for the nearest of these orders below α, so that they stay while `fit` varies it.
