@@ -23,6 +23,7 @@ test: setup ## run the tests in serial and under MPI
 stress: setup ## run thousands of random comparisons; ARGS="--first 5000" draws others
 	cd tests && ../$(BIN)/python -m stress $(ARGS)
 	cd tests && ../$(BIN)/mpirun -n 2 ../$(BIN)/python -m stress --first 100 --count 200
+	cd tests && ../$(BIN)/mpirun -n 2 ../$(BIN)/python -m stress --family laplacian --count 200
 
 bench: setup ## measure speed and memory
 	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python benchmarks/run.py

@@ -13,6 +13,7 @@ USUAL = {
     "accuracy": "accuracy.main",
     "site": "section.main",
     "superdiffusion": "superdiffusion.main",
+    "laplacian": "laplacian.main",
     "fitting": "fitting.trial_cost",
 }
 RECORDS = ("profile", "paper", "million", "stiff", "schemes")

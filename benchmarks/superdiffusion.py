@@ -1,9 +1,7 @@
 """The fast solver for the fractional Laplacian against dense ones, and how its cost grows."""
 
-import cProfile
 import math
 import multiprocessing
-import pstats
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -70,7 +68,7 @@ def against_dense(level: int = 9, steps: int = 500) -> None:
     print(f"| Dense, Gaussian elimination at every step (10 timed) | {seconds / fast:.3g} | |")
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     """Linux's high-water mark, or the present size: ru_maxrss would inherit the parent's."""
     status = Path("/proc/self/status")
     if not status.exists():
@@ -87,7 +85,7 @@ def _measure(level: int) -> tuple[float, int, float]:
     domain = fd.make_mesh("interval", 2**level, bounds=[(-1, 2)], comm=MPI.COMM_SELF)
     model = replace(model, domain=domain)
     clock = [time.process_time() for _ in fd.evolve(model, grid, advection="ellam")]
-    peak = _peak_memory() - before
+    peak = peak_memory() - before
     iterations = fd.solve(model, fd.TimeGrid.uniform(0.002, 1), advection="ellam").iterations
     return float(np.median(np.diff(clock))), iterations, peak
 
@@ -118,16 +116,12 @@ def _box(dim: int, cells: int, velocity: list | None = None) -> fd.Diffusion:
 
 
 def iterations() -> None:
-    """A stiff step, and the share of a run that more ranks cannot shorten."""
-    print("| Cells | Iterations | Plain CG's | Share of a step in FFTs |\n|---|---|---|---|")
+    """Of a stiff step."""
+    print("| Cells | Iterations | Plain CG's |\n|---|---|---|")
     for dim, cells in ((1, 256), (1, 4096), (2, 32), (2, 256), (3, 16), (3, 48)):
         model, one = _box(dim, cells), fd.TimeGrid.uniform(1.0, 1)
         counts = [fd.solve(model, one, solver=solver).iterations for solver in ({}, PLAIN_CG)]
-        with cProfile.Profile() as profile:
-            seconds = fd.solve(model, fd.TimeGrid.uniform(0.1, 10)).seconds["stepping"]
-        calls = pstats.Stats(profile).get_stats_profile().func_profiles
-        share = sum(calls[name].cumtime for name in ("convolve", "deconvolve")) / seconds
-        print(f"| {cells}^{dim} | {counts[0]} | {counts[1]} | {share:.0%} |")
+        print(f"| {cells}^{dim} | {counts[0]} | {counts[1]} |")
 
 
 def traceback() -> None:

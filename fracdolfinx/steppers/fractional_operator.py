@@ -74,7 +74,7 @@ class FractionalOperator:
         self.matrix = PETSc.Mat().createPython((size, size), context, comm=space.comm).setUp()
 
     def apply(self, u: fem.Function) -> fem.Function:
-        """The w in `V`, 0 at the fixed unknowns, with (w, φ) = ν ((−Δ)^{α/2} u, φ) for the others."""
+        """The L2 projection of ν (−Δ)^{α/2} u onto the Functions that are 0 where it is fixed."""
         space, values = self._space, self._values_of(u)
         with closing(
             CorrectionSystem(space, self.fixed, lambda s: sparse_solver(s, {"ksp_rtol": 1e-12}))

@@ -9,12 +9,13 @@ from collections import Counter
 
 from mpi4py import MPI
 
-from stress.seeds import draw
+from stress import laplacian, seeds
 
 OPTIONAL = ("velocity", "anisotropy", "reaction", "well", "outlet", "inlet", "laplacian", "history")
 OPTIONAL += ("source", "initial", "diffusivity", "storage", "stages")
 OPTIONAL += ("exchange", "flow", "dispersivity", "sampler", "advection", "gauges", "large")
 SLOW = 20
+FAMILIES = {"general": seeds.draw, "laplacian": laplacian.draw}
 
 
 def failure(check, problem, view):
@@ -55,11 +56,12 @@ def main():
     parser = argparse.ArgumentParser(prog="stress", description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--family", choices=FAMILIES, default="general")
     parser.add_argument("--keep-going", action="store_true", help="do not stop at a failure")
     args, began, passed, failed = parser.parse_args(), time.monotonic(), Counter(), 0
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *words, **options: None
     for seed in range(args.first, args.first + args.count):
-        check, problem, view = draw(seed)
+        check, problem, view = FAMILIES[args.family](seed)
         started, error = time.monotonic(), failure(check, problem, view)
         if (seconds := time.monotonic() - started) > SLOW:
             say(f"seed {seed} took {seconds:.0f} s", flush=True)

@@ -3,10 +3,13 @@
 from contextlib import closing
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from fracdolfinx.core.arrays import Array, Mask
+from fracdolfinx.core.arrays import Array, Mask, Values
 from fracdolfinx.core.combination import Input
-from fracdolfinx.core.errors import InputError
+from fracdolfinx.core.errors import InputError, SolverError
 from fracdolfinx.core.hashes import scattered
 from fracdolfinx.core.parallel import any_rank, greatest, machine_count
 from fracdolfinx.core.resources import require_memory
@@ -20,7 +23,7 @@ from fracdolfinx.operators.laplacian.surrogate import Surrogate
 MOST_SPREAD = 1e13
 _RTOL = 1e-11
 # Inverse iteration finds the least eigenvalue from above, and to far better than this factor.
-_SAFETY, _ITERATIONS = 4.0, 4
+_SAFETY, _ITERATIONS = 4.0, 8
 _MOST_CONTRAST = 5.0
 
 
@@ -68,7 +71,10 @@ class SpectralStiffness(Stiffness):
 
     def __init__(self, space: Space, is_fixed: Mask, order: float, diffusivity: Input) -> None:
         self._space, inputs = space, {"diffusivity": diffusivity}
-        self.anchors = any_rank(space.comm, is_fixed.any())
+        self._parts, self._part_count = _closed_parts(space, is_fixed)
+        self.anchors = self._part_count == 1
+        self._volumes = self._product(space.mass, np.ones(space.owned))
+        self._inverse_volumes = np.append(0.0, 1 / self._totals(self._volumes)[1:])
         self._values = space.matrix(stiffness, inputs)
         self.surrogate = Surrogate(space, is_fixed, order, self._values)
         # No eigenvalue exceeds the greatest of any one cell, nor that the sum of the cell's.
@@ -93,34 +99,28 @@ class SpectralStiffness(Stiffness):
         require_memory(count * each, what, advice, machine_count(space.comm))
 
     def _least_eigenvalue(self, high: float) -> float:
-        """The least positive one, by inverse iteration.
-
-        Without a Dirichlet value, each part of the mesh has the eigenvalue 0 too. Their modes
-        are dropped by (K + ε M)⁻¹ K, which keeps those of eigenvalues above ε.
-        """
+        """The least positive one, by inverse iteration."""
         space, comm, mass = self._space, self._space.comm, self._space.mass
-        numbers = np.arange(*space.V.dofmap.index_map.local_range)
-        x, shift = scattered(numbers) * self.surrogate.is_free, 0.1 * high / MOST_SPREAD
+        x = scattered(np.arange(*space.V.dofmap.index_map.local_range)) * self.surrogate.is_free
         if not any_rank(comm, self.surrogate.is_free.any()):
             return high
-        with closing(_Shifted(self.surrogate, self._values + shift * mass)) as solver:
-            solver.choose(stiff=True)
+        too_wide = InputError(
+            f"the spectral fractional Laplacian's eigenvalues span more than the limit of "
+            f"{MOST_SPREAD:g}; grade the mesh less, or narrow the range of "
+            "fractional_laplacian.diffusivity"
+        )
+        shifted = self._values + high / MOST_SPREAD * mass
+        with closing(_Shifted(self.surrogate, shifted).choose(stiff=True)) as solver:
             for _ in range(_ITERATIONS):
-                for values in (mass, mass) if self.anchors else (self._values, mass, mass):
-                    x = solver.solve(self._product(values, x))
-                    x = (
-                        x
-                        if self.anchors
-                        else x - comm.allreduce(x.sum()) / space.pattern.global_size
-                    )
-                    x /= greatest(comm, np.abs(x).max(initial=0)) or 1.0
-        energy, norm = (comm.allreduce(x @ self._product(v, x)) for v in (self._values, mass))
+                try:
+                    x = solver.solve(self.without_mean(self._product(mass, x))[0])
+                except SolverError:
+                    raise too_wide from None
+                x /= greatest(comm, np.abs(x).max(initial=0))
+        energy = comm.allreduce(x @ self._product(self._values, x))
+        norm = comm.allreduce(x @ self.without_mean(self._product(mass, x))[0])
         if not energy * MOST_SPREAD > high * norm:
-            raise InputError(
-                f"the spectral fractional Laplacian's eigenvalues span more than the limit of "
-                f"{MOST_SPREAD:g}; grade the mesh less, or narrow the range of "
-                "fractional_laplacian.diffusivity"
-            )
+            raise too_wide
         return energy / norm
 
     def _product(self, values: Array, owned: Array) -> Array:
@@ -139,13 +139,15 @@ class SpectralStiffness(Stiffness):
         pairs = zip(weights, self._solvers, strict=True)
         return np.sum([weight * solver.solve(rhs) for weight, solver in pairs], axis=0)
 
-    def without_mean(self, load: Array) -> tuple[Array, float]:
-        """If nothing is fixed, the load less that of a constant which has its total; and that."""
+    def without_mean(self, load: Array) -> tuple[Array, Values]:
+        """On each closed part, the load less that of a constant with its total; and that."""
         if self.anchors:
             return load, 0.0
-        volumes = self._product(self._space.mass, np.ones(len(load)))
-        total, volume = self._space.comm.allreduce(np.array([load.sum(), volumes.sum()]))
-        return load - total / volume * volumes, total / volume
+        constants = (self._totals(load) * self._inverse_volumes)[self._parts]
+        return load - constants * self._volumes, constants
+
+    def _totals(self, load: Array) -> Array:
+        return self._space.comm.allreduce(np.bincount(self._parts, load, self._part_count) * 1.0)
 
     def apply(self, owned: Array) -> Array:
         """See `Stiffness.apply`."""
@@ -167,6 +169,25 @@ class SpectralStiffness(Stiffness):
         """See `Stiffness.close`."""
         while self._solvers:
             self._solvers.pop().close()
+
+
+def _closed_parts(space: Space, is_fixed: Mask) -> tuple[NDArray[np.intp], int]:
+    """For each owned unknown the number of its connected part of the mesh; and their count.
+
+    All the parts that have a Dirichlet value share the number 0.
+    """
+    cells, index_map = space.unknowns, space.V.dofmap.index_map
+    links = cells[:, :1].repeat(cells.shape[1]), cells.ravel()
+    graph = sparse.coo_array((np.ones(cells.size), links), (space.size, space.size))
+    count, local = csgraph.connected_components(graph, directed=False)
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    labels, before = np.where(is_fixed, 0.0, -1.0 - numbers), np.empty(0)
+    # The greatest label spreads across one rank at a time.
+    while any_rank(space.comm, not np.array_equal(labels, before)):
+        np.maximum.at(best := np.full(count, -np.inf), local, before := labels)
+        labels = space.exchange.max(best[local])
+    names = np.unique(np.concatenate([[0.0], *space.comm.allgather(np.unique(-labels))]))
+    return np.searchsorted(names, -labels[: space.owned]), len(names)
 
 
 class RationalPreconditioner(Preconditioner):
@@ -207,4 +228,4 @@ class RationalPreconditioner(Preconditioner):
     def solve(self, residual: Array) -> Array:
         """See `Preconditioner.solve`."""
         load, constant = self._operator.without_mean(residual)
-        return self._operator.summed(self._weights, load) + (constant and constant / self._mean)
+        return self._operator.summed(self._weights, load) + constant / (self._mean or 1.0)

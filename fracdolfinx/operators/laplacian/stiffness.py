@@ -103,7 +103,7 @@ class StepOperator:
         """∫ φ_i for the rows that have lost no entry to the boundary and have a volume; else 0."""
         surrogate, space = self.surrogate, self.surrogate.space
         volumes = space.exchange.sum(space.node_volumes.copy())[: space.owned]
-        is_inner = space.neighbour_sum(1.0 * surrogate.is_fixed)[: space.owned] == 0
+        is_inner = space.neighbour_sum(surrogate.is_fixed.astype(float))[: space.owned] == 0
         return volumes * (is_inner & (volumes > 0.2 * surrogate.diagonals[0]))
 
     def mass_coefficients(self) -> tuple[float, float]:

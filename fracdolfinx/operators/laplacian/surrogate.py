@@ -65,8 +65,8 @@ class Surrogate:
     def tangent(self, floor: float) -> tuple[float, float]:
         """The λ at which the tangent to λ^s is nearest to it, and by what factor it may exceed it.
 
-        The tangent is parallel to the chord over the spectrum. Where λ^s is below the `floor`, other
-        terms outweigh it.
+        The tangent is parallel to the chord over the spectrum. Where λ^s is below the `floor`,
+        other terms outweigh it.
         """
         s, (low, high) = self.power, self.spectrum
         if floor > low**s:
@@ -82,7 +82,7 @@ class Surrogate:
         return touching**s * ((1 - s) * self.space.mass + s / touching * self.stiffness)
 
     def cut_loose(self, values: Array, diagonal: bool = False) -> Array:
-        """The values with none in the fixed unknowns' rows and columns, but perhaps the diagonal."""
+        """The values with none in the fixed unknowns' rows and columns, or just a diagonal."""
         pattern = self.space.pattern
         is_cut = self.is_fixed[pattern.rows] | self.is_fixed[pattern.columns]
         return np.where(is_cut & ~(pattern.is_diagonal & diagonal), 0.0, values)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -134,7 +135,7 @@ class SinePreconditioner(Preconditioner):
         self._step, self._operator, self._lattice = step, operator, operator.lattice
         self.patience = (40, 100, 300)[len(operator.at) - 1]
         axes = list(zip(operator.at, self._lattice.cells, strict=True))
-        self._longest = math.prod(math.sqrt(2 / n) * np.sin(np.pi * i / n) for i, n in axes)
+        self._longest = np.prod([math.sqrt(2 / n) * np.sin(np.pi * i / n) for i, n in axes], axis=0)
         self._signs = [1 - 2 * (i & 1).astype(np.int8) for i in operator.at]
         # Beside the boundary a row has lost some of its entries.
         self._is_whole = np.all([(i > 1) & (i < n - 1) for i, n in axes], axis=0)
@@ -147,7 +148,7 @@ class SinePreconditioner(Preconditioner):
         highest = greatest(comm, size.max(initial=0))
         self._inverse = 1 / np.maximum(size, 1e-16 * highest or 1.0)
         self._on_boundary = 1 / (highest or 1.0)
-        is_longest = sum(operator.sines.waves) == len(operator.at)
+        is_longest = reduce(np.add, operator.sines.waves) == len(operator.at)
         return (
             self._contrast(greatest(comm, self._inverse[is_longest].max(initial=0)))
             <= _MOST_CONTRAST

@@ -140,6 +140,7 @@ class SineFilter:
 
     def __init__(self, comm: MPI.Comm, cells: Sequence[int], at: Index) -> None:
         self._line: Convolution | None = None
+        self.waves: tuple[np.ndarray, ...]
         if len(cells) == 1 and comm.size > 1:
             # Sines are the Fourier series of the odd extension.
             period = [2 * cells[0]]

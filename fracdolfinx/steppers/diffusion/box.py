@@ -53,7 +53,8 @@ class Box(NamedTuple):
         fixed = fixed[fixed < self.space.owned]
         if any_rank(self.space.comm, not np.isin(fixed, self.lattice.boundary).all()):
             raise InputError(
-                f"{self.purpose} does not support a boundary that runs inside the mesh, on a uniform box"
+                f"{self.purpose} does not support a boundary that runs inside the mesh, on "
+                "a uniform box"
             )
 
     def require_zero_boundary(self, transport: Transport, t: float) -> None:
@@ -131,8 +132,8 @@ def _lattice(model: Diffusion, space: Space, is_ellam: bool, is_column: bool) ->
     except InputError as error:
         if space.degree > 1:
             raise InputError(
-                f"{purpose} needs degree 1, but the degree is {space.degree}; lower mesh.degree, or "
-                "set fractional_laplacian.kind to 'spectral'"
+                f"{purpose} needs degree 1, but the degree is {space.degree}; lower mesh.degree, "
+                "or set fractional_laplacian.kind to 'spectral'"
             ) from None
         if not domain.mesh.topology.cell_name().startswith(("interval", "tri", "tet")):
             raise InputError(

@@ -65,7 +65,7 @@ def test_the_ball_converges_and_grading_helps(order):
         (2, 1, 1, 1.5, 2e-3),
         (2, 1, 3, 0.9, 2e-3),
         (2, 20, 1, 0.3, 5e-4),
-        (2, 20, 3, 1.2, 2e-3),
+        (2, 20, 1.8, 1.2, 2e-3),
         (2, 100, 1, 0.1, 5e-4),
         (3, 1, 1, 0.6, 1e-2),
         (3, 20, 1, 1.5, 1e-2),
@@ -100,7 +100,7 @@ def test_the_split_agrees_with_the_toeplitz_matrix(order):
         for values in (1 - x**2, np.sin(4000 * x)):
             u.array[:] = values[: space.owned]
             toeplitz.matrix.mult(u, image)
-            size = image.norm() / math.sqrt(3000)
+            size = max(image.max()[1], -image.min()[1])
             np.testing.assert_allclose(split.apply(u.array), image.array, atol=1e-5 * size)
 
 

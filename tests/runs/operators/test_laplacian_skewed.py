@@ -58,7 +58,7 @@ def test_the_matrix_has_the_closed_form(order, skewness):
 @pytest.mark.parametrize("advection", ["galerkin", "ellam"])
 def test_a_plume_follows_the_stable_law(order, skewness, advection):
     is_ellam = advection == "ellam"
-    grid = fd.TimeGrid.uniform(1.5, 150 if is_ellam else 4, start=1.0)
+    grid = fd.TimeGrid.uniform(1.5, 150 if is_ellam else 16, start=1.0)
     method = {"advection": advection, "scheme": "l1" if is_ellam else "radau"}
     found, result = ends(plume(order, skewness), grid, PLACES, **method)
     expected = stable(order, skewness, 1.5, PLACES)
@@ -95,27 +95,24 @@ def column(cells, comm=MPI.COMM_WORLD, **changes):
 
 @pytest.mark.parallel
 def test_a_column_converges_to_a_solution_with_caputos_flux():
-    # For u = x², the flux is −k ((1 + β) I₊ u′ + (1 − β) I₋ u′), with integrals of order 2 − α.
+    # The flux is −k ((1 + β) I₊ u′ + (1 − β) I₋ u′), with integrals of order 2 − α from each end.
     k, g = -0.02 / (2 * math.cos(0.8 * math.pi)), math.gamma
 
-    def flux(x):
-        behind = 2 * x**1.4 / g(2.4)
-        return -k * (
-            1.5 * behind + 0.5 * (2 * (1 - x) ** 0.4 / g(1.4) - 2 * (1 - x) ** 1.4 / g(2.4))
+    def integral(x, order):
+        return 6 * x ** (1 + order) / g(2 + order) - 12 * x ** (2 + order) / g(3 + order)
+
+    def source(x):
+        return 6 * x[0] * (1 - x[0]) - k * (
+            1.5 * integral(x[0], -0.6) - 0.5 * integral(1 - x[0], -0.6)
         )
 
-    sides = {"xmin": fd.Inflow(flux(0.0)), "xmax": fd.Flux(-flux(1.0))}
-    # The flux's derivative is singular at the outlet, so it comes as its mean over each cell.
-    errors = []
-    for n in (64, 256):
-
-        def source(x, n=n):
-            left = np.minimum(np.floor(x[0] * n), n - 1) / n
-            return 2 * x[0] + n * (flux(left + 1 / n) - flux(left))
-
-        model = column(n, source=source, boundary=sides, exact="x**2")
-        errors.append(fd.solve_steady(model, coefficients="quadrature").error_l2_final)
-    assert errors[1] < min(errors[0] / 10, 1e-5)
+    whole = k * integral(1.0, 0.4)
+    sides = {"xmin": fd.Inflow(-0.5 * whole), "xmax": fd.Flux(1.5 * whole)}
+    coarse, fine = (
+        fd.solve_steady(column(n, source=source, boundary=sides, exact="3*x**2 - 2*x**3"))
+        for n in (128, 256)
+    )
+    assert math.log2(coarse.error_l2_final / fine.error_l2_final) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parallel
@@ -132,12 +129,16 @@ def test_ellam_and_galerkin_agree_on_a_pulse_from_the_inlet(inlet):
         boundary={inlet: fd.Inflow("t < 0.2")},
     )
     places = 0.5 + sign * np.array([-0.3, -0.1, 0.1, 0.5])
-    expected, galerkin = ends(model, fd.TimeGrid.uniform(0.6, 60), places, scheme="l2")
-    found, ellam = ends(model, fd.TimeGrid.uniform(0.6, 30), places, advection="ellam")
+    expected, galerkin = ends(model, fd.TimeGrid.uniform(0.6, 15), places, scheme="radau")
+    found, ellam = ends(model, fd.TimeGrid.uniform(0.6, 60), places, advection="ellam")
     np.testing.assert_allclose(found, expected, atol=0.015)
-    assert galerkin.balance_by_boundary[inlet] == pytest.approx(0.42, rel=0.06)
+    assert galerkin.balance_by_boundary[inlet] == pytest.approx(0.42, rel=1e-8)
     assert galerkin.balance["jumps"] == 0
-    assert 2 * ellam.integral_final == pytest.approx(0.42, rel=0.02)
+    assert ellam.integral_final == pytest.approx(galerkin.integral_final, rel=0.01)
+    alone = fd.solve(
+        replace(model, fractional_laplacian=None), fd.TimeGrid.uniform(0.4, 2), advection="ellam"
+    )
+    assert 2 * alone.integral_final == pytest.approx(0.42, rel=1e-9)
     assert abs(ellam.balance["imbalance"]) < 1e-8
 
 

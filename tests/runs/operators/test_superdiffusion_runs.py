@@ -95,6 +95,12 @@ def test_the_plume_demo_has_the_tail_of_the_fourier_solution(tmp_path, monkeypat
     assert fickian < 1e-12
 
 
+def test_the_exit_time_demo_keeps_flights_longer_than_paths(tmp_path, monkeypatch, capsys):
+    integral, spectral = printed_by("exit_time", tmp_path, monkeypatch, capsys)
+    # Without the hole, a flight from the centre lasts 2/π.
+    assert 0.2 < spectral < 0.9 * integral < 0.9 * 2 / math.pi
+
+
 def test_the_rotating_pulse_keeps_the_peak_of_the_fourier_solution(tmp_path, monkeypatch, capsys):
     courant, _, ellam, euler, _ = printed_by("rotating_pulse", tmp_path, monkeypatch, capsys)
     peak = StablePulse(0.01, 1.5, 0.002, velocity=(0, 0)).profile(np.zeros(1), 1.0)[0]

@@ -8,6 +8,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,7 +102,7 @@ class FarField(ABC):
 
     def _coefficients(self, kernel: Callable[[Array], Array], counts: list[int]) -> Array:
         """The kernel's coefficients in the splines of both its points, at offsets from 0."""
-        squares = sum(np.ix_(*(np.arange(n + _SPARE) ** 2 for n in counts)))
+        squares = reduce(np.add.outer, [np.arange(n + _SPARE) ** 2 for n in counts])
         if squares.max() < squares.size:
             values = kernel(np.arange(squares.max() + 1) / self._density**2)[squares]
         else:
@@ -142,8 +143,8 @@ class FarField(ABC):
             places.append(place.astype(np.int32))
             found.append(nodes)
         nodes = np.unique(np.concatenate([np.empty(0, int), *found]))
-        for place, part in zip(places, found, strict=True):
-            place[:] = np.searchsorted(nodes, part)[place]
+        for chunk, part in zip(places, found, strict=True):
+            chunk[:] = np.searchsorted(nodes, part)[chunk]
         starts = np.cumsum(counts).astype(np.int32 if ends[-1] < 2**31 else np.int64)
         indices = np.concatenate([np.empty(0, np.int32), *places])
         return nodes, sparse.csr_array(

@@ -89,7 +89,7 @@ class Kernels:
 
 def _through_zero(smooth: Callable[[Array], Array], z: Array) -> Array:
     """The values of a smooth function whose formula fails at 0."""
-    at_zero = smooth(1e-3 * np.arange(1, 4)) @ [3, -3, 1]
+    at_zero = smooth(np.array([1e-3, 2e-3, 3e-3])) @ [3, -3, 1]
     return np.where(z > 0, smooth(np.where(z > 0, z, 1.0)), at_zero)
 
 

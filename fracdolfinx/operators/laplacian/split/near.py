@@ -120,8 +120,9 @@ class NearField:
         ]
         route = Route(comm, np.repeat(np.arange(comm.size), [len(part) for part in sent]))
         chosen = np.concatenate(sent)
-        *parts, ranks = (np.concatenate([a, route.send(a[chosen])]) for a in (*sheets, ranks))
-        return Sheets(*parts), ranks
+        parts: list[np.ndarray] = [*sheets, ranks]
+        parts = [np.concatenate([part, route.send(part[chosen])]) for part in parts]
+        return Sheets(*parts[:-1]), parts[-1]
 
     def _summed(
         self, near: _Neighbourhood, rows: Integers, size: int, kernels: Kernels

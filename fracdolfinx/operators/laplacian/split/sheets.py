@@ -6,7 +6,7 @@ They nearly cancel, and then so do the errors of the grids that carry them.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,9 +47,9 @@ class Sheets(NamedTuple):
     unknowns: NDArray[np.integer]
     charges: Array
 
-    def take(self, which: np.ndarray) -> Self:
+    def take(self, which: np.ndarray) -> "Sheets":
         """Some of them."""
-        return self._make(part[which] for part in self)
+        return Sheets(*(part[which] for part in self))
 
     @property
     def radii(self) -> Array:
@@ -98,7 +98,7 @@ class Cells:
         self._width, finer = _WIDTHS[dim] * 2**octaves, octaves - np.log2(sizes)
         self.levels = np.where(np.abs(finer) < _ONE_LEVEL, 0, np.rint(finer)).astype(np.int64)
         coarsest, finest = global_range(
-            comm, (self.levels.min(initial=99), self.levels.max(initial=-99))
+            comm, (int(self.levels.min(initial=99)), int(self.levels.max(initial=-99)))
         )
         self.span = int(coarsest), int(finest)
         self.sensitivity = 2 - max(a for a in _DESIGN_ORDERS if a <= order) / 2
