@@ -201,6 +201,7 @@ def test_memories_schemes_adaptive_steps_and_checkpoints_combine(kind, shared_pa
 
 
 @pytest.mark.parametrize("kind", ["integral", "spectral"])
+@pytest.mark.filterwarnings("ignore:.*the mesh decides the answer")
 def test_fit_finds_the_order_and_the_weight(kind):
     model = fd.Diffusion(
         disc(4, SELF),

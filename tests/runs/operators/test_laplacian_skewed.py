@@ -126,7 +126,7 @@ def test_ellam_and_galerkin_agree_on_a_pulse_from_the_inlet(inlet):
         storage=2.0,
         velocity=[f"{sign} * (2 + t)"],
         fractional_laplacian=term,
-        boundary={inlet: fd.Inflow("t < 0.2")},
+        boundary={inlet: fd.Inflow("t <= 0.2")},
     )
     places = 0.5 + sign * np.array([-0.3, -0.1, 0.1, 0.5])
     expected, galerkin = ends(model, fd.TimeGrid.uniform(0.6, 15), places, scheme="radau")
