@@ -19,17 +19,22 @@ class Route:
     def __init__(self, comm: MPI.Comm, ranks: NDArray[np.integer]) -> None:
         self._comm = comm
         self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._is_sorted = comm.size > 1 and bool(np.all(ranks[1:] >= ranks[:-1]))
         self._sent = np.bincount(ranks, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that come to this rank."""
+        if self._is_sorted:
+            return self._swap(np.ascontiguousarray(rows), self._sent, self._received)
         return self._swap(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Given an answer to each row that came, the answers to this rank's own."""
         returned = self._swap(np.ascontiguousarray(answers), self._received, self._sent)
+        if self._is_sorted:
+            return returned
         ordered = np.empty_like(returned)
         ordered[self._order] = returned
         return ordered
@@ -74,10 +79,12 @@ class Halo:
         self._route: Route | None = None
         if comm.size > 1:
             owners = np.searchsorted(starts, wanted, side="right") - 1
-            self._remote = np.flatnonzero(owners != comm.rank)
+            remote = np.flatnonzero(owners != comm.rank)
+            self._remote = remote[np.argsort(owners[remote], kind="stable")]
             self._route = Route(comm, owners[self._remote])
             self._asked = self._route.send(wanted[self._remote]) - starts[comm.rank]
-            self._places[self._remote] = owned
+            # Spare places in turn: adding to a single one would make each sum wait for the last.
+            self._places[self._remote] = owned + self._remote % 64
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """The wanted entries, given this rank's stretch."""
@@ -89,7 +96,9 @@ class Halo:
 
     def add(self, values: np.ndarray) -> np.ndarray:
         """This rank's stretch of the vector that sums all ranks' values for the wanted entries."""
-        owned = np.bincount(self._places, values, self._owned + 1)[:-1].astype(float, copy=False)
+        owned = np.bincount(self._places, values, self._owned)[: self._owned].astype(
+            float, copy=False
+        )
         if self._route is not None:
-            np.add.at(owned, self._asked, self._route.send(values[self._remote]))
+            np.add.at(owned, self._asked, self._route.send(values.take(self._remote)))
         return owned

@@ -36,13 +36,14 @@ class CheckedSolve:
 
     Attributes:
         counts: The iterations of each pass of the last solve.
+        rounding: The backward error that is accepted once the passes gain no more.
     """
 
     def __init__(self, matrix: PETSc.Mat, row_sizes: Callable[[], Array]) -> None:
         self._matrix, self._row_sizes = matrix, row_sizes
         self._vectors = [matrix.createVecLeft() for _ in range(4)]
         self._copies: dict[int, tuple[PETSc.Mat, int]] = {}
-        self._factor = 1.0
+        self._factor, self.rounding = 1.0, _ROUNDING
         self.counts: list[int] = []
 
     def measure(self) -> None:
@@ -114,7 +115,7 @@ class CheckedSolve:
             reference = max(x.norm(), scale)
             goal = tolerance * reference
             if left > before / 2:
-                goal = max(goal, _ROUNDING * reference)
+                goal = max(goal, self.rounding * reference)
             if left <= min(goal, max(_LEAST_REDUCTION * first, tolerance * scale)):
                 return ""
             ksp.setTolerances(rtol=float(np.clip(np.nan_to_num(0.3 * goal / left), 1e-8, 0.01)))

@@ -51,6 +51,8 @@ class NonlocalSolver(LinearSolver):
         self._own = stiffness.preconditioner(self._step)
         self._sparse: SharedMatrix | None = None
         super().__init__(self._step.as_matrix(), system.space.dim, options)
+        if self._checked is not None:
+            self._checked.rounding = max(self._checked.rounding, stiffness.noise)
 
     @property
     def weight(self) -> float:
@@ -59,7 +61,7 @@ class NonlocalSolver(LinearSolver):
 
     def choose(self, stiff: bool, symmetric: bool) -> None:
         """See `LinearSolver.choose`."""
-        first = "sparse" if self._own is None or "pc_type" in self._options.given else "own"
+        first = "sparse" if "pc_type" in self._options.given else "own"
         method, symmetric = self.method or first, symmetric and self._step.stiffness.symmetric
         if (method, symmetric) != (self.method, self._symmetric):
             self._build(method, symmetric)
@@ -70,7 +72,7 @@ class NonlocalSolver(LinearSolver):
         changed |= self.weight != self._step.weight
         self._step.weight = self.weight
         self._stale |= changed
-        if self.method == "own" and self._own and (changed or self._outdated):
+        if self.method == "own" and (changed or self._outdated):
             self._stale = False
             if not self._own.update(self._symmetric):
                 self._build("sparse", self._symmetric)
@@ -95,7 +97,7 @@ class NonlocalSolver(LinearSolver):
             options = super()._defaults(first if method == "sparse" else "pivoting", False)
         options["ksp_type"] = "cg" if symmetric and method == "own" else "gmres"
         options["ksp_max_it"] = _LAST_ITERATIONS
-        if method == "own" and self._own and not self._fixed:
+        if method == "own" and not self._fixed:
             options["ksp_max_it"] = self._own.patience
         return options | {"ksp_gmres_restart": 100}
 

@@ -69,6 +69,8 @@ class SpectralStiffness(Stiffness):
         fractions: r.
     """
 
+    noise = 10 * _RTOL
+
     def __init__(self, space: Space, is_fixed: Mask, order: float, diffusivity: Input) -> None:
         self._space, inputs = space, {"diffusivity": diffusivity}
         self._parts, self._part_count = _closed_parts(space, is_fixed)

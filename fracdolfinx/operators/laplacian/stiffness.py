@@ -43,9 +43,11 @@ class Stiffness(ABC):
     Attributes:
         symmetric: Whether H is, among the other unknowns.
         anchors: Whether H tells u from u + 1.
+        noise: A bound on the relative error of a product, if that is more than rounding.
     """
 
     symmetric = anchors = True
+    noise = 0.0
 
     @abstractmethod
     def apply(self, owned: Array) -> Array:
@@ -55,9 +57,9 @@ class Stiffness(ABC):
         """Likewise Hᵀ v."""
         return self.apply(owned)
 
-    def preconditioner(self, step: "StepOperator") -> Preconditioner | None:
-        """One that knows H, if there is a better one than the `Surrogate`."""
-        return None
+    @abstractmethod
+    def preconditioner(self, step: "StepOperator") -> Preconditioner:
+        """One that knows H better than the `Surrogate` does."""
 
     def sparse(self, surrogate: Surrogate, touching: float) -> Array:
         """The values of a sparse matrix that acts like H on waves with about this eigenvalue."""

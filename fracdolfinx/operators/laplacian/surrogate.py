@@ -65,15 +65,14 @@ class Surrogate:
     def tangent(self, floor: float) -> tuple[float, float]:
         """The λ at which the tangent to λ^s is nearest to it, and by what factor it may exceed it.
 
-        The tangent is parallel to the chord over the spectrum. Where λ^s is below the `floor`,
-        other terms outweigh it.
+        The tangent is a multiple of the chord over the spectrum. Where λ^s is below the
+        `floor`, other terms outweigh it.
         """
         s, (low, high) = self.power, self.spectrum
         if floor > low**s:
             low = high / 2 if floor > (high / 2) ** s else floor ** (1 / s)
-        # The chord's slope, as a multiple of the tangent's at the low end.
-        slope = math.expm1(s * math.log(high / low)) / (s * (high / low - 1))
-        ratio = min(max(slope ** (1 / min(s - 1, -1e-6)), 1.0), high / low)
+        log = math.log(high / low)
+        ratio = high / low * math.expm1((s - 1) * log) / (s - 1) * s / math.expm1(s * log)
         return low * ratio, (1 - s) * ratio**s + s * ratio ** (s - 1)
 
     def values(self, touching: float) -> Array:

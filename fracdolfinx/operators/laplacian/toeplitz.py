@@ -10,6 +10,7 @@ from scipy import fft
 from fracdolfinx.core.arrays import Array, Mask
 from fracdolfinx.core.parallel import greatest
 from fracdolfinx.mesh.lattice import Lattice
+from fracdolfinx.operators.laplacian.circulant import CirculantPreconditioner
 from fracdolfinx.operators.laplacian.entries import (
     circulant_symbol,
     flux_entries,
@@ -31,6 +32,16 @@ class _OnLattice(Stiffness):
         self.symmetric = not skewness
         self._padded = [fft.next_fast_len(n, real=True) for n in lattice.cells]
         self._periods = [2 * n for n in self._padded]
+
+    def _circulant(self, convolution: Convolution) -> tuple[Array, Array, np.ndarray]:
+        """The even part's entries and symbol; and all of the symbol, at this rank's frequencies."""
+        entries = toeplitz_entries(self.order, self.lattice.spacing, self._padded)
+        even = circulant_symbol(entries, self.order, self.lattice.spacing)
+        if not self._skewness:
+            return entries, even, even[convolution.folded]
+        odd = odd_entries(entries, self.order, self.lattice.spacing[0])
+        odd = 2 * fft.fft(odd, self._periods[0]).imag[convolution.frequencies[0]]
+        return entries, even, even[convolution.folded] + 1j * self._skewness * odd
 
     def sparse(self, surrogate: Surrogate, touching: float) -> Array:
         """See `Stiffness.sparse`. The odd part acts like a velocity."""
@@ -57,12 +68,8 @@ class ToeplitzStiffness(_OnLattice):
         self.at = np.unravel_index(lattice.points[self.inner], lattice.shape)
         shape, at = [n - 1 for n in lattice.cells], [index - 1 for index in self.at]
         self._convolution = convolution = Convolution(lattice.comm, shape, self._periods, at)
-        entries = toeplitz_entries(order, lattice.spacing, self._padded)
-        symbol = circulant_symbol(entries, order, lattice.spacing)
-        self._symbol: np.ndarray = symbol[convolution.folded]
+        entries, symbol, self._symbol = self._circulant(convolution)
         if skewness:
-            odd = fft.fft(odd_entries(entries, order, lattice.spacing[0]), self._periods[0]).imag
-            self._symbol = self._symbol + 2j * skewness * odd[convolution.frequencies[0]]
             return
         if tuple(self._padded) != lattice.cells:
             entries = entries[tuple(slice(n) for n in lattice.shape)]
@@ -85,9 +92,11 @@ class ToeplitzStiffness(_OnLattice):
         image[self.inner] = self._convolution(owned.take(self.inner), symbol)
         return image
 
-    def preconditioner(self, step: StepOperator) -> Preconditioner | None:
+    def preconditioner(self, step: StepOperator) -> Preconditioner:
         """See `Stiffness.preconditioner`."""
-        return SinePreconditioner(step, self) if self.symmetric else None
+        if self.symmetric:
+            return SinePreconditioner(step, self)
+        return CirculantPreconditioner(step, self.lattice, self._periods[0], self._symbol)
 
 
 class ColumnStiffness(_OnLattice):
@@ -118,6 +127,11 @@ class ColumnStiffness(_OnLattice):
     def apply_transpose(self, owned: Array) -> Array:
         """See `Stiffness.apply_transpose`."""
         return self._divergence(owned * self._is_free, self._symbol.conj())
+
+    def preconditioner(self, step: StepOperator) -> Preconditioner:
+        """See `Stiffness.preconditioner`."""
+        symbol = self._circulant(self._convolution)[-1]
+        return CirculantPreconditioner(step, self.lattice, self._periods[0], symbol)
 
     def _divergence(self, owned: Array, symbol: np.ndarray) -> Array:
         fluxes = self._convolution((self._signs * owned).ravel(), symbol)

@@ -34,7 +34,10 @@ class _Slabs:
         self._halo = Halo(comm, np.ravel_multi_index(tuple(at), shape), math.prod(self._shape))
         between = math.prod(shape[1:-1])
         self._by_columns = len(self.rows) * between * np.diff(self._columns)
-        self._by_rows = len(self.columns) * between * np.diff(self._rows)
+        counts = len(self.columns) * between * np.diff(self._rows)
+        self._by_rows = counts, np.cumsum(counts) - counts
+        self._by_columns[comm.rank] = counts[comm.rank] = 0
+        self._kept: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def filled(self, values: Array) -> Array:
         return self._halo.add(values).reshape(self._shape)
@@ -43,29 +46,36 @@ class _Slabs:
         return self._halo.fetch(slab.ravel())
 
     def across(self, slab: np.ndarray) -> np.ndarray:
+        """All the rows of this rank's columns, valid until the next call."""
         if self._comm.size == 1:
             return slab
-        sent = np.empty(slab.size, slab.dtype)
-        for block, piece in self._pieces(slab, sent):
+        if self._kept is None:
+            # Fresh arrays of this size cost as much in page faults as the trade does.
+            turned = np.empty((*self._whole[:-1], len(self.columns)), slab.dtype)
+            self._kept = np.empty(self._by_columns.sum(), slab.dtype), turned, np.empty_like(slab)
+        flat, turned, _ = self._kept
+        for block, piece in self._pieces(slab, flat, turned):
             piece[...] = block
-        turned = np.empty((*self._whole[:-1], len(self.columns)), slab.dtype)
-        self._comm.Alltoallv([sent, self._by_columns], [turned, self._by_rows])
+        self._comm.Alltoallv([flat, self._by_columns], [turned, self._by_rows])
         return turned
 
     def back(self, turned: np.ndarray) -> np.ndarray:
-        if self._comm.size == 1:
+        """The reverse, likewise."""
+        if self._kept is None:
             return turned
-        slab = np.empty((*self._shape[:-1], self._columns[-1]), turned.dtype)
-        arrived = np.empty(slab.size, slab.dtype)
-        sent = np.ascontiguousarray(turned)
-        self._comm.Alltoallv([sent, self._by_rows], [arrived, self._by_columns])
-        for block, piece in self._pieces(slab, arrived):
+        (flat, _, slab), turned = self._kept, np.ascontiguousarray(turned)
+        self._comm.Alltoallv([turned, self._by_rows], [flat, self._by_columns])
+        for block, piece in self._pieces(slab, flat, turned):
             block[...] = piece
         return slab
 
-    def _pieces(self, slab: np.ndarray, flat: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        blocks = np.split(slab, self._columns[1:-1], axis=-1)
+    def _pieces(
+        self, slab: np.ndarray, flat: np.ndarray, turned: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each rank's block of the slab, and where it waits. This rank's own goes straight on."""
+        rank, blocks = self._comm.rank, np.split(slab, self._columns[1:-1], axis=-1)
         pieces = np.split(flat, np.cumsum(self._by_columns)[:-1])
+        pieces[rank] = turned[self._rows[rank] : self._rows[rank + 1]]
         return [(b, piece.reshape(b.shape)) for b, piece in zip(blocks, pieces, strict=True)]
 
 

@@ -162,6 +162,14 @@ def test_any_number_of_ranks_gives_the_same_answer(make, kind):
     np.testing.assert_allclose(*found, rtol=1e-7)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", [{"ksp_type": "cg"}, {"pc_type": "gamg"}])
+def test_a_users_solver_gives_the_same(solver):
+    model = exit_time_model(disc(12, WORLD), 1.2)
+    own, users = (fd.solve_steady(model, solver=options).u.x.array for options in ({}, solver))
+    np.testing.assert_allclose(users, own, atol=1e-7)
+
+
 def test_map_coordinates_change_nothing():
     near, far = (
         fd.solve_steady(replace(exit_time_model(holed(SELF, shift), 0.8), exact=None))

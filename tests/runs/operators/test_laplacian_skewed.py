@@ -157,6 +157,17 @@ def test_a_front_from_the_inlet_is_near_the_stable_laws(advection):
     np.testing.assert_allclose(full.u.x.array, 1.0, rtol=1e-8)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("boundary", [{}, {"xmin": fd.Inflow(1.0)}])
+@pytest.mark.parametrize("order", [1.05, 1.5])
+def test_iterations_stay_few_on_a_long_line(order, boundary):
+    term = fd.FractionalLaplacian(order, skewness=1.0)
+    model = column(20_000, fractional_laplacian=term, boundary=boundary, source=1.0)
+    result = fd.solve(model, fd.TimeGrid.uniform(1, 1))
+    assert result.iterations <= 40
+    assert abs(result.balance["imbalance"]) < 1e-6
+
+
 def test_a_case_file_takes_every_key(tmp_path):
     (case := tmp_path / "case.toml").write_text(
         '[mesh]\nshape = "interval"\ncells = 16\n[equation]\nsource = 1\n'

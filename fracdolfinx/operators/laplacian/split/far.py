@@ -167,7 +167,11 @@ class WholeBox(FarField):
     def _prepare(self, at: tuple[Integers, ...], kernels: Kernels) -> None:
         halves = [fft.next_fast_len(n, real=True) for n in self._shape]
         self._convolution = Convolution(self._comm, self._shape, [2 * n for n in halves], at)
-        symbol = fft.dctn(self._coefficients(kernels.far, [n + 1 for n in halves]), type=1)
+        # The hats cannot see a multiple of z. With this one the kernel, and its rounding, is least.
+        farthest = np.array([np.sum(np.square(halves)) / self._density**2])
+        slope = kernels.far(farthest) / farthest
+        kernel = self._coefficients(lambda z: kernels.far(z) - slope * z, [n + 1 for n in halves])
+        symbol = fft.dctn(kernel, type=1)
         self._symbol = kernels.scale(self._width) * symbol[self._convolution.folded]
 
     def _convolve(self, charges: Array) -> Array:

@@ -26,6 +26,8 @@ class SplitStiffness(Stiffness):
         memory: The bytes that all ranks were estimated to need.
     """
 
+    noise = 1e-10
+
     def __init__(self, space: Space, is_fixed: Mask, order: float) -> None:
         self._space, cells = space, Cells(space, order)
         sheets, far = cells.sheets(is_fixed), far_fields(cells)
