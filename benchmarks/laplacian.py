@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 from mpi4py import MPI
@@ -62,6 +63,20 @@ def steady(shape, size):
     return found | {"poisson": min(poisson_seconds(model.domain) for _ in range(2))}
 
 
+def stretched():
+    """The set-up on cells squeezed twenty times, over that on round ones."""
+    table("Set-up at aspect 20 over that at 1", "α = 0.5", "α = 1.5")
+    for shape, dim, cells in (("square", 2, 32), ("cube", 3, 3)):
+        seconds = np.empty((2, 3))
+        for (i, order), (j, height) in product(enumerate((0.5, 1.5)), enumerate((1, 1, 0.05))):
+            domain = fd.make_mesh(shape, cells, bounds=[(0, 1)] * (dim - 1) + [(0, height)])
+            began = time.process_time()
+            fd.FractionalOperator(exit_time_model(domain, order)).close()
+            seconds[i, j] = time.process_time() - began
+        # The first run loads the code.
+        row(f"{cells}^{dim} cells", *(seconds[:, 2] / seconds[:, 1]).tolist())
+
+
 def two_ranks(shape, size, steps):
     """Wall time on rank 0 alone over that on both, for a run with its set-up and for its steps."""
     fd.solve_steady(model_on(shape, 19, WORLD))
@@ -97,8 +112,9 @@ def main():
     for key, most in (("seconds", 14), ("memory", 12)):
         target(f"Ten times the unknowns: {key}", [runs[3][key] / runs[1][key]], at_most=most)
     target("Most iterations", [max(run["iterations"] for run in runs)], at_most=35)
+    stretched()
     table("One rank / two ranks", "Whole run", "Steps alone", "Target")
-    for name, job in {"Disc, 50,000": ("disc", RINGS[2], 3), "Box, 768²": ("box", 768, 8)}.items():
+    for name, job in {"Disc, 50,000": ("disc", RINGS[2], 3), "Box, 768²": ("box", 768, 12)}.items():
         target(name, apart(two_ranks, *job, ranks=2), at_least=1.5)
 
 

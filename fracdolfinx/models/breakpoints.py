@@ -89,8 +89,10 @@ def find_breakpoints(model: Model, grid: AdaptiveGrid) -> list[Breakpoint]:
 
 def formula_in_time(model: Diffusion) -> str | None:
     """One of the model's expressions that depends on t, if it has any."""
-    texts = (v for v in _coefficients(model) if isinstance(v, str))
-    return next((v for v in texts if any("t" in e.variables for e in _formula(v, model))), None)
+    for value in _coefficients(model):
+        if any("t" in entry.variables for entry in _formula(value, model)):
+            return str(value)
+    return None
 
 
 def find_timetable(model: Model, grid: TimeGrid) -> Timetable:

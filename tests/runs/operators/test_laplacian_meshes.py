@@ -227,6 +227,13 @@ def test_fit_finds_the_order_and_the_weight(kind):
     assert dict(found.values) == pytest.approx({"a": 1.2, "nu": 0.3}, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_many_flat_cells_are_told_before_the_work():
+    flat = fd.make_mesh("cube", 8, bounds=[(0, 1), (0, 1), (0, 0.05)], comm=SELF)
+    with pytest.raises(UserWarning, match="3072 cells have an aspect ratio above 10"):
+        fd.solve_steady(exit_time_model(flat, 1.0))
+
+
 @pytest.mark.parallel
 def test_meshes_that_cannot_be_assured_or_cannot_fit_are_refused(monkeypatch):
     points, cells = jittered(2, 4)

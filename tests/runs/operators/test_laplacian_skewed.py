@@ -168,6 +168,14 @@ def test_iterations_stay_few_on_a_long_line(order, boundary):
     assert abs(result.balance["imbalance"]) < 1e-6
 
 
+def test_a_checkpoint_knows_the_skewness(tmp_path):
+    model, grid = column(20, MPI.COMM_SELF), fd.TimeGrid.uniform(0.1, 4)
+    fd.solve(model, grid, checkpoint=fd.Checkpoint(tmp_path / "run", every=2))
+    other = replace(model, fractional_laplacian=fd.FractionalLaplacian(1.6, 0.02))
+    with pytest.raises(fd.InputError, match=r"fractional_laplacian\.skewness"):
+        fd.solve(other, grid, checkpoint=fd.Checkpoint(tmp_path / "run", resume=True))
+
+
 def test_a_case_file_takes_every_key(tmp_path):
     (case := tmp_path / "case.toml").write_text(
         '[mesh]\nshape = "interval"\ncells = 16\n[equation]\nsource = 1\n'

@@ -9,13 +9,22 @@ from fracdolfinx.steppers.diffusion.discretisation import Discretisation
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("which", [0, 1])
-def test_the_transpose_is_the_adjoint_and_the_rates_are_the_mass_lost(which):
+@pytest.mark.parametrize(
+    ("which", "cell", "kind"),
+    [
+        (0, "tensor", "integral"),
+        (1, "tensor", "integral"),
+        (1, "simplex", "integral"),
+        (1, "simplex", "spectral"),
+    ],
+)
+def test_the_transpose_is_the_adjoint_and_the_rates_are_the_mass_lost(which, cell, kind):
     model = fd.Diffusion(
-        fd.make_mesh("square", 6, cell="tensor"),
+        fd.make_mesh("square", 6, cell=cell),
         velocity=["1 + y", "t"],
         reaction="x",
-        fractional_laplacian=fd.FractionalLaplacian(1.2, "1 + t"),
+        fractional_laplacian=fd.FractionalLaplacian(1.2, "1 + t", kind),
+        boundary={"all": fd.Dirichlet(0.0)},
         diffusivity=0.1,
     )
     problem = Discretisation(model, fd.TimeGrid.uniform(1, 2), fd.Method(), SetupCache())

@@ -78,7 +78,7 @@ class FarField(ABC):
         cells = self._cells
         across = 2.0 ** (self._level - cells.levels[cells.levels >= self._level]) * self._density
         spreading = np.sum((_COVER + 2 * across) ** self._dim) / math.factorial(self._dim)
-        return 24.0 * spreading + self._grid_memory()
+        return 28.0 * spreading + self._grid_memory()
 
     def build(self, sheets: Sheets, kernels: Kernels) -> None:
         """Spread this rank's sheets, which are of the level or finer."""
@@ -192,7 +192,7 @@ class Tiles(FarField):
         cells = self._cells
         centres = cells.centres[cells.levels >= self._level]
         keys, _ = block_keys(centres, cells.sides, self._core * self._spacing)
-        return 50.0 * len(np.unique(keys)) * self._period**self._dim
+        return 25.0 * len(np.unique(keys)) * self._period**self._dim
 
     def _prepare(self, at: tuple[Integers, ...], kernels: Kernels) -> None:
         comm, dim, core, rim = self._comm, self._dim, self._core, self._rim

@@ -77,7 +77,7 @@ class NearField:
         keys, _ = block_keys(cells.centres[within], cells.sides, self._farthest * self._width)
         _, block, counts = np.unique(keys, return_inverse=True, return_counts=True)
         neighbours = np.minimum(_BALLS[dim] * counts, cells.space.cell_count)
-        return 20.0 * neighbours[block[cells.levels[within] == self._level]].sum() / per_node**2
+        return 28.0 * neighbours[block[cells.levels[within] == self._level]].sum() / per_node**2
 
     def build(self, sheets: Sheets, kernels: Kernels) -> None:
         """Integrate this rank's pairs."""

@@ -1,5 +1,7 @@
 """The integral fractional Laplacian of hats on simplices, with u = 0 outside the mesh."""
 
+import warnings
+
 import numpy as np
 
 from fracdolfinx.core.arrays import Array, Mask
@@ -14,6 +16,8 @@ from fracdolfinx.operators.laplacian.split.sheets import Cells
 from fracdolfinx.operators.laplacian.stiffness import StepOperator, Stiffness
 
 _BYTES_PER_SHEET = 600
+# By dimension, the set-up takes minutes once so many cells are beyond this aspect ratio.
+_SLOW = {1: (1, 2.0), 2: (50_000, 30.0), 3: (2_000, 10.0)}
 
 
 class SplitStiffness(Stiffness):
@@ -44,6 +48,14 @@ class SplitStiffness(Stiffness):
             "lower mesh.cells, or use a mesh with fewer or rounder cells",
             machine_count(space.comm),
         )
+        most, aspect = _SLOW[space.dim]
+        if (thin := space.comm.allreduce(np.sum(cells.aspects > aspect))) > most:
+            warnings.warn(
+                f"{thin} cells have an aspect ratio above {aspect:g}, so the integral fractional "
+                "Laplacian may take from minutes to hours to set up; use rounder cells, or set "
+                "fractional_laplacian.kind to 'spectral'",
+                stacklevel=2,
+            )
         kernels = Kernels(order, space.dim)
         for level in far:
             sheets = sheets.take(sheets.levels >= level)
