@@ -26,6 +26,7 @@ from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.hashes import scattered
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.mesh.domain import Domain
+from fracdolfinx.mesh.state import cell_nodes
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.models.dt import derivatives_in
 from fracdolfinx.models.variational import VariationalProblem
@@ -292,7 +293,7 @@ def _some_points(mesh: Mesh) -> Array:
     index_map, numbers = geometry.index_map(), np.asarray(geometry.input_global_indices)
     owned = numbers[: index_map.size_local]
     chosen = np.flatnonzero(scattered(owned) < _POINTS / index_map.size_global)
-    nodes = geometry.dofmaps[0][: cells.size_local]
+    nodes = cell_nodes(mesh)[: cells.size_local]
     nodes = nodes[scattered(numbers[nodes].sum(axis=1)) < _POINTS / cells.size_global]
     nodes = np.take_along_axis(nodes, np.argsort(numbers[nodes], axis=1), axis=1)
     each = min(8, max(1, _POINTS // cells.size_global))

@@ -70,6 +70,10 @@ class Operator(ABC):
     def rates(self, u: Array) -> dict[str, float]:
         """By name, what it adds to the mass per time, positive inward."""
 
+    def doubt(self, u: Array) -> str:
+        """What the run should warn of, if it ends with this u."""
+        return ""
+
     def make_solver(self, system: CorrectionSystem, options: Mapping[str, Any]) -> LinearSolver:
         """A preconditioned solver for the step's sparse matrix with this term in it."""
         return sparse_solver(system, options)

@@ -1,5 +1,6 @@
 """A model's fractional Laplacian on its own, for a user's Functions and solvers."""
 
+import warnings
 from contextlib import closing
 from dataclasses import replace
 from typing import Self
@@ -22,6 +23,7 @@ from fracdolfinx.steppers.diffusion.box import fit_to_box
 
 # Of the greatest |u|. More than this on an absorbing boundary is not rounding.
 _ROUNDING = 1e-6
+_NOISY = 2e-3
 
 
 class _Product:
@@ -69,6 +71,13 @@ class FractionalOperator:
         box.require_no_inner_boundary(self.fixed)
         setting = Setting(space, model.scope(t), [t], box.lattice, is_fixed, SetupCache())
         self._operator = LaplacianOperator(term, setting)
+        if self._operator.stiffness.local_noise > _NOISY:
+            warnings.warn(
+                "the smallest cells are under 1e-7 of the mesh's length, so rounding spoils the "
+                "integral fractional Laplacian's values in them, though not the solutions of "
+                "equations with it; grade the mesh less, or leave those cells out of account",
+                stacklevel=2,
+            )
         size = (space.owned, space.pattern.global_size)
         context = _Product(self._operator)
         self.matrix = PETSc.Mat().createPython((size, size), context, comm=space.comm).setUp()

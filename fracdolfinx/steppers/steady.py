@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from fracdolfinx.core.errors import InputError, brief
+from fracdolfinx.core.errors import InputError, SolverError, brief
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.fem.probes import Place
 from fracdolfinx.models.breakpoints import formula_in_time
@@ -47,7 +47,14 @@ def solve_steady(
     given: dict[str, Any] = {"coefficients": coefficients, "advection": advection, "solver": solver}
     method = Method(**{key: value for key, value in given.items() if value is not None})
     # Trying the first step ahead would double the work of the only one.
-    (cache := SetupCache()).recall("warm-up", lambda: None)
+    (cache := SetupCache()).once("warm-up", lambda: None)
     run = start(model, TimeGrid.uniform(1.0, 1), method, probes, cache=cache)
-    deque(run.states(None), maxlen=0)
+    try:
+        deque(run.states(None), maxlen=0)
+    except SolverError as error:
+        raise SolverError(
+            f"{str(error).partition(': ')[2]}. A steady problem is singular unless a value, a "
+            "transfer or a reaction holds every part of the mesh; and with terms in u it may need "
+            "an initial value nearer to its solution"
+        ) from None
     return run.result()

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fracdolfinx.coefficients.parser import constant
-from fracdolfinx.coefficients.quantities import Quantity, Samples, least_eigenvalues
+from fracdolfinx.coefficients.quantities import Quantity, Samples, extremes, least_eigenvalues
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError
-from fracdolfinx.core.parallel import any_rank, global_range, together
+from fracdolfinx.core.parallel import any_rank, global_range, greatest, together
 from fracdolfinx.fem.system import CorrectionSystem
 from fracdolfinx.operators.laplacian.solver import NonlocalSolver
 from fracdolfinx.operators.laplacian.stiffness import Stiffness
@@ -25,6 +25,8 @@ from fracdolfinx.operators.operator import Operator, Setting
 _ORDER, _WEIGHT, _KIND, _SKEWNESS, _DIFFUSIVITY = (
     f"fractional_laplacian.{key}" for key in ("order", "weight", "kind", "skewness", "diffusivity")
 )
+# Of the greatest |u|, from which on an oscillation is told.
+_SAWTOOTH = 0.05
 
 
 class LaplacianOperator(Operator):
@@ -47,8 +49,13 @@ class LaplacianOperator(Operator):
         self.constants = {_ORDER: order} | ({_SKEWNESS: skewness} if skewness else {})
         self.quantities = [weight]
         self._space, self._samples = space, Samples(weight, space.nodes)
+        self._skewness = skewness
+        # Between the nodes, only the set-up looks.
+        inside = None if weight.field.uniform else Samples(weight, space.points(space.rule[0]))
         for t in setting.times:
             self.update(t)
+            if inside is not None:
+                self._uniform_value(inside, t, self.weight)
         self._surrogate = Surrogate(space, setting.is_fixed, order)
         if term.is_spectral:
             self._make_spectral(term, order, setting)
@@ -115,15 +122,20 @@ class LaplacianOperator(Operator):
         self._require_same_diffusivity(t)
         if self._samples.quantity.field.uniform:
             self.weight = float(self._samples.at(t))
-            return
+        else:
+            self.weight = self._uniform_value(self._samples, t)
+
+    def _uniform_value(self, samples: Samples, t: float, *known: float) -> float:
         with together(self._space.comm):
-            self._samples.at(t)
-        least, self.weight = global_range(self._space.comm, self._samples.range)
-        if self.weight - least > 1e-12 * self.weight:
+            samples.at(t)
+        ends = min([samples.range[0], *known]), max([samples.range[1], *known])
+        least, most = global_range(self._space.comm, ends)
+        if most - least > 1e-12 * most:
             raise InputError(
-                f"{_WEIGHT} ranges from {least:g} to {self.weight:g} over the domain at "
-                f"t = {t:g}; it may vary in time but not in space"
+                f"{_WEIGHT} ranges from {least:g} to {most:g} over the domain at t = {t:g}; it may "
+                "vary in time but not in space"
             )
+        return most
 
     def apply(self, u: Array) -> Array:
         return self._shared(self.stiffness.apply(u[: self._space.owned]))
@@ -138,6 +150,23 @@ class LaplacianOperator(Operator):
 
     def rates(self, u: Array) -> dict[str, float]:
         return {"jumps": -self.weight * self._escape.dot(u[: self._space.owned])}
+
+    def doubt(self, u: Array) -> str:
+        """Skewness acts like Galerkin advection, whose Péclet number no mesh lowers."""
+        if not self._skewness:
+            return ""
+        rises = np.diff(u[np.argsort(self._space.nodes.x[0])])
+        runs = np.array([rises[:-3], -rises[1:-2], rises[2:-1], -rises[3:]])
+        # Two teeth, since any solution may overshoot once beside a boundary.
+        height = np.maximum(runs.min(axis=0), -runs.max(axis=0)).max(initial=0)
+        low, high = global_range(self._space.comm, extremes(u))
+        if (height := greatest(self._space.comm, height)) <= _SAWTOOTH * max(high, -low):
+            return ""
+        return (
+            f"u oscillates from node to node by {height:.2g}, since {_SKEWNESS} steepens it at "
+            "a boundary or a front, the more so the nearer the order is to 1. Trust it only where "
+            "it is smooth; add a diffusivity, or move the boundary away"
+        )
 
     def make_solver(self, system: CorrectionSystem, options: Mapping[str, Any]) -> NonlocalSolver:
         return NonlocalSolver(system, self.stiffness, self._surrogate, lambda: self.weight, options)

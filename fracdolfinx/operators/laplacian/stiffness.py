@@ -44,10 +44,11 @@ class Stiffness(ABC):
         symmetric: Whether H is, among the other unknowns.
         anchors: Whether H tells u from u + 1.
         noise: A bound on the relative error of a product, if that is more than rounding.
+        local_noise: About that of the product's smallest rows, each beside its own size.
     """
 
     symmetric = anchors = True
-    noise = 0.0
+    noise = local_noise = 0.0
 
     @abstractmethod
     def apply(self, owned: Array) -> Array:

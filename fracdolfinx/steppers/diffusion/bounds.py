@@ -141,7 +141,7 @@ class Bounds:
             return
         (low, high), (least, greatest) = self.allowed, self.reached
         what = f"and reaches [{least:.4g}, {greatest:.4g}]"
-        advice = ", or set method.advection to 'bounded'"
+        advice = "" if self._problem.matrix_free else ", or set method.advection to 'bounded'"
         if self._is_limited:
             what, advice = "by more than its width before it is limited", ""
         if self._is_limited and self._depends_on_u:

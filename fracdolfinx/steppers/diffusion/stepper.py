@@ -210,6 +210,10 @@ class DiffusionStepper(ABC):
                 "diffusivity, which then hardly matters",
                 stacklevel=2,
             )
+        elif doubts := [
+            text for op in self.problem.matrix_free if (text := op.doubt(self._values))
+        ]:
+            warnings.warn(doubts[0], stacklevel=2)
         elif not self.problem.transport.edges.has_open_inlet:
             self.bounds.warn_if_left()
 

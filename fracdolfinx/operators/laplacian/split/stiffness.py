@@ -16,6 +16,7 @@ from fracdolfinx.operators.laplacian.split.sheets import Cells
 from fracdolfinx.operators.laplacian.stiffness import StepOperator, Stiffness
 
 _BYTES_PER_SHEET = 600
+_ROUNDING = 2e-17
 # By dimension, the set-up takes minutes once so many cells are beyond this aspect ratio.
 _SLOW = {1: (1, 2.0), 2: (50_000, 30.0), 3: (2_000, 10.0)}
 
@@ -34,6 +35,8 @@ class SplitStiffness(Stiffness):
 
     def __init__(self, space: Space, is_fixed: Mask, order: float) -> None:
         self._space, cells = space, Cells(space, order)
+        # The charges of a small hat, of size 1/h, cancel against the far field of the large ones.
+        self.local_noise = _ROUNDING / cells.least_height() ** 2
         sheets, far = cells.sheets(is_fixed), far_fields(cells)
         near = {
             level: NearField(cells, sheets.take(sheets.levels >= level), level)
