@@ -63,7 +63,7 @@ class ToeplitzStiffness(_OnLattice):
     """
 
     def __init__(self, lattice: Lattice, order: float, skewness: float = 0.0) -> None:
-        super().__init__(lattice, order, skewness)
+        super().__init__(lattice := _turned_to_ranks(lattice), order, skewness)
         self.inner = np.delete(np.arange(len(lattice.points)), lattice.boundary)
         self.at = np.unravel_index(lattice.points[self.inner], lattice.shape)
         shape, at = [n - 1 for n in lattice.cells], [index - 1 for index in self.at]
@@ -97,6 +97,25 @@ class ToeplitzStiffness(_OnLattice):
         if self.symmetric:
             return SinePreconditioner(step, self)
         return CirculantPreconditioner(step, self.lattice, self._periods[0], self._symbol)
+
+
+def _turned_to_ranks(lattice: Lattice) -> Lattice:
+    """The box turned or mirrored so that most nodes lie in their own rank's slab of the first axis.
+
+    Beyond 1D the operator has no direction, so this only spares the transforms some messages.
+    """
+    comm, dim = lattice.comm, len(lattice.cells)
+    if comm.size == 1 or dim == 1:
+        return lattice
+    at = list(np.unravel_index(lattice.points, lattice.shape))
+    ways = [(axis, i) for axis, n in enumerate(lattice.cells) for i in (at[axis], n - at[axis])]
+    at_home = [np.sum(i * comm.size // lattice.shape[axis] == comm.rank) for axis, i in ways]
+    first, index = ways[int(np.argmax(comm.allreduce(np.array(at_home))))]
+    at[first] = index
+    axes = [first, *(axis for axis in range(dim) if axis != first)]
+    points = np.ravel_multi_index([at[a] for a in axes], [lattice.shape[a] for a in axes])
+    cells, spacing = tuple(lattice.cells[a] for a in axes), tuple(lattice.spacing[a] for a in axes)
+    return Lattice(comm, cells, spacing, np.asarray(points))
 
 
 class ColumnStiffness(_OnLattice):

@@ -167,9 +167,12 @@ class SineFilter:
             return self._line(np.append(values, -values), factors)[: len(values)]
         slabs, leading = self._slabs, range(len(self.waves) - 1)
         waves = slabs.across(fft.dst(slabs.filled(values), 1, overwrite_x=True))
-        waves = factors * fft.dstn(waves, 1, axes=leading, overwrite_x=True)
-        waves = slabs.back(fft.idstn(waves, 1, axes=leading, overwrite_x=True))
-        return slabs.read(fft.idst(waves, 1, overwrite_x=True))
+        for axis in leading:
+            waves = fft.dst(waves, 1, axis=axis, overwrite_x=True)
+        waves *= factors
+        for axis in leading:
+            waves = fft.idst(waves, 1, axis=axis, overwrite_x=True)
+        return slabs.read(fft.idst(slabs.back(waves), 1, overwrite_x=True))
 
 
 def _fold(period: int) -> int:

@@ -94,6 +94,17 @@ def test_any_number_of_ranks_gives_the_same_answer(dim, cells, advection):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cells", [(5, 31), (29, 4), (3, 4, 17)])
+def test_a_long_box_gives_the_same_however_the_ranks_cut_it(cells):
+    shape, found = "square" if len(cells) == 2 else "cube", []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        domain = fd.make_mesh(shape, cells, cell="tensor", comm=comm)
+        found.append(final(plume(domain=domain, velocity=None, initial=0, source="x + y**2 + z")))
+    np.testing.assert_allclose(*found, atol=1e-9)
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize("tracking", ["euler", "rk4"])
 def test_ellam_alone_keeps_the_mass_until_it_leaves(tracking):
     velocity = ["1 + 0.5 * sin(3 * x + t)"]
