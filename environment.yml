@@ -25,4 +25,5 @@ dependencies:
   - tqdm>=4.66
   - pip
   - pip:
+      - checkpoint-schedules>=1.0.4
       - --editable .

@@ -98,6 +98,10 @@ class Lookup:
         """As it is on this domain, which it must suit. Collective."""
         return self
 
+    def products(self, name: str) -> list[list[tuple["Lookup", str]]]:
+        """What goes on a tape for it: a sum of products of named data."""
+        return [[(self, name)]]
+
     def at(self, t: Any, name: str) -> Any:
         """The values at a time, or at several."""
         raise NotImplementedError

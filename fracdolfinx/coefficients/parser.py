@@ -120,7 +120,8 @@ class _Recorder:
                     raise InputError(
                         f"input '{name}' varies with {barred}, and only a constant can stand here"
                     )
-                return self._add("input", data, name)
+                factors = [[self._add("input", *f) for f in p] for p in data.products(name)]
+                return self._fold("add", [self._fold("mul", product) for product in factors])
             case ast.Name(id=name) if name in self._numbers:
                 return self._add("number", self._numbers[name])
             case ast.Name(id=name):

@@ -184,6 +184,11 @@ class BorderPoints(EvaluationPoints):
         """See `EvaluationPoints.add_matrix`."""
         _add_products(values, self._positions, self._weights, density, self._point_of)
 
+    def load_transposed(self, vector: Array) -> Array:
+        """The derivative of vector · load by the forcing at each point. Not collective."""
+        amounts = self._weights * vector[self._rows]
+        return np.bincount(self._point_of, amounts, len(self.volumes)).astype(float)
+
 
 class QuadraturePoints(EvaluationPoints):
     """The quadrature points of some cells; or of all, which DOLFINx forms then assemble."""

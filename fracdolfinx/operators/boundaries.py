@@ -148,13 +148,13 @@ class DirichletValues:
 
     Attributes:
         mask: Whether each local unknown has one.
-        facets: Those of each condition.
+        facets, unknowns: Those of each condition.
         samples: The values of each.
     """
 
     def __init__(self, space: Space) -> None:
         self._space, self.mask = space, np.zeros(space.size, dtype=bool)
-        self._unknowns: list[np.ndarray] = []
+        self.unknowns: list[np.ndarray] = []
         self.facets: list[Indices] = []
         self.samples: list[Samples] = []
 
@@ -163,13 +163,13 @@ class DirichletValues:
         space = self._space
         unknowns = np.flatnonzero(nodes_on(space, facets) & ~self.mask)
         self.mask[unknowns] = True
-        self._unknowns.append(unknowns)
+        self.unknowns.append(unknowns)
         self.facets.append(facets)
         self.samples.append(Samples(value, space.nodes.subset(unknowns)))
 
     def set(self, t: float, values: Array, less: Array | None = None) -> None:
         """Write them, minus `less`, into `values`. Not collective."""
-        for unknowns, samples in zip(self._unknowns, self.samples, strict=True):
+        for unknowns, samples in zip(self.unknowns, self.samples, strict=True):
             values[unknowns] = samples.at(t) if less is None else samples.at(t) - less[unknowns]
 
     def agree(self, values: Array) -> Array:

@@ -95,7 +95,8 @@ class Edges:
 
     Attributes:
         values: The Dirichlet conditions.
-        samples: All their other data.
+        sides, wells: The other conditions, and the wells.
+        samples: All their data.
         losses: Those among them on which the matrix depends.
         inner_names, kinds: Of the wells, and of any recharge; and their names in the balance.
         places: For each entry of the `Crossings`: its facet, or −1 − its place in `inner_names`.
@@ -115,7 +116,7 @@ class Edges:
             scope.domain.exterior,
             DirichletValues(space),
         )
-        self._sides: list[_Edge] = []
+        self.sides: list[_Edge] = []
         self.sources, velocity = sources or [], interior.get("velocity")
         moves = velocity is not None or sources is not None
         for label, condition, facets in assign_facets(scope.domain, boundary):
@@ -127,13 +128,13 @@ class Edges:
             ):
                 rule, normals = facet_rule(space, facets, [q.field for q in data.values()])
                 side = _Edge(rule, ({"velocity": velocity} if velocity else {}) | data, normals)
-                self._sides.append(side)
+                self.sides.append(side)
                 if moves and "inflow" not in data:
                     name = label if condition else "a boundary that is not listed"
                     spread = interior["diffusivity"].field
                     side.inlet = InletWatch(space, name, rule.points, normals, spread)
         self.wells = _wells(space, scope, wells)
-        edges = [*self._sides, *self.wells]
+        edges = [*self.sides, *self.wells]
         self.samples = [samples for edge in edges for samples in edge.samples.values()]
         self.samples += [source.concentration for source in self.sources]
         roles = ("velocity", "transfer", "loss")
@@ -144,12 +145,12 @@ class Edges:
         self.inner_names += [source.name for source in self.sources]
         self.kinds = ["wells"] * len(wells) + [source.kind for source in self.sources]
         unknowns = [edge.rule.unknowns for edge in edges] + [s.unknowns for s in self.sources]
-        places = [side.rule.facets.repeat(space.element.dim) for side in self._sides]
+        places = [side.rule.facets.repeat(space.element.dim) for side in self.sides]
         places += [np.full(part.size, -1 - i) for i, part in enumerate(unknowns[len(places) :])]
         self._unknowns, self.places = (_joined(parts, np.int32) for parts in (unknowns, places))
         self.is_empty = not unknowns
         kind_of = np.array([*reversed(self.kinds), "boundary"])[np.minimum(self.places, 0) - 1]
-        present = ["boundary"] * bool(self._sides) + self.kinds
+        present = ["boundary"] * bool(self.sides) + self.kinds
         self._by_kind = {kind: np.flatnonzero(kind_of == kind) for kind in present}
 
     def crossings(self, water: Water | None, matrix: Array | None) -> Crossings:
@@ -159,7 +160,7 @@ class Edges:
         """
         pointwise = water is None or water.supply is None
         gains, losses, lumped = [], [], []
-        for edge in (*self._sides, *self.wells):
+        for edge in (*self.sides, *self.wells):
             gain, loss = edge.gain_and_loss(pointwise)
             gains.append(edge.rule.local(gain))
             losses.append(edge.rule.local(loss))
@@ -224,23 +225,23 @@ class Edges:
 
     def data_range(self) -> tuple[float, float]:
         """Towards which values they draw u, on this rank. The Dirichlet values are not included."""
-        ranges = [r for edge in (*self._sides, *self.wells) for r in edge.data_ranges()]
+        ranges = [r for edge in (*self.sides, *self.wells) for r in edge.data_ranges()]
         lows, highs = zip(_NONE, *ranges, *(s.data_range for s in self.sources), strict=True)
         return min(lows), max(highs)
 
     @property
     def has_inlets_to_watch(self) -> bool:
         """Whether water could enter without a condition, where the run has not yet warned."""
-        return any(not side.inlet.warned for side in self._sides if side.inlet)
+        return any(not side.inlet.warned for side in self.sides if side.inlet)
 
     @property
     def has_open_inlet(self) -> bool:
         """Whether the run has warned of one."""
-        return any(side.inlet.warned for side in self._sides if side.inlet)
+        return any(side.inlet.warned for side in self.sides if side.inlet)
 
     def watch_inlets(self, t: float, water: Water, speed: float, dispersivity: float) -> None:
         """Warn of water that enters without a condition, given the greatest of these."""
-        for side in self._sides:
+        for side in self.sides:
             if side.inlet is None:
                 continue
             influx = -side.gain_and_loss(water.supply is None)[1]

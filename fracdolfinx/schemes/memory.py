@@ -56,11 +56,11 @@ class Memory:
             add_multiple(history, factor, sampled(self._last_increment, sampler))
         if self.plan.terms[term].weighs_initial:
             # A jump takes the kernel's mean, since its end value misses most of its integral.
-            strength = weight if stencil.step.jump else self._on_initial(kernel, order)
+            strength = weight if stencil.step.jump else self.on_initial(kernel, order)
             add_multiple(history, strength, sampled(self._initial, sampler))
         return weight, history
 
-    def _on_initial(self, kernel: Kernel, order: Order) -> Values:
+    def on_initial(self, kernel: Kernel, order: Order) -> Values:
         """k(t − t₀). An exponential may die within a step, so it is the slope of its integral."""
         _, step, last, offset, _ = stencil = self._stencil
         if not isinstance(kernel, Exponential):
