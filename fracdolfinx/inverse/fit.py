@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from fracdolfinx.core.errors import (
     unknown,
 )
 from fracdolfinx.inverse import censoring
+from fracdolfinx.inverse.adjoint.unknowns import FieldParameter
 from fracdolfinx.inverse.doubts import doubts, shifts
 from fracdolfinx.inverse.forward import Builder, Forward
 from fracdolfinx.inverse.linearisation import Linearisation
 from fracdolfinx.inverse.measurements import Measurements
-from fracdolfinx.inverse.misfit import RESIDUALS, Misfit
+from fracdolfinx.inverse.misfit import RESIDUALS, Misfit, checked_bounds
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.inverse.search import LIMIT_REACHED, OPTIMISERS, TURNING_POINT, Search
 from fracdolfinx.linalg.linear import DEFAULT_RTOL
@@ -32,7 +33,6 @@ from fracdolfinx.models.breakpoints import Model
 from fracdolfinx.models.method import Method, or_default
 from fracdolfinx.steppers.setup import Grid
 
-MAX_PARAMETERS = 200
 MAX_ITERATIONS = 100_000
 # The steps and the scheme that suit the starting values may not suit the best ones.
 _SEARCHES = 5
@@ -48,9 +48,10 @@ def fit(
     model: Model | Builder,
     grid: Grid,
     data: Measurements,
-    parameters: Mapping[str, Sequence[float]],
+    parameters: Mapping[str, Sequence[float]] | None = None,
     *,
-    start: Mapping[str, float] | None = None,
+    fields: Mapping[str, FieldParameter] | None = None,
+    start: Mapping[str, Any] | None = None,
     method: Method | None = None,
     component: int | Sequence[int] = (),
     residuals: str = "linear",
@@ -71,11 +72,14 @@ def fit(
         data: The measurements.
         parameters: The (low, high) of each parameter to fit. No trial leaves them. Bounds of
             one sign that span more than two decades are searched in log scale.
-        start: Starting values, by default those of `model.parameters`. A function needs them.
+        fields: The parameters that become fields. They need a problem that `Objective` supports,
+            and the time levels stay as they are settled at the start.
+        start: Starting values, by default those of `model.parameters`. A function needs them. A
+            field's is a number or an array, and the smoothing acts on its change from that.
         method: The numerical choices of every run.
         component: The measured part of a vector or mixed unknown: i for `u.sub(i)`, or (i, j).
         residuals: "linear", or "log" to give small values as much say as large ones.
-        optimiser: "trust-region" or "levenberg-marquardt".
+        optimiser: "trust-region" or "levenberg-marquardt". Fields have a search of their own.
         max_iterations: Where to give up.
         check_grid: Make one more run, with halved steps, to see how far the answer would move.
         check_mesh: Likewise with the degree raised, or on a mesh of halved cells.
@@ -97,6 +101,18 @@ def fit(
     for key, flag in (("check_grid", check_grid), ("check_mesh", check_mesh)):
         if not isinstance(flag, bool):
             raise InputError(f"fit.{key} must be true or false, not {brief(flag)}")
+    if fields is not None and fields != {}:
+        from fracdolfinx.inverse.adjoint.objective import Objective
+        from fracdolfinx.inverse.fields.fit import fit_fields
+
+        if optimiser != "trust-region" or component != ():
+            raise InputError("fit.fields has its own search; remove fit.optimiser and component")
+        # The warnings that count are those of a run with the best values.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            given: dict[str, Any] = {"start": start, "method": method, "residuals": residuals}
+            objective = Objective(model, grid, data, parameters, fields=fields, **given)  # type: ignore[arg-type]
+        checks = {"grid": check_grid, "mesh": check_mesh}
+        return _announced(fit_fields(objective, data, residuals, max_iterations, checks, monitor))
     bounds = checked_bounds(parameters)
     first = _starting_values(model, bounds, start)
     if not isinstance(data, Measurements):
@@ -196,10 +212,14 @@ def fit(
         comm=forward.comm,
     )
     target = best.moved(remaining) if settled else best.values
-    result = replace(result, warnings=(*doubts(result, target, inflation, misses), *found))
-    if forward.comm.rank == 0:
-        for text in [f"the fit did not converge: {message}"] * (not converged) + [*result.warnings]:
-            warnings.warn(text, FitWarning, stacklevel=2)
+    found = [*doubts(result, target, inflation, misses), *found]
+    return _announced(replace(result, warnings=tuple(found)))
+
+
+def _announced(result: Fit) -> Fit:
+    failure = [f"the fit did not converge: {result.message}"] * (not result.converged)
+    for text in [*failure, *result.warnings] if result.comm.rank == 0 else ():
+        warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 
@@ -239,31 +259,6 @@ def _information(
     freedom = max(measured - len(best.values), 1)
     scatter = censoring.likeliest_scatter(misses, data.sides) * math.sqrt(measured / freedom)
     return replace(best, jacobian=matrix), scatter
-
-
-def checked_bounds(parameters: object) -> dict[str, tuple[float, float]]:
-    """The (low, high) of each fitted parameter, as floats. Either may be infinite."""
-    if not isinstance(parameters, Mapping) or not parameters:
-        raise InputError(
-            "fit.parameters must give the bounds of each parameter to fit, as in "
-            f"{{ g0 = [0.01, 0.99] }}, not {brief(parameters)}"
-        )
-    require_count("the number of entries in fit.parameters", len(parameters), 1, MAX_PARAMETERS)
-    bounds = {}
-    for name, pair in parameters.items():
-        label = f"fit.parameters.{name}"
-        if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
-            raise InputError(f"{label} must be the bounds [low, high], not {brief(pair)}")
-        low, high = (
-            float(end)
-            if isinstance(end, Real) and abs(end) == math.inf
-            else require_number(f"a bound in {label}", end)
-            for end in pair
-        )
-        if low >= high:
-            raise InputError(f"{label} is [{low:g}, {high:g}]; the low must be below the high")
-        bounds[name] = (low, high)
-    return bounds
 
 
 def _starting_values(

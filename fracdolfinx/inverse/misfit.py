@@ -1,20 +1,22 @@
 """The residuals r(p) of a fit, and their Jacobian by finite differences."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 from scipy import special
 
 from fracdolfinx.core.arrays import Array
-from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.errors import InputError, SolverError, brief, require_count, require_number
 from fracdolfinx.core.hashes import scattered
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.forward import MovedMesh
 from fracdolfinx.inverse.linearisation import Coordinates
 from fracdolfinx.inverse.measurements import Measurements
 
+MAX_PARAMETERS = 200
 RESIDUALS = ("linear", "log")
 # Of the measured value. Below it the logarithm gives way to a function that is defined at 0.
 LOG_FLOOR = 1e-3
@@ -23,6 +25,31 @@ _ROUNDING = 1e-13
 _RESIZINGS = 5
 # The share of the data's variation that a poor fit leaves unexplained.
 _POOR = 0.05
+
+
+def checked_bounds(parameters: object) -> dict[str, tuple[float, float]]:
+    """The (low, high) of each fitted parameter, as floats. Either may be infinite."""
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise InputError(
+            "fit.parameters must give the bounds of each parameter to fit, as in "
+            f"{{ g0 = [0.01, 0.99] }}, not {brief(parameters)}"
+        )
+    require_count("the number of entries in fit.parameters", len(parameters), 1, MAX_PARAMETERS)
+    bounds = {}
+    for name, pair in parameters.items():
+        label = f"fit.parameters.{name}"
+        if not isinstance(pair, list | tuple | np.ndarray) or len(pair) != 2:
+            raise InputError(f"{label} must be the bounds [low, high], not {brief(pair)}")
+        low, high = (
+            float(end)
+            if isinstance(end, Real) and abs(end) == math.inf
+            else require_number(f"a bound in {label}", end)
+            for end in pair
+        )
+        if low >= high:
+            raise InputError(f"{label} is [{low:g}, {high:g}]; the low must be below the high")
+        bounds[name] = (low, high)
+    return bounds
 
 
 class Misfit:
@@ -93,6 +120,12 @@ class Misfit:
         # asinh(a/2) is log a for large a, and goes on smoothly where a trial undershoots zero.
         ratio = predicted / self._data.value
         return self._weights * (np.arcsinh(ratio / (2 * LOG_FLOOR)) - math.asinh(0.5 / LOG_FLOOR))
+
+    def slopes(self, predicted: Array) -> Array:
+        """The derivative of each of the `misses` by its prediction."""
+        if not self._log:
+            return self._weights
+        return self._weights / np.hypot(predicted, 2 * LOG_FLOOR * self._data.value)
 
     def estimate_scatter(self, values: Array) -> bool:
         """Set `scatter`, if it is needed and no uncertainties give it. Returns whether it moved."""

@@ -90,10 +90,23 @@ class Observer:
         )
         self._grid, self._last = grid, int(after.max())
 
-    def __call__(self, run: Run, states: Iterable[State]) -> Array:
-        """The value for each measurement, on every rank. States after the last are not drawn."""
+    def last_level(self, run: Run) -> int:
+        """The last that a measurement needs."""
         if run.controller.grid is not self._grid:
             self._schedule(run.controller.grid, run.stepper.scheme.nodes)
+        return self._last
+
+    def transposed(self, weights: Array) -> dict[int, tuple[np.ndarray, Array]]:
+        """By level, some unknowns and this rank's share of ∂(weights · values)/∂u at them.
+
+        It is that of the last run, which has one stage and no probe with a measure.
+        """
+        amounts = self._weights * weights[self._targets, None]
+        return {n: (self._sources[at], amounts[at]) for n, at in self._slices.items()}
+
+    def __call__(self, run: Run, states: Iterable[State]) -> Array:
+        """The value for each measurement, on every rank. States after the last are not drawn."""
+        last = self.last_level(run)
         readings = np.empty(self._sources.shape)
         stages = np.zeros((self._bends.shape[1], *self._sources.shape))
         for state in states:
@@ -101,7 +114,7 @@ class Observer:
                 readings[entries] = state.u.x.array[self._sources[entries]]
                 if run.is_dense and state.step:
                     stages[:, entries] = run.stepper.increments[:, self._sources[entries]]
-            if state.step == self._last:
+            if state.step == last:
                 break
         bent = np.einsum("es,sek,ek->e", self._bends, stages, self._bases)
         values = np.zeros(len(self._data))

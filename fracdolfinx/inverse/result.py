@@ -30,6 +30,39 @@ class Iterate:
     trials: int
 
 
+@dataclass(frozen=True, eq=False)
+class FittedField:
+    """A field at its pilot points. Each array has an index for each axis.
+
+    Attributes:
+        axes: Some of "xyzt".
+        points: The coordinates along each.
+        values: The field.
+        stderr: Its standard deviations.
+        support: Near 1 where the data decide it, and near 0 where only the smoothing does.
+        bounds, scale: As they were used.
+        weight, length: Of the smoothing, as the data chose them.
+    """
+
+    axes: str
+    points: list[Array] = field(repr=False)
+    values: Array = field(repr=False)
+    stderr: Array = field(repr=False)
+    support: Array = field(repr=False)
+    bounds: tuple[float, float]
+    scale: str
+    weight: float
+    length: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.values.min():.4g} to {self.values.max():.4g} at {self.values.size} points, "
+            f"± {self.stderr.min():.2g} to {self.stderr.max():.2g}; the data decide "
+            f"{np.mean(self.support > 0.5):.0%} of them; smoothing weight {self.weight:.3g}, "
+            f"length {self.length:.2g}"
+        )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """The best point of a fit, converged or not. Apart from `seconds`, the same on every rank.
@@ -42,6 +75,7 @@ class Fit:
         bounds: Their bounds.
         grid_shift: How far each would move if every time step were halved; empty if not checked.
         mesh_shift: Likewise if the degree were raised, or every cell halved.
+        fields: The fitted fields, by name. They are not among `values`.
         aic: Akaike's criterion. Of models fitted to the same data, prefer that with the least.
         converged: Whether the search found a minimum, and the data see every parameter.
         message: Why it stopped.
@@ -67,6 +101,7 @@ class Fit:
     bounds: Mapping[str, tuple[float, float]]
     grid_shift: Mapping[str, float]
     mesh_shift: Mapping[str, float] = field(default_factory=dict)
+    fields: Mapping[str, FittedField] = field(default_factory=dict)
     aic: float = math.nan
     converged: bool
     message: str
@@ -106,8 +141,9 @@ class Fit:
         return {k: math.sqrt(squares[kinds == k].mean()) for k in dict.fromkeys(kinds.tolist())}
 
     def __str__(self) -> str:
-        width = max(map(len, self.values))
+        width = max(map(len, [*self.values, *self.fields]))
         lines = [f"{k:<{width}} = {v:.7g} ± {self.stderr[k]:.2g}" for k, v in self.values.items()]
+        lines += [f"{name:<{width}} = {found}" for name, found in self.fields.items()]
         outcome = "converged" if self.converged else f"did not converge ({self.message})"
         censored = np.count_nonzero(self.data.sides)
         besides = f", besides {censored} censored" if censored else ""

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from fracdolfinx.coefficients.parser import constant
-from fracdolfinx.core.errors import InputError, unknown
+from fracdolfinx.core.errors import InputError, brief, unknown
 from fracdolfinx.core.parallel import on_root
-from fracdolfinx.inverse.fit import checked_bounds, fit
+from fracdolfinx.inverse.adjoint.unknowns import FieldParameter
+from fracdolfinx.inverse.fit import fit
 from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.misfit import checked_bounds
 from fracdolfinx.inverse.result import Fit, Iterate
 from fracdolfinx.io.case import Case, named_file
 from fracdolfinx.io.data import read_data
@@ -18,7 +20,8 @@ from fracdolfinx.models.diffusion import Diffusion
 
 _READING = (*FILE_KEYS, "time_unit")
 _FITTING = ("residuals", "optimiser", "max_iterations", "check_grid", "check_mesh")
-_KEYS = ("data", "parameters", *_READING, *_FITTING)
+_KEYS = ("data", "parameters", "fields", *_READING, *_FITTING)
+_FIELD_KEYS = ("bounds", "points", "axes", "scale")
 
 
 def read_measurements(case: Case, folder: Path) -> Measurements:
@@ -29,13 +32,16 @@ def read_measurements(case: Case, folder: Path) -> Measurements:
     for key in table:
         if key not in _KEYS:
             raise unknown("key in [fit]", key, _KEYS)
-    for key in ("data", "parameters"):
+    fields = _fields(table)
+    for key in ("data",) if fields else ("data", "parameters"):
         if key not in table:
             raise InputError(f"[fit] needs the key '{key}'")
-    for name in checked_bounds(table["parameters"]):
-        if name not in case.model.parameters:
-            raise unknown("parameter in fit.parameters", name, case.model.parameters)
-        _require_movable(case, name)
+    plain = {} if fields and not table.get("parameters") else checked_bounds(table["parameters"])
+    for key, names in (("parameters", plain), ("fields", fields)):
+        for name in names:
+            if name not in case.model.parameters:
+                raise unknown(f"parameter in fit.{key}", name, case.model.parameters)
+            _require_movable(case, name, moves_wells=not fields)
     files = _files(case)
 
     def require_kept() -> None:
@@ -48,6 +54,24 @@ def read_measurements(case: Case, folder: Path) -> Measurements:
     on_root(comm, require_kept)
     options = {key: table[key] for key in _READING if key in table}
     return read_data(files, case.probes, comm=comm, **options)
+
+
+def _fields(table: Mapping[str, Any]) -> dict[str, FieldParameter]:
+    entries, fields = table.get("fields", {}), {}
+    example = "as in g = { bounds = [0.05, 0.95], points = [17, 9] }"
+    if not isinstance(entries, dict):
+        raise InputError(f"fit.fields must be a table, {example}, not {brief(entries)}")
+    for name, entry in entries.items():
+        for key in entry if isinstance(entry, dict) else ():
+            if key not in _FIELD_KEYS:
+                raise unknown(f"key in fit.fields.{name}", key, _FIELD_KEYS)
+        if not isinstance(entry, dict) or not entry.keys() >= {"bounds", "points"}:
+            raise InputError(f"fit.fields.{name} needs bounds and points, {example}")
+        try:
+            fields[name] = FieldParameter(**entry)
+        except InputError as error:
+            raise InputError(f"fit.fields.{name}: {error}") from None
+    return fields
 
 
 def with_full_paths(case: Case) -> Case:
@@ -78,12 +102,14 @@ def fit_case(case: Case, data: Measurements, monitor: Callable[[Iterate], None] 
             flow = replace(flow, wells=moved)
         return replace(case.model, parameters=parameters, wells=wells, flow=flow)
 
+    fields, plain = _fields(table), table.get("parameters") or {}
     return fit(
-        model,
+        case.model if fields else model,
         case.grid,
         data,
-        table["parameters"],
-        start={name: case.model.parameters[name] for name in table["parameters"]},
+        plain,
+        fields=fields,
+        start={name: case.model.parameters[name] for name in plain},
         method=case.method,
         monitor=monitor,
         **{key: table[key] for key in _FITTING if key in table},
@@ -104,7 +130,7 @@ def _placed(
     return [replace(w, at=numbers(entry["at"])) for w, entry in zip(wells, entries, strict=True)]
 
 
-def _require_movable(case: Case, name: str) -> None:
+def _require_movable(case: Case, name: str, moves_wells: bool) -> None:
     """Refuse a parameter in what all trials share, where it would silently keep its first value."""
     others = {key: value for key, value in case.model.parameters.items() if key != name}
     shared = {f"time.{key}": value for key, value in case.settings["time"].items()}
@@ -113,6 +139,9 @@ def _require_movable(case: Case, name: str) -> None:
         shared[f"inputs.{label}.bounds"] = entry.get("bounds")
     probes = case.settings.get("output", {}).get("probes", {}).values()
     shared["output.probes"] = [p.get("at") if isinstance(p, dict) else p for p in probes]
+    if not moves_wells:
+        for key, table in (("well", case.settings), ("flow.well", case.settings.get("flow", {}))):
+            shared[f"{key}.at, beside fit.fields,"] = [w["at"] for w in table.get("well", [])]
     for key, value in shared.items():
         for text in _leaves(value):
             try:

@@ -16,6 +16,7 @@ from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit
+from fracdolfinx.io.fitted.fields import field_picture, field_summary, write_grids
 from fracdolfinx.io.folder import write_text, writing
 from fracdolfinx.io.plots import figure, literal, save
 from fracdolfinx.io.results import csv_text, write_json
@@ -29,7 +30,7 @@ _MOST_SERIES = 10
 
 
 def write_fit(fit: Fit, folder: str | Path, *, plot: bool = True) -> None:
-    """Write fit.json, fit.csv and fit.png, replacing any that are there. Collective."""
+    """Write fit.json, fit.csv, fit.png and the files of any fields, over old ones. Collective."""
     target = Path(folder)
 
     def write() -> None:
@@ -38,6 +39,9 @@ def write_fit(fit: Fit, folder: str | Path, *, plot: bool = True) -> None:
         # The answer first: it is what took the time.
         write_json(target / "fit.json", _finite(_summary(fit)))
         write_text(target / "fit.csv", _table(fit))
+        write_grids(fit.fields, target)
+        if plot and fit.fields:
+            save(field_picture(fit), target / "fit-fields.png")
         if plot:
             save(_picture(fit), target / "fit.png")
 
@@ -57,6 +61,7 @@ def _summary(fit: Fit) -> dict[str, Any]:
             }
             for name in names
         },
+        "fields": {name: field_summary(field) for name, field in fit.fields.items()},
         "rmse": fit.rmse,
         "rmse_by_quantity": fit.rmse_by_quantity,
         "aic": fit.aic,

@@ -1,0 +1,197 @@
+"""`Objective`: a misfit with its gradient, for any optimiser or sampler."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.errors import InputError, SolverError, brief, require_choice, require_number
+from fracdolfinx.core.hashes import scattered
+from fracdolfinx.core.setup_cache import SetupCache
+from fracdolfinx.history.registry import DEFAULT_ENGINE
+from fracdolfinx.inverse.adjoint.cells import CellForms
+from fracdolfinx.inverse.adjoint.support import Uses, refusal, require_model, require_scheme
+from fracdolfinx.inverse.adjoint.trajectory import Trajectory
+from fracdolfinx.inverse.adjoint.unknowns import FieldParameter, Unknowns
+from fracdolfinx.inverse.forward import Forward
+from fracdolfinx.inverse.measurements import Measurements
+from fracdolfinx.inverse.misfit import RESIDUALS, Misfit, checked_bounds
+from fracdolfinx.inverse.observer import Observer
+from fracdolfinx.linalg.linear import DEFAULT_RTOL
+from fracdolfinx.mesh.state import NodeWatch
+from fracdolfinx.models.diffusion import Diffusion
+from fracdolfinx.models.method import Method, or_default
+from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
+from fracdolfinx.steppers.setup import Grid, settled, start
+from fracdolfinx.stepping.run import Run
+
+# The steps of the check, as shares of each value's scale; and how far its two sides may differ.
+_CHECK_STEPS, _CHECK_TOLERANCE = (1e-4, 1e-6), 1e-3
+
+
+class Objective:
+    """F(x) = ½ Σ r_i² of `fit`, and its gradient by the discrete adjoint. All is collective.
+
+    The vector x holds the parameters, then each field's values in C order. Every rank passes the
+    same x and gets the same answer. F has no smoothing in it. The time levels, and which cells
+    take quadrature, are settled at the starting values, so that F is smooth.
+
+    Args:
+        model: A `Diffusion` whose expression strings use the names.
+        grid, data, method, residuals: As for `fit`.
+        parameters: The (low, high) of each plain parameter.
+        fields: The parameters that become fields.
+        start: A number or an array for some names. The others start from `model.parameters`.
+        storage: The bytes on each rank for what the backward sweep needs. A run that needs more
+            is recomputed in parts.
+
+    Attributes:
+        start: The starting vector.
+        bounds: The (low, high) of each entry, as `scipy.optimize.minimize` takes them.
+        grid, method: Of every run.
+        runs: How many there have been, forward or backward.
+
+    Raises:
+        InputError: The problem is invalid, or holds something that the adjoint does not support.
+    """
+
+    def __init__(
+        self,
+        model: Diffusion,
+        grid: Grid,
+        data: Measurements,
+        parameters: Mapping[str, Sequence[float]] | None = None,
+        *,
+        fields: Mapping[str, FieldParameter] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
+        method: Method | None = None,
+        residuals: str = "linear",
+        storage: float = 2**28,
+    ) -> None:
+        if not isinstance(model, Diffusion):
+            raise refusal(f"the model {brief(model)}", "give a Diffusion with expression strings")
+        if not isinstance(grid, Grid):
+            raise InputError(f"the grid must be a TimeGrid, not {brief(grid)}")
+        if not isinstance(data, Measurements):
+            raise InputError(f"data must be Measurements, as read_data returns, not {brief(data)}")
+        for name, probe in data.measures.items():
+            raise refusal(f"the measure '{probe.measure}'", f"leave out the data of probe {name!r}")
+        if data.censored is not None:
+            raise refusal("censored values", f"leave them out of {data.source}")
+        require_choice("fit.residuals", residuals, RESIDUALS)
+        self._data, self._storage = data, require_number("storage", storage, low=0)
+        bounds = {} if parameters is None or parameters == {} else checked_bounds(parameters)
+        span = grid.start, grid.end
+        self.unknowns = unknowns = Unknowns(model, span, bounds, {} if fields is None else fields)
+        self.start = unknowns.pack({} if start is None else start)
+        self.bounds = np.column_stack([unknowns.low, unknowns.high])
+        method = settled(or_default(method), model, grid)
+        require_scheme(method.formula)
+        require_model(unknowns.model(self.start, traced=True), method.advection, unknowns.blocks)
+        # Only the exponentials have been transposed. Naming the scheme keeps it for all orders.
+        self.method = replace(method, history=DEFAULT_ENGINE, scheme=method.formula.name)
+        self.grid = Forward(self.model(self.start), grid, self.method, data, {}).grid
+        self._noise = float(np.clip(method.solver.get("ksp_rtol", DEFAULT_RTOL), 1e-12, 1e-6))
+        self.misfit = Misfit(_unused, data, residuals, np.empty((2, 0)), self._noise)
+        self._cache, self._nodes, self.runs = SetupCache(), NodeWatch(model.domain.mesh), 0
+        with closing(self._start(self.start, warns=True)) as run:
+            assert isinstance(run.stepper, DiffusionStepper)
+            Uses(run.stepper.problem, unknowns.blocks).require_smooth_operator()
+            self._observer = Observer(run.stepper.space.V, data, ())
+            self._forms = CellForms(run.stepper.space)
+
+    def pack(self, values: Mapping[str, ArrayLike]) -> Array:
+        """The vector for a number or an array by name; other names take the model's values."""
+        return self.unknowns.pack(values)
+
+    def unpack(self, x: ArrayLike) -> dict[str, Any]:
+        """A vector or a gradient by name: a number, or an array with an index for each axis."""
+        return self.unknowns.unpack(np.asarray(x))
+
+    def model(self, x: ArrayLike) -> Diffusion:
+        """The model with these values, for `solve`."""
+        return self.unknowns.model(self.unknowns.checked(x))
+
+    def _start(self, x: ArrayLike, warns: bool = False) -> Run:
+        self._nodes.require_still()
+        model = self.unknowns.model(self.unknowns.checked(x), traced=True)
+        return start(model, self.grid, self.method, warns=warns, cache=self._cache)
+
+    def predict(self, x: ArrayLike) -> Array:
+        """The model's value for each measurement."""
+        self.runs += 1
+        with closing(run := self._start(x)), closing(run.states()) as states:
+            return self._observer(run, states)
+
+    def value(self, x: ArrayLike) -> float:
+        """F, from one forward run."""
+        residuals = self.misfit.of(self.predict(x))
+        return float(residuals @ residuals) / 2
+
+    def value_and_gradient(self, x: ArrayLike) -> tuple[float, Array]:
+        """F and ∂F/∂x, from one run forward and one backward."""
+        with self.trajectory(x) as path:
+            residuals = self.misfit.of(path.predicted)
+            gradient = self.pull_back(path, residuals)
+        return float(residuals @ residuals) / 2, gradient
+
+    @contextmanager
+    def trajectory(self, x: ArrayLike) -> Iterator[Trajectory]:
+        """A forward run, for any number of calls of `pull_back`."""
+        self.runs += 1
+        with closing(self._start(x)) as run:
+            sizes = self.unknowns.sizes
+            with closing(
+                Trajectory(run, self._observer, self._forms, sizes, self._storage)
+            ) as path:
+                yield path
+
+    def pull_back(self, path: Trajectory, weights: Array) -> Array:
+        """(∂r/∂x)ᵀ weights."""
+        self.runs += 1
+        gradient = path.pull_back(weights * self.misfit.slopes(path.predicted))
+        for name, values in self.unpack(gradient).items():
+            if not np.isfinite(values).all():
+                raise SolverError(f"the derivative by {name} is not finite at these values")
+        return gradient
+
+    def check(self, x: ArrayLike) -> None:
+        """Compare the adjoint with central differences of forward runs, for each name in turn.
+
+        With a direction v and the difference d ≈ J v, it requires (Jᵀd)·v = d·d to 0.1%, beyond
+        the linear solver's error. Values that lie on a bound are left out.
+
+        Raises:
+            SolverError: They disagree.
+        """
+        x, unknowns = self.unknowns.checked(x), self.unknowns
+        width = unknowns.high - unknowns.low
+        scales = np.where(unknowns.is_log | np.isinf(width), np.where(x == 0, 1, np.abs(x)), width)
+        sizes = (0.5 + scattered(np.arange(len(x)))) * scales
+        room = np.minimum(x - unknowns.low, unknowns.high - x) / 2
+        with self.trajectory(x) as path:
+            size = float(np.linalg.norm(path.predicted * self.misfit.slopes(path.predicted)))
+            for name, block in unknowns.blocks.items():
+                for step in _CHECK_STEPS:
+                    move = np.zeros(len(x))
+                    move[block.place] = np.minimum(step * sizes, room)[block.place]
+                    above, below = (self.misfit.of(self.predict(x + s * move)) for s in (1, -1))
+                    change = (above - below) / 2
+                    found, wanted = self.pull_back(path, change) @ move, change @ change
+                    allowed = _CHECK_TOLERANCE * wanted + self._noise * size * np.sqrt(wanted)
+                    if abs(found - wanted) <= allowed:
+                        break
+                else:
+                    raise SolverError(
+                        f"the adjoint's derivative by {name} is {found / wanted:.4g} times the "
+                        "difference of two runs, so the misfit is not smooth here; move the "
+                        "starting values off any kink, or set method.coefficients to 'quadrature'"
+                    )
+
+
+def _unused(values: Array) -> Array:
+    raise AssertionError("an Objective makes its own runs")

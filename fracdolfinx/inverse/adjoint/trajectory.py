@@ -1,0 +1,145 @@
+"""A run that can be swept backward in bounded memory, by recomputing from stored states."""
+
+import math
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from checkpoint_schedules import (
+    Copy,
+    EndForward,
+    Forward,
+    Move,
+    MultistageCheckpointSchedule,
+    Reverse,
+)
+
+from fracdolfinx.core.arrays import Array
+from fracdolfinx.core.parallel import greatest
+from fracdolfinx.core.snapshots import Snapshot
+from fracdolfinx.inverse.adjoint.backward import BackwardSweep, TransposedSystem
+from fracdolfinx.inverse.adjoint.cells import CellForms
+from fracdolfinx.inverse.adjoint.records import StepRecord, record_bytes, take_record
+from fracdolfinx.inverse.adjoint.sensitivities import Sensitivities
+from fracdolfinx.inverse.adjoint.support import Uses
+from fracdolfinx.inverse.observer import Observer
+from fracdolfinx.steppers.diffusion.one_stage.stepper import OneStageStepper
+from fracdolfinx.stepping.run import Run, State
+
+_FEWEST_STATES = 4
+
+
+class Trajectory:
+    """Runs forward when it is built. Every method is collective.
+
+    The steps form blocks whose records fit in half of `storage`. The other half holds states
+    between blocks, by the binomial schedule of Griewank and Walther. A run of one block is never
+    repeated.
+
+    Args:
+        run: Not yet begun.
+        observer: Of the measurements.
+        forms: On the run's space.
+        sizes: How many values each fitted name has.
+        storage: Bytes on each rank.
+
+    Attributes:
+        predicted: The model's value for each measurement.
+        steps_taken: Forward, with those that were repeated.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        observer: Observer,
+        forms: CellForms,
+        sizes: Mapping[str, int],
+        storage: float,
+    ) -> None:
+        assert isinstance(run.stepper, OneStageStepper)
+        self._stepper, self._problem = run.stepper, run.stepper.problem
+        self._observer, self._forms, self._sizes = observer, forms, sizes
+        problem, comm = self._problem, run.comm
+        self._uses, self._last = Uses(problem, sizes), observer.last_level(run)
+        state = greatest(comm, 8.0 * problem.space.size * (problem.plan.values_per_unknown + 6))
+        self._states = max(_FEWEST_STATES, int(storage / 2 / state))
+        room = max(storage / 2, state if storage else 0)
+        self._block = max(1, int(room / greatest(comm, record_bytes(problem, self._uses))))
+        self._blocks = math.ceil(self._last / self._block)
+        self._stored: dict[int, Snapshot] = {}
+        self._records: list[StepRecord] = []
+        self._system: TransposedSystem | None = None
+        self._actions: Iterator[Any] | None = None
+        self._first, self.steps_taken = deepcopy(self._stepper.snapshot()), 0
+        self.predicted = observer(run, self._forward())
+
+    def _forward(self) -> Iterator[State]:
+        yield State(0, self._problem.grid.start, self._stepper.u)
+        if self._blocks == 1:
+            yield from self._advance(0, 1, True)
+            return
+        self._actions = iter(MultistageCheckpointSchedule(self._blocks, self._states, 0))
+        for action in self._actions:
+            if isinstance(action, EndForward):
+                return
+            yield from self._follow(action)
+
+    def _follow(self, action: Any) -> Iterator[State]:
+        if isinstance(action, Forward):
+            if action.write_ics:
+                self._stored[action.n0] = deepcopy(self._stepper.snapshot())
+            yield from self._advance(action.n0, action.n1, action.write_adj_deps)
+        elif isinstance(action, Move):
+            self._stepper.restore(self._stored.pop(action.n))
+        elif isinstance(action, Copy):
+            self._stepper.restore(deepcopy(self._stored[action.n]))
+
+    def _advance(self, first: int, end: int, records: bool) -> Iterator[State]:
+        stepper = self._stepper
+        for n in range(first * self._block + 1, min(end * self._block, self._last) + 1):
+            stepper.attempt(step := self._problem.grid.step(n))
+            if records:
+                self._records.append(take_record(stepper, step, self._uses))
+            stepper.accept()
+            self.steps_taken += 1
+            yield State(n, step.t, stepper.u)
+
+    def _backward(self) -> Iterator[StepRecord]:
+        if self._blocks == 1:
+            yield from reversed(self._records)
+            return
+        if self._actions is None:
+            # A schedule serves one sweep.
+            self._stepper.restore(deepcopy(self._first))
+            for _ in self._forward():
+                pass
+        actions, self._actions = self._actions, None
+        for action in actions or ():
+            for _ in self._follow(action):
+                pass
+            while isinstance(action, Reverse) and self._records:
+                yield self._records.pop()
+
+    def pull_back(self, weights: Array) -> Array:
+        """Jᵀ weights, where J is the derivative of `predicted` by all the fitted values."""
+        problem, total = self._problem, np.zeros(sum(self._sizes.values()))
+        parts = np.split(total, np.cumsum([*self._sizes.values()])[:-1])
+        gradients = dict(zip(self._sizes, parts, strict=True))
+        self._system = self._system or TransposedSystem(problem, self._forms)
+        sensitivities = Sensitivities(problem, self._uses, self._forms, gradients)
+        sweep = BackwardSweep(problem, self._forms, self._system, sensitivities)
+        seeds = self._observer.transposed(weights)
+        for record in self._backward():
+            if (n := record.stencil.step.n) in seeds:
+                sweep.observe(*seeds[n])
+            sweep.retreat(record)
+        if 0 in seeds:
+            sweep.observe(*seeds[0])
+        sweep.finish()
+        return problem.space.comm.allreduce(total)
+
+    def close(self) -> None:
+        """Free the PETSc objects of the backward sweeps."""
+        if self._system is not None:
+            self._system.close()

@@ -1,0 +1,1 @@
+"""Fits of whole fields: smoothing, its weight, the search and the standard deviations."""

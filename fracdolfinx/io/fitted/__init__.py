@@ -1,0 +1,1 @@
+"""What a fit writes besides its report."""
