@@ -15,11 +15,13 @@ USUAL = {
     "superdiffusion": "superdiffusion.main",
     "laplacian": "laplacian.main",
     "fitting": "fitting.trial_cost",
+    "adjoint": "adjoint.main",
 }
 RECORDS = ("profile", "paper", "million", "stiff", "schemes")
 ALL = USUAL | {name: f"records.{name}" for name in RECORDS}
 ALL |= {name: f"{name}.main" for name in ("picture", "shortcuts")}
 ALL |= {"adaptive": "adaptive_steps.main", "robustness": "fitting.robustness"}
+ALL |= {"coverage": "adjoint.coverage"}
 
 if __name__ == "__main__":
     # One thread a process, so that one rank means one core.

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from fracdolfinx.coefficients.inputs.series import Series
     from fracdolfinx.core.errors import InputError, SolverError
     from fracdolfinx.fem.measures import Probe
+    from fracdolfinx.inverse.adjoint.objective import Objective
+    from fracdolfinx.inverse.adjoint.unknowns import FieldParameter
     from fracdolfinx.inverse.fit import FitWarning, fit
     from fracdolfinx.inverse.measurements import Measurements
     from fracdolfinx.inverse.result import Fit
@@ -92,6 +94,8 @@ _HOMES = {
     "fit": "inverse.fit",
     "FitWarning": "inverse.fit",
     "Fit": "inverse.result",
+    "FieldParameter": "inverse.adjoint.unknowns",
+    "Objective": "inverse.adjoint.objective",
     "Measurements": "inverse.measurements",
     "read_data": "io.data",
     "write_fit": "io.fit_report",

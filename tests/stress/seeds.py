@@ -5,6 +5,7 @@ from stress.draws import Dice, draw_diffusion
 from stress.extension import draw_extension
 from stress.fleeting import draw_fleeting
 from stress.forms import draw_form
+from stress.gradients import draw_gradient
 
 
 def draw(seed):
@@ -16,5 +17,7 @@ def draw(seed):
         return draw_extension(dice)
     if seed % 48 == 38:
         return draw_fleeting(dice)
+    if seed % 48 == 14:
+        return draw_gradient(seed)
     name, problem, view = draw_diffusion(dice)
     return CHECKS[name], problem, view
