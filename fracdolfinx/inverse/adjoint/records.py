@@ -115,8 +115,8 @@ def _at_points(
         kernel, weight = kernel_of(term), samples[f"weight{i}"].values
         kept.append((kernel, order, weight))
         if scheme.degree > 1:
-            factor = scheme.derivative(stencil, kernel, order).factor
-            by_last += [] if factor is None else [weight * factor]
+            on_last = scheme.derivative(stencil, kernel, order).factor
+            by_last += [] if on_last is None else [weight * on_last]
         if term.weighs_initial and "initial" in fitted:
             by_initial.append(weight * memory.on_initial(kernel, order))
         if f"order{i}" in fitted:

@@ -65,7 +65,9 @@ def fit_fields(
         fields[name] = FittedField(
             block.axes,
             pilot.points,
-            *(values[block.place].reshape(block.shape) for values in (x, deviations, support)),
+            pilot.values,
+            deviations[block.place].reshape(block.shape),
+            support[block.place].reshape(block.shape),
             block.bounds,
             "log" if block.is_log else "linear",
             *search.smoothing[name],

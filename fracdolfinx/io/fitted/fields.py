@@ -81,15 +81,15 @@ def field_picture(fit: Fit) -> "Figure":
             if values.ndim == 1:
                 _draw_curve(axes, field, key)
             else:
-                _draw_map(axes, field, key, values[:, :, *middle], wells)
+                _draw_map(axes, field, key, values.T[*middle[::-1]].T, wells)
     return picture
 
 
 def _draw_curve(axes: "Axes", field: FittedField, key: str) -> None:
     axes.plot(field.points[0], _arrays(field)[key])
     if key == "values":
-        band = (np.clip(field.values + s * field.stderr, *field.bounds) for s in (-2, 2))
-        axes.fill_between(field.points[0], *band, alpha=0.25, label="± 2 standard deviations")
+        low, high = (np.clip(field.values + s * field.stderr, *field.bounds) for s in (-2, 2))
+        axes.fill_between(field.points[0], low, high, alpha=0.25, label="± 2 standard deviations")
         axes.set_yscale(field.scale)
         axes.legend(fontsize=8)
     else:
