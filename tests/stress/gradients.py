@@ -87,5 +87,6 @@ def gradient(problem, view):
         above, below = (plain.value(x + h * direction) for h in (1e-5, -1e-5))
         scaled = objective(problem, **view).value_and_gradient(x)[1]
     size = np.linalg.norm(found)
+    assert not plain.differenced
     assert abs(found @ direction - (above - below) / 2e-5) < 1e-5 * size, "adjoint and differences"
     assert np.linalg.norm(scaled - found) < 1e-5 * size, "the gradient in other units"

@@ -1,9 +1,9 @@
 """`Objective`: a misfit with its gradient, for any optimiser or sampler."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,14 @@ from fracdolfinx.core.hashes import scattered
 from fracdolfinx.core.setup_cache import SetupCache
 from fracdolfinx.history.registry import DEFAULT_ENGINE
 from fracdolfinx.inverse.adjoint.cells import CellForms
-from fracdolfinx.inverse.adjoint.support import Uses, refusal, require_model, require_scheme
+from fracdolfinx.inverse.adjoint.support import (
+    NoAdjoint,
+    Uses,
+    in_kernels,
+    refusal,
+    require_model,
+    require_scheme,
+)
 from fracdolfinx.inverse.adjoint.trajectory import Trajectory
 from fracdolfinx.inverse.adjoint.unknowns import FieldParameter, Unknowns
 from fracdolfinx.inverse.forward import Forward
@@ -29,8 +36,22 @@ from fracdolfinx.steppers.diffusion.stepper import DiffusionStepper
 from fracdolfinx.steppers.setup import Grid, settled, start
 from fracdolfinx.stepping.run import Run
 
+T = TypeVar("T")
 # The steps of the check, as shares of each value's scale; and how far its two sides may differ.
 _CHECK_STEPS, _CHECK_TOLERANCE = (1e-4, 1e-6), 1e-3
+
+
+class Evaluation(NamedTuple):
+    """A forward run at x, with the columns of ∂r/∂x that differences have given so far."""
+
+    x: Array
+    run: Trajectory
+    columns: dict[str, Array]
+
+    @property
+    def predicted(self) -> Array:
+        """The model's value for each measurement."""
+        return self.run.predicted
 
 
 class Objective:
@@ -53,6 +74,8 @@ class Objective:
         start: The starting vector.
         bounds: The (low, high) of each entry, as `scipy.optimize.minimize` takes them.
         grid, method: Of every run.
+        differenced: The plain parameters that stand where the adjoint does not reach, such as in
+            a flow. Each costs a gradient two more runs, for a central difference.
         runs: How many there have been, forward or backward.
 
     Raises:
@@ -91,7 +114,8 @@ class Objective:
         self.bounds = np.column_stack([unknowns.low, unknowns.high])
         method = settled(or_default(method), model, grid)
         require_scheme(method.formula)
-        require_model(unknowns.model(self.start, traced=True), method.advection, unknowns.blocks)
+        require_model(model, method.advection)
+        self.differenced = in_kernels(unknowns.model(self.start, traced=True), unknowns.blocks)
         # Only the exponentials have been transposed. Naming the scheme keeps it for all orders.
         self.method = replace(method, history=DEFAULT_ENGINE, scheme=method.formula.name)
         self.grid = Forward(self.model(self.start), grid, self.method, data, {}).grid
@@ -100,9 +124,26 @@ class Objective:
         self._cache, self._nodes, self.runs = SetupCache(), NodeWatch(model.domain.mesh), 0
         with closing(self._start(self.start, warns=True)) as run:
             assert isinstance(run.stepper, DiffusionStepper)
-            Uses(run.stepper.problem, unknowns.blocks).require_smooth_operator()
+            problem = run.stepper.problem
+
+            def require_adjoint() -> None:
+                uses = Uses(problem, unknowns.blocks, self.differenced)
+                uses.require_plain_step(problem.layout.usual)
+
+            self._with_differences(require_adjoint)
             self._observer = Observer(run.stepper.space.V, data, ())
             self._forms = CellForms(run.stepper.space)
+
+    def _with_differences(self, attempt: Callable[[], T]) -> T:
+        """Try again for as long as what the adjoint refuses can be left to differences."""
+        while True:
+            try:
+                return attempt()
+            except NoAdjoint as error:
+                if fields := [name for name in error.names if self.unknowns.blocks[name].shape]:
+                    what = f"the field {min(fields)!r} in {error.where}"
+                    raise refusal(what, error.advice) from None
+                self.differenced.update(error.names)
 
     def pack(self, values: Mapping[str, ArrayLike]) -> Array:
         """The vector for a number or an array by name; other names take the model's values."""
@@ -140,24 +181,42 @@ class Objective:
         return float(residuals @ residuals) / 2, gradient
 
     @contextmanager
-    def trajectory(self, x: ArrayLike) -> Iterator[Trajectory]:
+    def trajectory(self, x: ArrayLike) -> Iterator[Evaluation]:
         """A forward run, for any number of calls of `pull_back`."""
-        self.runs += 1
-        with closing(self._start(x)) as run:
-            sizes = self.unknowns.sizes
-            with closing(
-                Trajectory(run, self._observer, self._forms, sizes, self._storage)
-            ) as path:
-                yield path
 
-    def pull_back(self, path: Trajectory, weights: Array) -> Array:
+        def attempt() -> Trajectory:
+            stack.close()
+            self.runs += 1
+            run, sizes = stack.enter_context(closing(self._start(x))), self.unknowns.sizes
+            given = self._observer, self._forms, sizes, self.differenced, self._storage
+            return stack.enter_context(closing(Trajectory(run, *given)))
+
+        with ExitStack() as stack:
+            yield Evaluation(np.array(x, dtype=float), self._with_differences(attempt), {})
+
+    def pull_back(self, path: Evaluation, weights: Array) -> Array:
         """(∂r/∂x)ᵀ weights."""
         self.runs += 1
-        gradient = path.pull_back(weights * self.misfit.slopes(path.predicted))
+        gradient = path.run.pull_back(weights * self.misfit.slopes(path.predicted))
+        for name in sorted(self.differenced):
+            i = self.unknowns.blocks[name].place.start
+            if name not in path.columns:
+                path.columns[name] = self._difference(path.x, i)
+            gradient[i] = path.columns[name] @ weights
         for name, values in self.unpack(gradient).items():
             if not np.isfinite(values).all():
                 raise SolverError(f"the derivative by {name} is not finite at these values")
         return gradient
+
+    def _difference(self, x: Array, i: int) -> Array:
+        """∂r/∂x_i by a central difference, which a bound may cut short on one side."""
+        low, high = self.bounds[i]
+        least = 0.0 if self.unknowns.is_log[i] or np.isinf(high - low) else 1e-2 * (high - low)
+        step = 0.1 * self._noise ** (1 / 3) * (min(max(abs(x[i]), least), high - low) or 1.0)
+        above, below = x.copy(), x.copy()
+        above[i], below[i] = min(x[i] + step, high), max(x[i] - step, low)
+        change = self.misfit.of(self.predict(above)) - self.misfit.of(self.predict(below))
+        return change / (above[i] - below[i])
 
     def check(self, x: ArrayLike) -> None:
         """Compare the adjoint with central differences of forward runs, for each name in turn.

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracdolfinx.coefficients.quantities import Samples
 from fracdolfinx.core.arrays import Array, Values
 from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.fem.streamline import Tests
@@ -69,7 +68,6 @@ def record_bytes(problem: Discretisation, uses: Uses) -> int:
 
 def take_record(stepper: OneStageStepper, step: Step, uses: Uses) -> StepRecord:
     """Between `attempt` and `accept`."""
-    uses.require_smooth_operator()
     grid, transport = stepper.problem.grid, stepper.problem.transport
     last = grid.step(step.n - 1) if step.n > 1 else Step(0, grid.start, 0.0, math.inf)
     stencil = Stencil(grid.start, step, last)
@@ -101,8 +99,6 @@ def _at_points(
         weight, history = memory.rate(sampler)
         by_role["storage"] = weight * rise + history
     if "source" in fitted and "source" in samples:
-        if type(samples["source"]) is not Samples:
-            raise uses.refined_source()
         by_role["source"] = -1.0
     if "reaction" in fitted and "reaction" in samples:
         by_role["reaction"] = sampled(stepper.u.x.array, sampler).copy()

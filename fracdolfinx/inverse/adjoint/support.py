@@ -1,6 +1,6 @@
 """Where the fitted values enter a discretisation, and what the adjoint refuses to differentiate."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fracdolfinx.coefficients.quantities import Quantity, Samples
 from fracdolfinx.core.arrays import PerCell
 from fracdolfinx.core.errors import InputError
 from fracdolfinx.core.parallel import any_rank, together
+from fracdolfinx.fem.evaluation import EvaluationPoints
 from fracdolfinx.inverse.adjoint.tapes import dependence, fitted_in
 from fracdolfinx.models.diffusion import Diffusion
 from fracdolfinx.schemes.l1 import L1
@@ -19,6 +20,16 @@ from fracdolfinx.temporal.exchange import Exchange
 
 _SCHEMES = (L1, L2)
 _GALERKIN = "set method.advection to 'galerkin', on a mesh that is fine enough for it"
+_AS_NUMBER = "fit it as one number, in fit.parameters"
+_RESOLVE = "set method.coefficients to 'nodal' or 'quadrature', on a mesh that resolves it"
+
+
+class NoAdjoint(InputError):
+    """The misfit is smooth in these `names`, but only differences can give its derivative."""
+
+    def __init__(self, names: Collection[str], where: str, advice: str) -> None:
+        super().__init__(names, where, advice)
+        self.names, self.where, self.advice = names, where, advice
 
 
 def refusal(what: str, advice: str) -> InputError:
@@ -33,7 +44,7 @@ def require_scheme(scheme: Scheme) -> None:
         raise refusal(f"scheme '{scheme.name}'", f"set method.scheme to {names}")
 
 
-def require_model(model: Diffusion, advection: str, names: Collection[str]) -> None:
+def require_model(model: Diffusion, advection: str) -> None:
     """Refuse what a model shows before it is discretised."""
     if model.fractional_laplacian is not None:
         raise refusal("the fractional Laplacian", "remove equation.fractional_laplacian")
@@ -42,33 +53,50 @@ def require_model(model: Diffusion, advection: str, names: Collection[str]) -> N
     if advection in ("ellam", "bounded") or (advection == "auto" and model.flow is not None):
         what = "advection 'ellam'" if advection == "ellam" else "the limiter of bounded advection"
         raise refusal(what, "set method.advection to 'supg' or 'galerkin'")
+
+
+def in_kernels(model: Diffusion, names: Collection[str]) -> set[str]:
+    """Those of the names that a tempering or the rate of an exchange uses."""
+    used: set[str] = set()
     for given in model.memory:  # type: ignore[union-attr]
         for term in given.zones() if isinstance(given, Exchange) else [given]:
             if isinstance(term.tempering, str):
                 tape = parse("a tempering or a rate", term.tempering, model.names)
-                if used := set().union(*dependence(tape, names).values()):
-                    raise _unfit(used, "a tempering or the rate of an exchange")
-
-
-def _unfit(names: set[str], where: str) -> InputError:
-    return refusal(f"{min(names)!r} in {where}", "take it out of fit.parameters or fit.fields")
+                used.update(*dependence(tape, names).values())
+    return used
 
 
 class Uses:
     """The quantities of a run that hold fitted values. Building it is collective.
 
+    Args:
+        problem: The run.
+        names: All that are fitted.
+        differenced: Those among them that the adjoint leaves alone.
+
     Attributes:
-        roles: Those of `Discretisation.quantities`.
+        names: The others.
+        roles: Those of `Discretisation.quantities` that use them.
         edges: The sides and wells with such data, each with the roles of those.
         values: The Dirichlet conditions, as their samples and their unknowns.
     """
 
-    def __init__(self, problem: Discretisation, names: Collection[str]) -> None:
+    def __init__(
+        self, problem: Discretisation, names: Collection[str], differenced: set[str]
+    ) -> None:
         self._problem, transport, edges = problem, problem.transport, problem.transport.edges
         require_scheme(problem.scheme)
+        self.names = set(names) - differenced
         known = {role: q for role, q in problem.quantities.items() if role != "exact"}
-        found = {q: fitted_in(q, names) for q in (*known.values(), *transport.quantities)}
-        self.roles = {role for role, q in known.items() if found[q]}
+        quantities = (*known.values(), *transport.quantities)
+        found = {q: fitted_in(q, names) - differenced for q in quantities}
+        if unused := self.names.difference(*found.values()):
+            raise InputError(
+                f"{min(unused)!r} cannot be fitted: no coefficient uses it. Use it in an "
+                "expression, or take it out of fit.parameters or fit.fields"
+            )
+        self._by_role = {role: found[q] for role, q in known.items() if found[q]}
+        self.roles = set(self._by_role)
         self.edges = [
             (edge, roles)
             for edge in (*edges.sides, *edges.wells)
@@ -77,45 +105,42 @@ class Uses:
         conditions = zip(edges.values.samples, edges.values.unknowns, strict=True)
         self.values = [(samples, at) for samples, at in conditions if found[samples.quantity]]
         covered: set[Quantity] = {q for r, q in known.items() if not r.startswith("dispersivity")}
-        covered |= {edge.samples[role].quantity for edge, roles in self.edges for role in roles}
         covered |= {samples.quantity for samples, _ in self.values}
+        for edge, roles in self.edges:
+            for role in roles:
+                covered.add(quantity := edge.samples[role].quantity)
+                self._by_role[role] = self._by_role.get(role, set()) | found[quantity]
         for quantity, used in found.items():
             if used and quantity not in covered:
-                raise _unfit(used, quantity.name)
-        if unused := set(names).difference(*found.values()):
-            raise InputError(
-                f"{min(unused)!r} cannot be fitted: no coefficient uses it. Use it in an "
-                "expression, or take it out of fit.parameters or fit.fields"
-            )
-        if "velocity" in self.roles and problem.model.dispersivity is not None:
-            raise _unfit(found[known["velocity"]], "a velocity with equation.dispersivity")
-        projected = {"l2": {"initial"}, "ritz": {"initial", "diffusivity"}}
-        if self.roles & projected.get(problem.method.projection, set()):
-            raise refusal("a projected initial value", "set method.projection to 'interpolate'")
+                raise NoAdjoint(used, quantity.name, _AS_NUMBER)
+        if problem.model.dispersivity is not None:
+            self._forbid(["velocity"], "a velocity with equation.dispersivity", _AS_NUMBER)
+        projected = {"l2": ["initial"], "ritz": ["initial", "diffusivity"]}
+        advice = "set method.projection to 'interpolate'"
+        self._forbid(projected.get(problem.method.projection, []), "a projection", advice)
         if "source" in self.roles and problem.steady_source is not None:
             space = problem.space
             plain = Samples(known["source"], space.points(space.rule[0]))
             with together(space.comm):
                 plain.at(problem.grid.start)
             if any_rank(space.comm, not np.array_equal(plain.full(), problem.steady_source)):
-                raise self.refined_source()
+                self._forbid(["source"], "a source that is rough within a cell", _RESOLVE)
 
-    @staticmethod
-    def refined_source() -> InputError:
-        """The error for a fitted source that is integrated by a finer rule."""
-        advice = "set method.coefficients to 'nodal' or 'quadrature', on a mesh that resolves it"
-        return refusal("a fitted source that is rough within a cell", advice)
+    def _forbid(self, roles: Iterable[str], where: str, advice: str) -> None:
+        if names := set().union(*(self._by_role.get(role, ()) for role in roles)):
+            raise NoAdjoint(names, where, advice)
 
-    def require_smooth_operator(self) -> None:
-        """Refuse the present step if the fitted values decide how it is discretised."""
+    def require_plain_step(self, layout: Iterable[EvaluationPoints]) -> None:
+        """Refuse the present step if the fitted values enter it in a way that is not transposed."""
         transport = self._problem.transport
-        if transport.test_inputs and self.roles & {"diffusivity", "velocity"}:
-            raise refusal("a fitted diffusivity or velocity where SUPG acts", _GALERKIN)
-        if "diffusivity" in self.roles and isinstance(transport.inputs["diffusivity"], PerCell):
-            what = "cell means of a fitted diffusivity"
-            raise refusal(what, "set method.coefficients to 'quadrature'")
+        if transport.test_inputs:
+            where = "a diffusivity or a velocity where SUPG acts"
+            self._forbid(["diffusivity", "velocity"], where, _GALERKIN)
+        if isinstance(transport.inputs["diffusivity"], PerCell):
+            advice = "set method.coefficients to 'quadrature'"
+            self._forbid(["diffusivity"], "the cell means of a diffusivity", advice)
         if transport.water is not None and transport.water.supply is not None:
-            roles = self.roles.union(*(roles for _, roles in self.edges))
-            if roles & {"velocity", "inflow", "loss"}:
-                what = "a fitted velocity, inflow or withdrawal with a flow or a repaired velocity"
-                raise refusal(what, "take it out of fit.parameters or fit.fields")
+            where = "a velocity, an inflow or a withdrawal with a flow or a repaired velocity"
+            self._forbid(["velocity", "inflow", "loss"], where, _AS_NUMBER)
+        if any(type(e.samples["source"]) is not Samples for e in layout if "source" in e.samples):
+            self._forbid(["source"], "a source that is rough within a cell", _RESOLVE)

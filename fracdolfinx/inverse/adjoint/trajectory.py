@@ -42,6 +42,7 @@ class Trajectory:
         observer: Of the measurements.
         forms: On the run's space.
         sizes: How many values each fitted name has.
+        differenced: The names whose derivative is left at 0.
         storage: Bytes on each rank.
 
     Attributes:
@@ -55,13 +56,14 @@ class Trajectory:
         observer: Observer,
         forms: CellForms,
         sizes: Mapping[str, int],
+        differenced: set[str],
         storage: float,
     ) -> None:
         assert isinstance(run.stepper, OneStageStepper)
         self._stepper, self._problem = run.stepper, run.stepper.problem
         self._observer, self._forms, self._sizes = observer, forms, sizes
         problem, comm = self._problem, run.comm
-        self._uses, self._last = Uses(problem, sizes), observer.last_level(run)
+        self._uses, self._last = Uses(problem, sizes, differenced), observer.last_level(run)
         state = greatest(comm, 8.0 * problem.space.size * (problem.plan.values_per_unknown + 6))
         self._states = max(_FEWEST_STATES, int(storage / 2 / state))
         room = max(storage / 2, state if storage else 0)
@@ -99,6 +101,7 @@ class Trajectory:
         stepper = self._stepper
         for n in range(first * self._block + 1, min(end * self._block, self._last) + 1):
             stepper.attempt(step := self._problem.grid.step(n))
+            self._uses.require_plain_step(terms.evaluation for terms in stepper.equation.masses)
             if records:
                 self._records.append(take_record(stepper, step, self._uses))
             stepper.accept()
@@ -125,7 +128,7 @@ class Trajectory:
         """Jᵀ weights, where J is the derivative of `predicted` by all the fitted values."""
         problem, total = self._problem, np.zeros(sum(self._sizes.values()))
         parts = np.split(total, np.cumsum([*self._sizes.values()])[:-1])
-        gradients = dict(zip(self._sizes, parts, strict=True))
+        gradients = {k: v for k, v in zip(self._sizes, parts, strict=True) if k in self._uses.names}
         self._system = self._system or TransposedSystem(problem, self._forms)
         sensitivities = Sensitivities(problem, self._uses, self._forms, gradients)
         sweep = BackwardSweep(problem, self._forms, self._system, sensitivities)

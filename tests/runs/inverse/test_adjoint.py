@@ -27,11 +27,12 @@ def objective(model, grid=GRID, fields=None, options=(), **method):
     return fd.Objective(model, grid, data, plain, fields=fields, method=method, **dict(options))
 
 
-def assert_rate_two(misfit):
+def assert_rate_two(misfit, differenced=""):
     """F(x + h v) − F(x) − h g·v falls as h², for each name by itself."""
     rng = np.random.default_rng(2)
     x = misfit.start + rng.uniform(-0.03, 0.03, len(misfit.start))
     value, gradient = misfit.value_and_gradient(x)
+    assert misfit.differenced == set(differenced)
     for name, block in misfit.unknowns.blocks.items():
         v = np.zeros(len(x))
         v[block.place] = rng.uniform(0.5, 1, len(v[block.place]))
@@ -145,8 +146,22 @@ def test_a_flow_that_is_not_fitted():
     assert_rate_two(objective(model, advection="supg"))
     with pytest.raises(fd.InputError, match=r"limiter.*method\.advection"):
         objective(model)
-    with pytest.raises(fd.InputError, match=r"'g' in .*conductivity"):
-        objective(replace(model, flow=replace(flow, conductivity="g")), advection="supg")
+    model = replace(model, flow=replace(flow, conductivity="k + x"), parameters=named("g k"))
+    assert_rate_two(objective(model, advection="supg"), differenced="k")
+    with pytest.raises(fd.InputError, match=r"field 'k' in .*conductivity"):
+        objective(model, fields={"k": fd.FieldParameter((0, 1), (2, 2))}, advection="supg")
+
+
+def test_plain_parameters_beyond_the_adjoint_take_differences():
+    model = column(
+        memory=[fd.Caputo("g", tempering="4*m"), fd.Exchange(1, "4*k")],
+        # SUPG begins to act only during the run.
+        velocity="20*v*t",
+        source="where(x < 0.3, f, 0)",
+        boundary={"xmin": fd.Inflow(2)},
+        parameters=named("g m k v f"),
+    )
+    assert_rate_two(objective(model, fields={"g": fd.FieldParameter((0, 1), 3)}), "mkvf")
 
 
 @pytest.mark.parametrize("storage", [0, 40_000])
@@ -160,7 +175,7 @@ def test_recomputing_gives_the_same_gradient(storage):
         wanted = whole.pull_back(kept, weights)
         for _ in range(2):
             assert parts.pull_back(path, weights) == pytest.approx(wanted, rel=1e-8)
-        assert kept.steps_taken == 40 < path.steps_taken / 2
+        assert kept.run.steps_taken == 40 < path.run.steps_taken / 2
 
 
 def test_the_value_is_that_of_a_plain_run():
@@ -202,9 +217,8 @@ def test_the_check_notices_a_wrong_gradient(monkeypatch):
         ({}, {"scheme": "radau"}, "method.scheme"),
         ({}, {"scheme": "l2-1sigma"}, "method.scheme"),
         ({"memory": fd.Caputo(0.5)}, {}, "no coefficient uses it"),
-        ({"memory": fd.Caputo("g", tempering="g")}, {}, "'g' in a tempering"),
-        ({"memory": fd.Exchange("g", "2*g")}, {}, "rate of an exchange"),
-        ({"source": "where(t < g, 1, 0)"}, {}, "moves a jump in source"),
+        ({"memory": fd.Caputo("g", tempering="g")}, {}, "only a constant can stand here"),
+        ({"source": "where(x < g, 1, 0)"}, {}, "moves a jump in source"),
         ({"source": "where(x < 0.3, g, 0)"}, {}, "method.coefficients"),
         ({"source": "where(x < 0.3, g*t, 0)"}, {}, "method.coefficients"),
         ({"velocity": "40*g"}, {}, "SUPG.*method.advection"),
@@ -214,5 +228,5 @@ def test_the_check_notices_a_wrong_gradient(monkeypatch):
 )
 def test_what_has_no_gradient_is_refused(changes, method, message):
     with pytest.raises(fd.InputError, match=message):
-        misfit = objective(column(**changes), **method)
+        misfit = objective(column(**changes), fields={"g": fd.FieldParameter((0, 1), 3)}, **method)
         misfit.value_and_gradient(misfit.start)
