@@ -1,15 +1,11 @@
 """Saving a run as it goes, and resuming it on any number of ranks."""
 
 import ast
-import signal
-import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from pathlib import Path
-from types import FrameType
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -17,6 +13,7 @@ from mpi4py import MPI
 from fracdolfinx import __version__
 from fracdolfinx.core.errors import InputError, Interrupted, brief, require_count, require_number
 from fracdolfinx.core.hashes import Fingerprint, differences
+from fracdolfinx.core.interrupts import deferring_signals
 from fracdolfinx.core.parallel import any_rank, on_root, together
 from fracdolfinx.io.checkpoints.archive import Archive, peek
 from fracdolfinx.io.folder import writing
@@ -25,8 +22,6 @@ from fracdolfinx.stepping.record import GROWING
 from fracdolfinx.stepping.run import Run
 from fracdolfinx.temporal.extension import Saved
 
-# A signal repeated after this many seconds no longer waits for the step to end.
-_PATIENCE = 5.0
 # In the fingerprint of an extended run, so that a release that cannot follow it refuses it.
 _EXTENDED = "extended"
 
@@ -131,7 +126,7 @@ class Checkpoint:
             if stop:
                 raise Interrupted(f"stopped at step {state.step}, t = {state.t:g}; saved to {path}")
 
-        with _deferring_signals() as signalled:
+        with deferring_signals() as signalled:
             yield after_step
 
 
@@ -193,25 +188,3 @@ def _matching_header(
             f"{', '.join(changed)}{advice}"
         )
     return header
-
-
-@contextmanager
-def _deferring_signals() -> Iterator[Callable[[], bool]]:
-    received: list[float] = []
-
-    def note(number: int, frame: FrameType | None) -> None:
-        received.append(time.monotonic())
-        if received[-1] - received[0] > _PATIENCE:
-            signal.signal(number, earlier[signal.Signals(number)])
-            signal.raise_signal(number)
-
-    main = threading.current_thread() is threading.main_thread()
-    earlier = {
-        n: signal.signal(n, note) or signal.SIG_DFL for n in (signal.SIGINT, signal.SIGTERM) if main
-    }
-    try:
-        yield lambda: bool(received)
-    finally:
-        for number, handler in earlier.items():
-            if signal.getsignal(number) is note:
-                signal.signal(number, handler)
