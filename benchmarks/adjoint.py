@@ -20,7 +20,7 @@ CURVES = {
 }
 
 
-def square(cells, steps, points):
+def square(cells, steps, points, **options):
     """An objective, and its vector for a smooth order."""
     model = fd.Diffusion(
         fd.make_mesh("square", cells),
@@ -32,12 +32,12 @@ def square(cells, steps, points):
     rng = np.random.default_rng(0)
     data = fd.Measurements(rng.uniform(size=(100, 2)), np.linspace(0.01, 1, 100), np.zeros(100))
     fields = {"g": fd.FieldParameter((0.05, 0.95), points)}
-    objective = fd.Objective(model, fd.TimeGrid.uniform(1, steps), data, fields=fields)
+    objective = fd.Objective(model, fd.TimeGrid.uniform(1, steps), data, fields=fields, **options)
     return objective, objective.pack({"g": np.linspace(0.4, 0.6, points[1])})
 
 
-def runs_per_gradient(cells, steps, points):
-    objective, x = square(cells, steps, points)
+def runs_per_gradient(cells, steps, points, **options):
+    objective, x = square(cells, steps, points, **options)
     seconds = np.empty((3, 2))
     for turn in seconds:
         for i, call in enumerate((objective.value, objective.value_and_gradient)):
@@ -95,6 +95,8 @@ def main():
     for cells, steps in ((32, 200), (128, 100)):
         ratios = [runs_per_gradient(cells, steps, points) for points in ((5, 2), (100, 100))]
         target(f"{cells}² square, {steps} steps", ratios, at_most=3.5)
+    ratios = [runs_per_gradient(32, 200, p, storage=6e6) for p in ((5, 2), (100, 100))]
+    target("32² square, recomputed as a long run is", ratios, at_most=3.5)
     table("Peak memory on a 64² square", "Ratio", "Target")
     target("4,000 steps over 400", [peak_memory(4000) / peak_memory(400)], at_most=2)
     table("Synthetic data, 1% noise", "Measured", "Target")

@@ -19,6 +19,7 @@ from fracdolfinx.core.errors import (
     require_number,
     unknown,
 )
+from fracdolfinx.core.interrupts import INTERRUPTED, StopRequested, deferring_signals, stop_if
 from fracdolfinx.inverse import censoring
 from fracdolfinx.inverse.adjoint.unknowns import FieldParameter
 from fracdolfinx.inverse.doubts import doubts, shifts
@@ -86,8 +87,8 @@ def fit(
         monitor: Called on every rank with each accepted point.
 
     Returns:
-        The best point, also if the search did not converge. Rank 0 issues a `FitWarning` for
-        that and for each of `Fit.warnings`.
+        The best point, also if the search did not converge or a signal interrupted it. Rank 0
+        issues a `FitWarning` for that and for each of `Fit.warnings`.
 
     Raises:
         InputError: The problem is invalid at the start, or a parameter has no effect.
@@ -112,7 +113,9 @@ def fit(
             given: dict[str, Any] = {"start": start, "method": method, "residuals": residuals}
             objective = Objective(model, grid, data, parameters, fields=fields, **given)  # type: ignore[arg-type]
         checks = {"grid": check_grid, "mesh": check_mesh}
-        return _announced(fit_fields(objective, data, residuals, max_iterations, checks, monitor))
+        with deferring_signals() as signalled:
+            options = residuals, max_iterations, checks, monitor, signalled
+            return _announced(fit_fields(objective, data, *options))
     bounds = checked_bounds(parameters)
     first = _starting_values(model, bounds, start)
     if not isinstance(data, Measurements):
@@ -126,6 +129,7 @@ def fit(
     noise = float(np.clip(method.solver.get("ksp_rtol", DEFAULT_RTOL), 1e-12, 1e-6))
     history: list[Iterate] = []
     predictions: list[Array] = []
+    listening: list[Callable[[], bool]] = []
 
     def named(numbers: Array) -> dict[str, float]:
         return dict(zip(bounds, numbers.tolist(), strict=True))
@@ -135,6 +139,23 @@ def fit(
         history.append(Iterate(named(point.values), point.cost, forward.trials))
         if monitor is not None:
             monitor(history[-1])
+
+    def predict(values: Array) -> Array:
+        for signalled in listening:
+            stop_if(forward.comm, signalled)
+        return forward(values)
+
+    def run(search: Search) -> tuple[bool, str]:
+        with deferring_signals() as signalled:
+            listening.append(signalled)
+            try:
+                outcome = search.run(optimiser)
+                stop_if(forward.comm, listening.pop())
+            except StopRequested:
+                listening.clear()
+                predictions[:] = [misfit.predicted(search.best.values)]
+                return False, INTERRUPTED
+        return outcome
 
     names, ends = list(bounds), np.transpose(list(bounds.values()))
     misfit = Misfit(forward, data, residuals, ends, noise)
@@ -146,15 +167,15 @@ def fit(
     try:
         forward.follow(values, misfit.nudge(values))
         for searches_left in reversed(range(_SEARCHES)):
-            misfit = Misfit(forward, data, residuals, ends, noise)
+            misfit = Misfit(predict, data, residuals, ends, noise)
             point, left = _first_point(misfit, named(values)), max_iterations - len(history)
             search = Search(misfit, names, point, left, record)
-            converged, message = search.run(optimiser)
+            converged, message = run(search)
             message += f", {max_iterations}" * (message == LIMIT_REACHED)
             best, remaining = search.best, search.remaining()
             # At a turning point the linear model says nothing of where the minimum would move.
             settled, values = converged and message != TURNING_POINT, best.values
-            again = searches_left > 0 and len(history) < max_iterations
+            again = searches_left > 0 and len(history) < max_iterations and message != INTERRUPTED
             if again and not settled and forward.raise_scheme():
                 continue
             if again and forward.follow(values, misfit.nudge(values)):

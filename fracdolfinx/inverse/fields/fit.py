@@ -11,10 +11,12 @@ import numpy as np
 from fracdolfinx.coefficients.inputs.pilot_points import PilotPoints
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
+from fracdolfinx.core.interrupts import INTERRUPTED, stop_if
+from fracdolfinx.core.parallel import any_rank
 from fracdolfinx.inverse.adjoint.objective import Objective
 from fracdolfinx.inverse.fields.posterior import MAX_RANK, Posterior
 from fracdolfinx.inverse.fields.prior import Prior
-from fracdolfinx.inverse.fields.search import INTERRUPTED, FieldSearch
+from fracdolfinx.inverse.fields.search import FieldSearch
 from fracdolfinx.inverse.forward import Forward
 from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit, FittedField, Iterate
@@ -33,6 +35,7 @@ def fit_fields(
     rounds: int,
     checks: Mapping[str, bool],
     monitor: Callable[[Iterate], None] | None,
+    signalled: Callable[[], bool],
 ) -> Fit:
     """See `fit`, which has checked the arguments. `checks` is by "grid" and "mesh". Collective."""
     began, unknowns = time.perf_counter(), objective.unknowns
@@ -51,7 +54,7 @@ def fit_fields(
             monitor(history[-1])
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        search = FieldSearch(objective, prior, comm)
+        search = FieldSearch(objective, prior, comm, lambda: stop_if(comm, signalled))
         objective.check(prior.values(search.a))
         converged, message = search.run(rounds, report)
     a, posterior = search.a, search.posterior
@@ -103,6 +106,9 @@ def fit_fields(
         found += _doubts(result, objective, prior.shares(a), posterior)
         forward = Forward(model, objective.grid, objective.method, data, {})
         for key, (run, advice) in _other_runs(forward, checks, converged).items():
+            if any_rank(comm, signalled()):
+                notes.append(f"the {key} is not checked, because the fit was interrupted")
+                continue
             try:
                 change = objective.misfit.of(run()) - search.residuals
             except (InputError, SolverError) as error:

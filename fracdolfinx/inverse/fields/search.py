@@ -1,10 +1,7 @@
 """The search for fields: linearise, weigh the smoothing, and minimise with SciPy's L-BFGS."""
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -13,12 +10,12 @@ from scipy import optimize
 
 from fracdolfinx.core.arrays import Array
 from fracdolfinx.core.errors import InputError, SolverError
-from fracdolfinx.core.parallel import any_rank, on_root
+from fracdolfinx.core.interrupts import INTERRUPTED, StopRequested
+from fracdolfinx.core.parallel import on_root
 from fracdolfinx.inverse.adjoint.objective import Objective
 from fracdolfinx.inverse.fields.posterior import Posterior, likeliest, low_rank
 from fracdolfinx.inverse.fields.prior import Prior, Smoothing
 
-INTERRUPTED = "interrupted"
 # In standard deviations: the Gauss-Newton step that may remain, and that at which L-BFGS stops.
 _SETTLED, _SOLVED = 0.3, 0.02
 _STEPS_A_ROUND = 8
@@ -31,12 +28,16 @@ _FINEST = 1e-4
 class FieldSearch:
     """Minimises |r|²/(2s²) + Σ a²/(2V). Every method is collective.
 
+    It calls `pause` between runs, which may raise `StopRequested`.
+
     Attributes:
         a, predicted: The best point so far, and the model's values there.
         smoothing, posterior: Of the last round.
     """
 
-    def __init__(self, objective: Objective, prior: Prior, comm: MPI.Comm) -> None:
+    def __init__(
+        self, objective: Objective, prior: Prior, comm: MPI.Comm, pause: Callable[[], None]
+    ) -> None:
         self._objective, self._prior, self._comm = objective, prior, comm
         self._misfit, self.a = objective.misfit, np.zeros(prior.size)
         self.predicted = objective.predict(prior.values(self.a))
@@ -44,7 +45,7 @@ class FieldSearch:
         self.posterior: Posterior | None = None
         typical = self._misfit.size / math.sqrt(len(self.predicted))
         self._least_scatter = 1.0 if self._misfit.has_sigma else _FINEST * typical or 1.0
-        self._signals: list[int] = []
+        self._pause = pause
         self._failure = ""
 
     @property
@@ -55,24 +56,18 @@ class FieldSearch:
     def run(self, rounds: int, report: Callable[[], None]) -> tuple[bool, str]:
         """Whether it has converged, and why it stopped. It reports the start and each round."""
         try:
-            with _deferred(self._signals):
-                report()
-                for left in reversed(range(rounds + 1)):
-                    gradient = self._linearise()
-                    if np.linalg.norm(gradient) < _SETTLED:
-                        return True, "the remaining step is within the standard deviations"
-                    if left and not self._descend(gradient):
-                        return False, self._failure or "no step lowers the cost"
-                    if left:
-                        report()
-        except KeyboardInterrupt:
+            report()
+            for left in reversed(range(rounds + 1)):
+                gradient = self._linearise()
+                if np.linalg.norm(gradient) < _SETTLED:
+                    return True, "the remaining step is within the standard deviations"
+                if left and not self._descend(gradient):
+                    return False, self._failure or "no step lowers the cost"
+                if left:
+                    report()
+        except StopRequested:
             return False, INTERRUPTED
         return False, f"the limit of iterations is reached, {rounds}"
-
-    def _pause(self) -> None:
-        """Between runs, all ranks stop if any has had a signal."""
-        if any_rank(self._comm, bool(self._signals)):
-            raise KeyboardInterrupt
 
     def _linearise(self) -> Array:
         """Renew the `posterior`. Returns the gradient in units of the standard deviations."""
@@ -144,24 +139,3 @@ class FieldSearch:
                 optimize.minimize(cost, step, jac=True, method="L-BFGS-B", options=options)
                 return True
         return False
-
-
-@contextmanager
-def _deferred(received: list[int]) -> Iterator[None]:
-    """Note the first SIGINT or SIGTERM, which must not part the ranks within a run."""
-    numbers = signal.SIGINT, signal.SIGTERM
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.getsignal(n) or signal.SIG_DFL for n in numbers if is_main}
-
-    def note(number: int, frame: object) -> None:
-        received.append(number)
-        signal.signal(number, before[signal.Signals(number)])
-
-    for number, handler in before.items():
-        if handler != signal.SIG_IGN:
-            signal.signal(number, note)
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -2,12 +2,16 @@
 
 import json
 import os
+import runpy
 import signal
+import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from commands import ROOT
 
 import fracdolfinx as fd
 from fracdolfinx.cli.main import main
@@ -90,7 +94,8 @@ def test_the_posterior_and_the_evidence_against_dense_algebra():
 
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::fracdolfinx.FitWarning")
-def test_a_signal_on_one_rank_keeps_the_best_point(shared_path):
+@pytest.mark.parametrize("fitted", [{"fields": FIELD}, {"parameters": {"g": (0.05, 0.95)}}])
+def test_a_signal_on_one_rank_keeps_the_best_point(shared_path, fitted):
     seen, before = [], signal.getsignal(signal.SIGINT)
 
     def monitor(point):
@@ -98,14 +103,32 @@ def test_a_signal_on_one_rank_keeps_the_best_point(shared_path):
         if len(seen) == 2 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
             os.kill(os.getpid(), signal.SIGINT)
 
-    data = synthetic("0.3 + 0.4*x", [0.1, 0.5, 0.9])
-    found = fd.fit(column(), GRID, data, fields=FIELD, monitor=monitor, **QUICK)
+    data = synthetic("0.3", [0.1, 0.5, 0.9])
+    found = fd.fit(column(), GRID, data, monitor=monitor, **fitted, **QUICK)
     assert (found.converged, found.message) == (False, "interrupted")
-    assert found.residuals @ found.residuals / 2 == seen[1].cost < 0.1 * seen[0].cost
+    assert found.residuals @ found.residuals / 2 == pytest.approx(seen[-1].cost)
+    assert seen[-1].cost < 0.1 * seen[0].cost
     assert signal.getsignal(signal.SIGINT) is before
     fd.write_fit(found, shared_path, plot=False)
     written = json.loads((shared_path / "fit.json").read_text())
-    assert written["fields"]["g"]["values"] == found.fields["g"].values.tolist()
+    assert {k: v["value"] for k, v in written["parameters"].items()} == seen[-1].values
+    for name, field in found.fields.items():
+        assert written["fields"][name]["values"] == field.values.tolist()
+
+
+def test_a_field_that_the_data_cannot_see_is_told():
+    model = replace(column(), memory=fd.Caputo("g", weight=0))
+    with pytest.warns(fd.FitWarning, match="no variation of g"):
+        g = fd.fit(model, GRID, synthetic("0.3", [0.5]), fields=FIELD, **QUICK).fields["g"]
+    assert g.values == pytest.approx(0.5) and g.stderr.min() > 0.2 and not g.support.any()
+
+
+def test_the_demo_finds_the_inclusion():
+    recover = runpy.run_path(str(ROOT / "demos/order_field.py"))["recover"]
+    with warnings.catch_warnings(action="ignore", category=fd.FitWarning):
+        found, truth = recover(cells=12, steps=20, points=9)
+    values = found.fields["g"].values
+    assert values.argmin() == truth.argmin() and np.abs(values - truth).mean() < 0.05
 
 
 @pytest.fixture
