@@ -27,7 +27,7 @@ def aquifer(cells, order):
     )
 
 
-def recover(cells=24, steps=50, points=17):
+def recover(cells=20, steps=50, points=17):
     """The fit, and the true order at its pilot points."""
     times = np.geomspace(0.2, 10, 12)
     fine = fd.TimeGrid.graded(10.0, 3 * steps, 2.5)

@@ -119,6 +119,18 @@ def test_regions_and_jumps_inside_cells():
     assert_rate_two(objective(model, scheme="l2"))
 
 
+def test_a_mesh_too_large_to_factorise_with_a_jump_that_moves():
+    model = fd.Diffusion(
+        fd.make_mesh("cube", 16),
+        memory=fd.Caputo("g + where(x < 0.2 + 0.3*t, 0.2, 0)"),
+        diffusivity="0.02*K*(1 + t)",
+        velocity=[0.05, 0, 0],
+        initial="x*y + z",
+        parameters=named("g K"),
+    )
+    assert_rate_two(objective(model, fd.TimeGrid.graded(1.0, 3, 1.5), scheme="l2"))
+
+
 def test_nonlinear_terms():
     model = column(
         source="f*u*(1 - u)", reaction="r/(k + u)", parameters=named("g f r k"), degree=2
