@@ -248,7 +248,8 @@ class Objective:
                     raise SolverError(
                         f"the adjoint's derivative by {name} is {found / wanted:.4g} times the "
                         "difference of two runs, so the misfit is not smooth here; move the "
-                        "starting values off any kink, or set method.coefficients to 'quadrature'"
+                        "starting values off any kink, narrow its bounds if they are vast, or set "
+                        "method.coefficients to 'quadrature'"
                     )
 
 

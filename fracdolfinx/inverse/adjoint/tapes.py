@@ -19,7 +19,7 @@ from fracdolfinx.mesh.points import Points
 Gradients = Mapping[str, Array]
 
 # For each operand, the partial derivative from the result y and the operands. A kink takes the
-# slope of one side, or for abs that of neither.
+# slope of one side.
 _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "add": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     "sub": (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
@@ -46,7 +46,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "log2": (lambda y, a: 1 / (a * math.log(2)),),
     "log10": (lambda y, a: 1 / (a * math.log(10)),),
     "sqrt": (lambda y, a: 0.5 / y,),
-    "abs": (lambda y, a: np.sign(a),),
+    "abs": (lambda y, a: np.copysign(1.0, a),),
     "gamma": (lambda y, a: y * special.digamma(a),),
     "erf": (lambda y, a: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
     "erfc": (lambda y, a: -2 / math.sqrt(math.pi) * np.exp(-a * a),),

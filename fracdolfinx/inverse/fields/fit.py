@@ -22,8 +22,12 @@ from fracdolfinx.inverse.measurements import Measurements
 from fracdolfinx.inverse.result import Fit, FittedField, Iterate
 
 _NO_VALUES = np.empty(0)
-# A value this near to a bound, as a share of the range, leans on it.
-_ON_BOUND = 0.005
+# A value leans on a bound within this share of the range, if its deviation in z is over that.
+_ON_BOUND, _LEANING = 0.005, 0.5
+# A deviation in z below this is lost in the rounding of the prior's variance.
+_FINEST_DEVIATION = 3e-6
+# The data show a variation if they determine about so many of a field's cosines.
+_VARIES = 0.5
 # The Jacobian's rows, and the copies that its factorisations make.
 _COPIES = 5
 
@@ -103,7 +107,7 @@ def fit_fields(
     )
     found, notes, shifts = [*data.doubts], [], {}
     if posterior is not None and message != INTERRUPTED:
-        found += _doubts(result, objective, prior.shares(a), posterior)
+        found += _doubts(result, objective, search, prior, spread)
         forward = Forward(model, objective.grid, objective.method, data, {})
         for key, (run, advice) in _other_runs(forward, checks, converged).items():
             if any_rank(comm, signalled()):
@@ -170,19 +174,28 @@ def _correlations(posterior: Posterior | None, places: list[int], size: int) -> 
     return roots @ roots.T
 
 
-def _doubts(fit: Fit, objective: Objective, shares: Array, posterior: Posterior) -> Iterator[str]:
+def _doubts(
+    fit: Fit, objective: Objective, search: FieldSearch, prior: Prior, spread: Array
+) -> Iterator[str]:
+    posterior = search.posterior
+    assert posterior is not None
+    leans = (np.abs(prior.shares(search.a) - 0.5) > 0.5 - _ON_BOUND) & (spread > _LEANING)
     for name, block in objective.unknowns.blocks.items():
-        if count := np.count_nonzero(np.abs(shares[block.place] - 0.5) > 0.5 - _ON_BOUND):
+        if count := np.count_nonzero(leans[block.place]):
             where = f" at {count} point(s)" if block.shape else ""
             yield f"{name} sits on a bound{where}, and its standard deviation means little there"
+        if spread[block.place].min() < _FINEST_DEVIATION:
+            yield (
+                f"the bounds of {name} are about a million times wider than the data leave it, so "
+                "its standard deviation and its smoothing are wrong; narrow them"
+            )
+        elif block.shape and prior.roughness(name, search.a, posterior.variances) < _VARIES:
+            yield (
+                f"the data show no variation of {name} that counts beside its bounds. If it varies "
+                "where they cannot see it, its standard deviations there are far too small"
+            )
         if not block.shape and fit.stderr[name] > 0.2 * (block.bounds[1] - block.bounds[0]):
             yield f"{name} is not determined by the data"
-    for name, field in fit.fields.items():
-        if field.support.max() < 0.5:
-            yield (
-                f"the data show no variation of {name} at any point: it is uniform, or they cannot "
-                "see it, and then its standard deviations are too small"
-            )
     # Three deviations of the scatter's own estimate.
     if fit.data.sigma is not None and posterior.scatter > 1 + 3 / math.sqrt(2 * len(fit.data)):
         yield (

@@ -1,7 +1,7 @@
 """The smoothing: a Gaussian prior of Matérn type, which is diagonal in cosines over the box."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _OF_MEAN, _OF_PARAMETER = 2.0, 10.0
 # Matérn's ν.
 _SMOOTHNESS = 2.5
 # A start on a bound would lie at infinity, so it is moved in by this share of the range.
-_INSIDE = 1e-3
+_INSIDE, _TOUCHING = 0.05, 1e-12
 # Cosines are flat at their ends, so they span this share of the box more on each side.
 _MARGIN = 1 / 3
 
@@ -73,7 +73,8 @@ class Prior:
         self._low = self._scaled(unknowns.low)
         self._range = self._scaled(unknowns.high) - self._low
         shares = (self._scaled(start) - self._low) / self._range
-        self._start = special.logit(shares.clip(_INSIDE, 1 - _INSIDE))
+        touches = np.minimum(shares, 1 - shares) <= _TOUCHING
+        self._start = special.logit(np.where(touches, shares.clip(_INSIDE, 1 - _INSIDE), shares))
 
     def _scaled(self, x: Array) -> Array:
         return np.log(x, out=np.array(x, float), where=self._log)
@@ -113,6 +114,16 @@ class Prior:
             wide[self._cosines[name].inside] = z[block.place].reshape(block.shape)
             parts.append(fft.dctn(wide, norm="ortho"))
         return np.concatenate(parts, axis=None)
+
+    def levels(self) -> Iterator[Array]:
+        """For each name, the change of a that raises all its z by 1."""
+        yield from np.eye(self._plain, self.size)
+        for place, shape, _ in self._cosines.values():
+            yield np.eye(1, self.size, place.start)[0] * math.sqrt(math.prod(shape))
+
+    def roughness(self, name: str, a: Array, variances: Array) -> float:
+        """Σ a²/V over a field's cosines but its mean: about how many of them the data determine."""
+        return float(np.sum((a**2 / variances)[self._cosines[name].place][1:]))
 
     def variances(self, smoothing: Mapping[str, Smoothing]) -> Array:
         """Of each a."""

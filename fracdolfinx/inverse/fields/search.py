@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
 
 from mpi4py import MPI
 
@@ -21,6 +23,8 @@ _SETTLED, _SOLVED = 0.3, 0.02
 _STEPS_A_ROUND = 8
 # In z: the size of a difference, and the most that a round's first step may move any value.
 _NUDGE, _REACH = 1e-4, 2.0
+# In z, the far moves that are tried at the end, and by how much the cost must fall for one.
+_LEAPS, _BETTER = (-6.0, -3.0, -1.5, 1.5, 3.0, 6.0), 0.5
 # Of the data's root mean square, the least scatter. Below it, the differences would show.
 _FINEST = 1e-4
 
@@ -60,8 +64,9 @@ class FieldSearch:
             for left in reversed(range(rounds + 1)):
                 gradient = self._linearise()
                 if np.linalg.norm(gradient) < _SETTLED:
-                    return True, "the remaining step is within the standard deviations"
-                if left and not self._descend(gradient):
+                    if not self._leave_plateau():
+                        return True, "the remaining step is within the standard deviations"
+                elif left and not self._descend(gradient):
                     return False, self._failure or "no step lowers the cost"
                 if left:
                     report()
@@ -98,16 +103,32 @@ class FieldSearch:
         self.posterior = found = Posterior(jacobian, prior.variances(self.smoothing), scatter)
         return found.root_transposed(pulled / scatter**2 + a / found.variances)
 
+    def _total(self, a: Array, residuals: Array) -> float:
+        assert self.posterior is not None
+        scatter, variances = self.posterior.scatter, self.posterior.variances
+        return float(residuals @ residuals / scatter**2 + a @ (a / variances)) / 2
+
+    def _leave_plateau(self) -> bool:
+        """Move a name's whole level far, if that fits better. Returns whether it has.
+
+        Where the model hardly responds, as near a bound, the step is small although the misfit is
+        large, since the scatter has grown to match it.
+        """
+        origin, least = self.a, self._total(self.a, self.residuals) - _BETTER
+        for level, leap in product(self._prior.levels(), _LEAPS):
+            self._pause()
+            with suppress(InputError, SolverError):
+                predicted = self._objective.predict(self._prior.values(a := origin + leap * level))
+                if (value := self._total(a, self._misfit.of(predicted))) < least:
+                    least, self.a, self.predicted = value, a, predicted
+        return self.a is not origin
+
     def _descend(self, gradient: Array) -> bool:
         """In coordinates in which the Hessian is near I. Returns whether the cost has fallen."""
         objective, prior, posterior, origin = self._objective, self._prior, self.posterior, self.a
         assert posterior is not None
         square, variances = posterior.scatter**2, posterior.variances
-
-        def total(a: Array, residuals: Array) -> float:
-            return float(residuals @ residuals / square + a @ (a / variances)) / 2
-
-        first = least = total(origin, self.residuals)
+        first = least = self._total(origin, self.residuals)
         known: dict[bytes, tuple[float, Array]] = {}
 
         def cost(step: Array) -> tuple[float, Array]:
@@ -123,7 +144,7 @@ class FieldSearch:
             except (InputError, SolverError) as error:
                 self._failure = f"a step further fails: {error}"
                 return 2 * first + 1, np.zeros(len(step))
-            if (value := total(a, residuals)) < least:
+            if (value := self._total(a, residuals)) < least:
                 least, self.a, self.predicted = value, a, path.predicted
             slope = posterior.root_transposed(prior.to_cosines(pulled) / square + a / variances)
             known.clear()

@@ -64,6 +64,28 @@ def test_a_field_beside_a_parameter_is_known_only_near_the_probes(sigma):
     assert again.probes["p"] == pytest.approx(found.predicted[:21], rel=1e-6)
 
 
+@pytest.mark.parametrize("start", [0.95, 0.9499, np.linspace(0.05, 0.95, 5)])
+def test_a_start_on_a_bound_is_left(start):
+    data, fields = synthetic("0.3 + 0.4*x", [0, 0.3, 0.6, 1]), {"g": replace(FIELD["g"], points=5)}
+    found = fd.fit(column(), GRID, data, fields=fields, start={"g": start}, **QUICK)
+    assert found.converged and not found.warnings
+    assert found.fields["g"].values == pytest.approx(np.linspace(0.3, 0.7, 5), abs=0.03)
+
+
+def test_data_that_see_only_a_uniform_part_are_doubted():
+    data = synthetic("0.4 + 0.4*(x > 0.8)", [0, 0.2, 0.4])
+    with pytest.warns(fd.FitWarning, match="show no variation of g"):
+        fd.fit(column(), GRID, data, fields=FIELD, **QUICK)
+
+
+def test_vast_bounds_are_told_and_wide_ones_serve():
+    data, fields = synthetic("0.3 + 0.4*x", [0, 0.5, 1]), {"g": replace(FIELD["g"], points=3)}
+    assert not fd.fit(column(), GRID, data, {"r": (0, 1000)}, fields=fields, **QUICK).warnings
+    model = replace(column(), source="s", parameters={"g": 0.5, "r": 1, "s": 0})
+    with pytest.warns(fd.FitWarning, match="the bounds of s are about a million times wider"):
+        fd.fit(model, GRID, data, {"s": (-1e7, 1e7)}, fields=fields, **QUICK)
+
+
 def test_an_order_in_time_from_one_curve_and_a_coarse_grid_is_told():
     fields = {"g": fd.FieldParameter((0.05, 0.95), 9, axes="t")}
     data = synthetic("0.7 - 0.03*t", [0.5])
